@@ -1,0 +1,1 @@
+"""Low-rank matrix recovery from few noisy linear measurements."""
