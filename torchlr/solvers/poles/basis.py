@@ -1,0 +1,184 @@
+"""Well-conditioned bases for the sequences with given poles, and for their tangent space.
+
+The powers z^t are a poor basis: they collapse as poles meet and overflow when they grow. Here the same space
+is spanned by the states of a cascade of all-pass sections, one for each pole (the Takenaka-Malmquist basis).
+Far-apart poles give nearly z^t, a repeated pole gives Laguerre functions, and poles at zero give delays, with
+no threshold in between. Growing poles form a second cascade that runs backward from the last sample.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Poles are divided by exp(_MARGIN / N), which brings undamped and slowly growing ones inside the unit circle.
+_MARGIN = 6.0
+# Stands for the inverse of a pole at infinity (a spike in the last sample); its square is still finite.
+TINY = 1e-100
+
+
+class Cascade(NamedTuple):
+    """Basis function k is ``(entry @ (radius * transition)^t)[k]``, with t reversed where ``backward[k]``.
+
+    In each direction ``[[transition, exit], [entry, through]]`` is unitary, so the functions are orthonormal
+    under the weight radius^(-2t). ``transition`` is (B, r, r) and the rest are (B, r).
+    """
+
+    transition: Tensor
+    entry: Tensor
+    exit: Tensor
+    through: Tensor
+    backward: Tensor
+    nodes: Tensor  # the eigenvalues of `transition`, in the order of the poles
+
+    @property
+    def coupled(self) -> Tensor:
+        """(B, r, r): whether two functions run in the same direction."""
+        return self.backward[:, :, None] == self.backward[:, None, :]
+
+    def doubled(self) -> "Cascade":
+        """The cascade followed by a copy of itself: every pole twice, which spans the tangent space."""
+        link = self.exit[:, :, None] * self.entry[:, None, :] * self.coupled
+        top = torch.cat([self.transition, link], -1)
+        bottom = torch.cat([torch.zeros_like(link), self.transition], -1)
+        return Cascade(
+            torch.cat([top, bottom], -2),
+            torch.cat([self.entry, self.through * self.entry], -1),
+            torch.cat([self.through * self.exit, self.exit], -1),
+            self.through.square().repeat(1, 2),
+            self.backward.repeat(1, 2),
+            self.nodes.repeat(1, 2),
+        )
+
+
+def radius(length: int) -> float:
+    """The factor by which the poles of a sequence of this length are shrunk."""
+    return math.exp(_MARGIN / length)
+
+
+def invert(poles: Tensor) -> Tensor:
+    """1 / poles, finite at zero."""
+    return torch.where(poles.abs() < TINY, TINY, poles).reciprocal()
+
+
+def first_of_pair(poles: Tensor) -> Tensor:
+    """Marks the first pole of each adjacent conjugate pair."""
+    paired = poles.imag != 0
+    return paired & (paired.cumsum(-1) % 2 == 1)
+
+
+def _runs_backward(poles: Tensor, length: int) -> Tensor:
+    # The cut sits as far from every pole as it can, so that it never splits a tight cluster.
+    growth = length * poles.abs().clamp_min(TINY).log()
+    cuts = torch.linspace(1.5, 4.0, 6, dtype=growth.dtype, device=growth.device)
+    clearance = (growth[:, :, None] - cuts).abs().amin(1)
+    return growth > cuts[clearance.argmax(-1)][:, None]
+
+
+def cascade(poles: Tensor, length: int, real: bool) -> Cascade:
+    """Realise complex128 ``poles`` (B, r). With ``real``, conjugates must be adjacent and all is real."""
+    rank = poles.shape[-1]
+    backward = _runs_backward(poles, length)
+    nodes = torch.where(backward, invert(poles), poles) / radius(length)
+    power = nodes.abs().square()
+    diagonal, gain = nodes, -nodes.conj()
+    if real:
+        # A conjugate pair is a lossless state and a first-order section, mixed by a reflection.
+        first = first_of_pair(poles)
+        second = first.roll(1, -1)
+        diagonal = torch.where(first, 1.0, torch.where(second, -power, nodes.real))
+        gain = torch.where(first, 1.0, -diagonal)
+    leak = (1 - diagonal.abs().square()).sqrt()
+
+    coupled = backward[:, :, None] == backward[:, None, :]
+    later = torch.ones(rank, rank, dtype=torch.bool, device=poles.device).triu(1) & coupled
+    onward = torch.where(later, gain[:, None, :], 1.0).cumprod(-1)
+    between = onward.roll(1, -1) * later
+    before = torch.where(later.mT, gain[:, None, :], 1.0).prod(-1)
+    transition = torch.diag_embed(diagonal) + leak[:, :, None] * between * leak[:, None, :]
+    exit = leak * onward[:, :, -1]
+    if real:
+        cosine = 2 * nodes.real / (1 + power)
+        sine = ((1 - nodes) * (1 + nodes)).abs() / (1 + power)
+        upper = torch.diag_embed((sine * first)[:, :-1], 1)
+        mix = torch.diag_embed(torch.where(first, cosine, torch.where(second, -cosine, 1.0)))
+        mix = mix + upper + upper.mT
+        transition, exit = mix @ transition, (mix @ exit[:, :, None])[:, :, 0]
+    return Cascade(transition, leak * before, exit, before * gain * onward[:, :, -1], backward, nodes)
+
+
+def orbit(start: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Rows ``start @ step^t`` for t < count, by doubling, and step^count when count is a power of two."""
+    rows = start.new_empty(len(start), count, start.shape[-1])
+    rows[:, 0] = start
+    done = 1
+    while done < count:
+        more = min(done, count - done)
+        rows[:, done : done + more] = rows[:, :more] @ step
+        step, done = step @ step, done + more
+    return rows, step
+
+
+def sweep(start: Tensor, step: Tensor, backward: Tensor, count: int) -> Tensor:
+    """(B, count, r): the orbit of ``start``, with the backward columns in reverse."""
+    rows = orbit(start, step, count)[0]
+    return torch.where(backward[:, None, :], rows.flip(1), rows, out=rows)
+
+
+def evaluate(system: Cascade, length: int, positions: Tensor | None = None) -> Tensor:
+    """The basis functions at ``positions`` (B or 1, m), or at every sample: (B, m, r)."""
+    step = system.transition * radius(length)
+    if positions is None:
+        return sweep(system.entry, step, system.backward, length)
+    times = torch.where(system.backward[:, None, :], length - 1 - positions[..., None], positions[..., None])
+    if length <= 8 * positions.shape[-1]:
+        return orbit(system.entry, step, length)[0].gather(1, times)
+    # Few samples of a long sequence: look up the low bits of t and multiply in the others.
+    span = 2 << positions.shape[-1].bit_length()
+    table, step = orbit(system.entry, step, span)
+    rows = table.gather(1, times & (span - 1))
+    while span < length:
+        rows = torch.where((times & span).bool(), rows @ step, rows)
+        step, span = step @ step, 2 * span
+    return rows
+
+
+def mode_coordinates(system: Cascade, nodes: Tensor, backward: Tensor) -> tuple[Tensor, Tensor]:
+    """Coordinates of z^t and t z^t in the basis, one column for each node: two of (B, r, k).
+
+    For a backward node, t counts from the last sample and z is the inverse of the pole.
+    """
+    adjoint = system.transition.mH.to(nodes.dtype)[:, None] * nodes[:, :, None, None]
+    pencil = torch.eye(adjoint.shape[-1], dtype=nodes.dtype, device=nodes.device) - adjoint
+    entry = system.entry.conj()[:, None, :] * (backward[:, :, None] == system.backward[:, None, :])
+    factors, pivots, _ = torch.linalg.lu_factor_ex(pencil)
+    plain = torch.linalg.lu_solve(factors, pivots, entry.to(nodes.dtype)[..., None])
+    ramped = torch.linalg.lu_solve(factors, pivots, adjoint @ plain)
+    return plain[..., 0].mT, ramped[..., 0].mT
+
+
+def shift_poles(subspace: Tensor) -> Tensor:
+    """Poles (B, r), in complex128, of the shift-invariant space spanned by ``subspace`` (B, n, r), n > r.
+
+    This is ESPRIT in its total-least-squares form, which treats zero and infinite poles alike.
+    """
+    rank = subspace.shape[-1]
+    wide = torch.complex128 if subspace.is_complex() else torch.float64
+    space = torch.linalg.qr(subspace.to(wide).nan_to_num(0.0, 0.0, 0.0)).Q
+    triangle = torch.linalg.qr(torch.cat([space[:, :-1], space[:, 1:]], -1), mode="r").R
+    pencil = torch.linalg.svd(triangle).Vh[:, :rank]
+    early, late = pencil[..., :rank], pencil[..., rank:]
+    # Either half may be singular. Solve about a point that is no likelier a pole than any other.
+    pivot = -1.3717
+    moved = torch.linalg.solve_ex(late - pivot * early, early).result.nan_to_num(0.0, 0.0, 0.0)
+    return pivot + invert(torch.linalg.eigvals(moved))
+
+
+def tangent_basis(poles: Tensor, length: int, real: bool, positions: Tensor | None = None) -> Tensor:
+    """A basis (B, m, 2r) of the tangent space to the rank-r Hankel sequences, at any with these poles.
+
+    The first r columns span the sequences with exactly these poles. Rows are the samples at ``positions``
+    (B or 1, m), or all ``length`` of them. The result is float64 if ``real`` and complex128 otherwise.
+    """
+    return evaluate(cascade(poles, length, real).doubled(), length, positions)
