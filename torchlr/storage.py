@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 FORMAT = 1
 HEADER = "torchlr.json"
 # Deflate cannot expand by more than this, so a member that claims to is lying about its size.
-_MAX_EXPANSION = 1032
+MAX_EXPANSION = 1032
 
 
 class FormatError(ValueError):
@@ -100,7 +100,7 @@ def open_archive(path: str | os.PathLike[str], expected: str) -> Iterator[zipfil
             with zipfile.ZipFile(stream) as archive:
                 size = os.fstat(stream.fileno()).st_size
                 for member in archive.infolist():
-                    if member.file_size > size * (_MAX_EXPANSION if member.compress_type else 1):
+                    if member.file_size > size * (MAX_EXPANSION if member.compress_type else 1):
                         raise zipfile.BadZipFile(f"{member.filename} claims {member.file_size} bytes")
                 yield archive
         except FormatError:

@@ -1,0 +1,19 @@
+"""People's own files in and out: CSV and TSV, Matrix Market, .npy, .npz and .mat."""
+
+from .data import FileNote, Matrix, ReadOptions, Series, TimeAxis
+from .readers import read_array, read_matrix, read_series
+from .writers import write_entries, write_matrix, write_series
+
+__all__ = [
+    "FileNote",
+    "Matrix",
+    "ReadOptions",
+    "Series",
+    "TimeAxis",
+    "read_array",
+    "read_matrix",
+    "read_series",
+    "write_entries",
+    "write_matrix",
+    "write_series",
+]

@@ -1,0 +1,118 @@
+"""What the readers take and give, and the sizes they refuse."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+# A file may imply an axis this long for free, and beyond it only in proportion to the values it holds.
+FREE_LENGTH = 1_000_000
+LENGTH_PER_VALUE = 1_000
+MAX_LENGTH = 200_000_000
+MAX_CELLS = 200_000_000
+
+
+class FileNote(UserWarning):
+    """A choice made while reading or writing a file, which its owner should know of."""
+
+
+def note(message: str) -> None:
+    warnings.warn(message, FileNote, stacklevel=2)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """Answers to what a file leaves open, named as the command's flags. None means: work it out."""
+
+    encoding: str | None = None
+    sep: str | None = None
+    decimal: str | None = None
+    skip: int = 0
+    header: bool | None = None
+    labels: bool | None = None
+    layout: Literal["table", "triplets"] | None = None
+    columns: tuple[str, ...] = ()
+    missing: tuple[str, ...] = ()
+    empty_rows: Literal["gap", "skip"] | None = None
+    time: str | None = None
+    dates: Literal["dmy", "mdy"] | None = None
+    step: str | None = None
+
+
+@dataclass
+class Matrix:
+    """A partly observed matrix: dense with NaN holes, or sparse with one stored entry a measurement."""
+
+    values: np.ndarray | sparse.coo_array
+    row_labels: list[str] | None = None
+    col_labels: list[str] | None = None
+    row_name: str = ""
+    # Columns that take no part in the fit but belong in the filled table: (position, name, cells).
+    extras: list[tuple[int, str, list[str]]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Evenly spaced times: sample k is at `start + k * step`.
+
+    `unit` is "" for plain numbers. Otherwise times count from 1970 in "ns" (nanoseconds) or "M" (months),
+    and a monthly sample falls on `day`, or on the month's last day if that comes first.
+    """
+
+    name: str
+    start: float
+    step: float
+    unit: Literal["", "ns", "M"] = ""
+    day: int = 1
+    utc: bool = False
+
+    def times(self, samples: np.ndarray) -> np.ndarray:
+        counts = self.start + samples * self.step
+        if self.unit == "M":
+            months = counts.astype("datetime64[M]")
+            last = (months + 1).astype("datetime64[D]") - 1
+            return np.minimum(months.astype("datetime64[D]") + (self.day - 1), last)
+        return counts.astype("datetime64[ns]") if self.unit else counts
+
+    def labels(self, samples: np.ndarray) -> list[str]:
+        times = self.times(samples)
+        if not self.unit:
+            return [f"{time:.15g}" if isinstance(time, float) else str(time) for time in times.tolist()]
+        units = ("s", "ms", "us", "ns") if self.utc else ("D", "s", "ms", "us", "ns")
+        exact = (times.astype(f"datetime64[{unit}]") for unit in units)
+        coarsest = next(rounded for rounded in exact if (rounded == times).all())
+        return np.datetime_as_string(coarsest, timezone="UTC" if self.utc else "naive").tolist()
+
+    def interval(self) -> tuple[float, str]:
+        """The step, in the unit that people would give it."""
+        if self.unit != "ns":
+            return self.step, "months" if self.unit else ""
+        seconds = self.step / 1e9
+        for name, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+            if seconds >= size:
+                return seconds / size, name
+        return seconds, "seconds"
+
+
+@dataclass
+class Series:
+    """Evenly sampled series, one a row of `values`, with NaN in the gaps."""
+
+    values: np.ndarray
+    names: list[str]
+    axis: TimeAxis | None = None
+
+
+def length_limit(held: int) -> int:
+    """The longest axis that a file of `held` values may imply."""
+    return min(max(FREE_LENGTH, LENGTH_PER_VALUE * held), MAX_LENGTH)
+
+
+def check_cells(shape: tuple[int, ...], what: str, cure: str) -> None:
+    if np.prod(shape, dtype=float) > MAX_CELLS:
+        size = " x ".join(f"{side:,}" for side in shape)
+        raise ValueError(f"{what} would have {size} cells, over the limit of {MAX_CELLS:,}: {cure}")

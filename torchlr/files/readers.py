@@ -1,0 +1,124 @@
+"""Read a matrix, a series or a plain array from a file of any supported kind."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import SUFFIXES, Array, read_array_file
+from .cells import parse_number
+from .data import Matrix, ReadOptions, Series, check_cells
+
+if TYPE_CHECKING:
+    from .sheet import Sheet
+
+_DEFAULTS = ReadOptions()
+
+
+def split_source(source: str | Path) -> tuple[Path, str | None]:
+    """Split `data.mat:name` into the file and the name of an array in it."""
+    match = re.fullmatch(r"(.*\.(?:mat|npz)):([^/\\]+)", str(source), re.IGNORECASE)
+    return (Path(match[1]), match[2]) if match else (Path(source), None)
+
+
+def read_matrix(
+    source: str | Path, options: ReadOptions = _DEFAULTS, mask: str | Path | None = None
+) -> Matrix:
+    """Read a table, triplets or an array. Entries where the file `mask` holds 0 are missing."""
+    array = _read_binary(source, options, ("M", "matrix"))
+    if array is None:
+        from .tables import read_delimited_matrix
+
+        matrix = read_delimited_matrix(open_sheet(source, options))
+    elif array.ndim != 2:
+        raise ValueError(f"{source} has shape {array.shape}, and a matrix has two axes: reshape it")
+    else:
+        matrix = Matrix(array)
+    if mask is not None:
+        seen = dense(read_array(mask, replace(options, missing=()), ("W", "mask")), mask)
+        if seen.shape != matrix.values.shape:
+            raise ValueError(f"--mask {mask} has shape {seen.shape}, but {source} has {matrix.values.shape}")
+        if not np.isin(seen, (0, 1)).all():
+            raise ValueError(f"--mask {mask} must hold only 1 (observed) and 0 (missing)")
+        matrix.values = np.where(seen == 1, dense(matrix.values, source), np.nan)
+    _check_values(matrix.values, source)
+    return matrix
+
+
+def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
+    """Read one or more series. In an array file, time runs along the last axis."""
+    array = _read_binary(source, options, ("x", "signal"))
+    if array is None:
+        from .series import read_delimited_series
+
+        series = read_delimited_series(open_sheet(source, options))
+    else:
+        values = np.atleast_2d(dense(array, source, np.nan).squeeze())
+        if values.ndim > 2 or len(values) > values.shape[1]:
+            raise ValueError(f"{source} has shape {array.shape}: save a vector, or one series in each row")
+        series = Series(
+            values, ["value"] if len(values) == 1 else [f"value{k + 1}" for k in range(len(values))]
+        )
+    for name, values in zip(series.names, series.values, strict=True):
+        _check_values(values, f"{source} ({name})")
+    return series
+
+
+def read_array(source: str | Path, options: ReadOptions = _DEFAULTS, usual: Collection[str] = ()) -> Array:
+    """Read an array of numbers. `usual` are names to look for in a file that holds several."""
+    array = _read_binary(source, options, usual)
+    if array is not None:
+        return array
+    sheet = open_sheet(source, options)
+    labelled = options.labels or (options.labels is None and sheet.names and not sheet.name(sheet.columns[0]))
+    columns = [j for j in sheet.columns[bool(labelled) :] if sheet.kind(j) == "number"]
+    if not columns:
+        raise ValueError(f"{sheet.where(0)}: no column holds numbers. If cells run together, pass --sep")
+    sheet.drop_empty_rows(identified=options.empty_rows != "gap")
+    return sheet.numbers(columns)
+
+
+def open_sheet(source: str | Path, options: ReadOptions) -> Sheet:
+    from .sheet import Sheet  # pandas is needed for text files only
+
+    return Sheet(Path(source), options)
+
+
+def dense(array: Array, source: str | Path, absent: float = 0.0) -> np.ndarray:
+    if isinstance(array, np.ndarray):
+        return array
+    check_cells(array.shape, f"{source} as a dense array", "it must be smaller")
+    values = np.full(array.shape, absent, array.dtype)
+    values[array.row, array.col] = array.data
+    return values
+
+
+def _read_binary(source: str | Path, options: ReadOptions, usual: Collection[str]) -> Array | None:
+    """The array in a file that is not delimited text, without the values that --missing names."""
+    path, variable = split_source(source)
+    suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
+    if suffix not in SUFFIXES:
+        return None
+    array = read_array_file(path, suffix, variable, usual)
+    markers = [number for word in options.missing if (number := parse_number(word, ".")) is not None]
+    values = array if isinstance(array, np.ndarray) else array.data
+    holes = np.isin(values, np.array(markers).astype(values.dtype)) | np.isnan(values)
+    if not holes.any():
+        return array
+    if isinstance(array, np.ndarray):
+        return np.where(holes, np.nan, array)
+    return sparse.coo_array((values[~holes], (array.row[~holes], array.col[~holes])), shape=array.shape)
+
+
+def _check_values(array: Array, source: str | Path) -> None:
+    values = array if isinstance(array, np.ndarray) else array.data
+    if np.isinf(values).any():
+        raise ValueError(f"{source} holds an infinite value: correct it, or pass --missing inf")
+    if np.isnan(values).all():
+        raise ValueError(f"{source} holds no values: every one is missing")

@@ -1,0 +1,226 @@
+"""Read a time or date column and place its rows on an even grid."""
+
+from __future__ import annotations
+
+import datetime
+import re
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .cells import CLOCK, keyword
+from .data import TimeAxis, length_limit, note
+from .sheet import Sheet
+
+# How far from the grid a time may lie, in steps: enough for rounded times and a logger's jitter.
+_SLACK = 0.1
+_DAY = 86400 * 10**9
+_UNITS = {
+    "ns": 1,
+    "us": 10**3,
+    "ms": 10**6,
+    "s": 10**9,
+    "min": 60 * 10**9,
+    "h": _DAY // 24,
+    "d": _DAY,
+    "w": 7 * _DAY,
+}
+_MONTHS = {"mo": 1, "y": 12}
+_SHORT_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
+
+
+def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, TimeAxis]:
+    """Return each row's sample number, and the axis. Several `columns` hold the parts of one date."""
+    j = columns[0]
+    name = sheet.name(j) if len(columns) == 1 else "date"
+    cells = _date_cells(sheet, columns)
+    if cells is None:
+        whole = sheet.plain_numbers(j)
+        times = (
+            whole if whole is not None and whole.dtype.kind == "i" else sheet.numbers([j], holes=False)[:, 0]
+        )
+        if (bad := np.isnan(times) | (times.imag != 0)).any():
+            raise ValueError(
+                f"{sheet.where(int(bad.argmax()))}: the time is missing. Fill it in or drop the line"
+            )
+        return _place(sheet, times.real, TimeAxis(name, 0, 1))
+    dates, utc = _parse_dates(sheet, cells)
+    axis = TimeAxis(name, 0, 1, "ns", utc=utc)
+    months = dates.astype("datetime64[M]")
+    days = dates.astype("datetime64[D]")
+    day = (days - months).astype(int) + 1
+    at_end = (days + 1).astype("datetime64[M]") != months
+    stated = re.sub(r"[\d. ]", "", sheet.options.step or "").lower()
+    # Monthly data may be stamped on any one day, at the month's end, or near its middle or last working day.
+    monthly = np.ptp(day) <= 5 and len(np.unique(months)) == len(months) and not (np.diff(days) == 28).all()
+    if stated in _MONTHS or (not stated and monthly):
+        usual = 31 if at_end.all() else int(np.median(day))
+        return _place(sheet, months.astype(np.int64), replace(axis, unit="M", day=usual, utc=False))
+    return _place(sheet, dates.astype(np.int64), axis)
+
+
+def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
+    """The times as date text, or None if they are plain numbers."""
+    j = columns[0]
+    if sheet.kind(j) != "number":
+        return [" ".join(parts) for parts in zip(*map(sheet.cells, columns), strict=True)]
+    if len(columns) > 1:
+        rows = zip(*map(sheet.cells, columns), strict=True)
+        return [
+            "-".join(row[:3]) + (f" {row[3]}:{''.join(row[4:]) or 0:0>2}" if row[3:] else "") for row in rows
+        ]
+    numbers = sheet.plain_numbers(j)
+    if numbers is None or not numbers.min() >= 100001:
+        return None
+    cells = sheet.cells(j)
+    month = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
+    if all(re.fullmatch(month + r"(0[1-9]|[12]\d|3[01])", cell) for cell in cells):
+        return cells
+    if (len(cells) > 12 or "month" in keyword(sheet.name(j))) and all(re.fullmatch(month, c) for c in cells):
+        return [f"{cell[:4]}-{cell[4:]}" for cell in cells]
+    return None
+
+
+def _parse_dates(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, bool]:
+    if CLOCK.fullmatch(cells[0]):
+        cells = _date_clock_times(cells)
+    text = pd.Series(_year_first(sheet, cells), dtype=object)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+        if (rest := dates.isna()).any():
+            spelled = pd.to_datetime(text[rest].map(_spell_out), format="mixed", errors="coerce", utc=True)
+            dates = pd.concat([dates[~rest], spelled]).sort_index() if not rest.all() else spelled
+    bad = (dates.isna() | (dates.dt.year < 1678) | (dates.dt.year > 2261)).to_numpy()
+    if bad.any():
+        row = int(bad.argmax())
+        raise ValueError(
+            f"{sheet.where(row)}: {cells[row]!r} is not a date from 1678 to 2261. Write it like 2024-01-31, "
+            "or pass --time none to take the rows as evenly spaced"
+        )
+    utc = bool(re.search(r":\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$", cells[0], re.IGNORECASE))
+    return dates.dt.tz_localize(None).to_numpy().astype("datetime64[ns]"), utc
+
+
+def _date_clock_times(cells: list[str]) -> list[str]:
+    """Give bare clock times a date, moving to the next day each time the clock wraps round."""
+    clock = pd.to_datetime(
+        pd.Series([f"1970-01-01 {cell}" for cell in cells]), format="mixed", errors="coerce"
+    )
+    days = (clock.diff() < pd.Timedelta(hours=-12)).cumsum().to_numpy().astype("datetime64[D]")
+    return [f"{day} {cell}" for day, cell in zip(days, cells, strict=True)]
+
+
+def _full_year(year: str) -> int:
+    """A two-digit year is the latest that is at most ten years ahead."""
+    latest = datetime.date.today().year + 10
+    return int(year) if len(year) == 4 else latest - (latest - int(year)) % 100
+
+
+def _spell_out(cell: str) -> str:
+    """Rewrite the forms that pandas would refuse or misread: Q1 2024, 2024M01, Jan-24, 31-Jan-58."""
+    if quarter := re.fullmatch(r"(?:(\d{4})[- ]?q([1-4])|q([1-4])[- ](\d{4}))", cell, re.IGNORECASE):
+        return f"{quarter[1] or quarter[4]}-{3 * int(quarter[2] or quarter[3]) - 2:02}-01"
+    if short := re.fullmatch(r"(?:(\d\d?)[- /]?)?([a-z]{3,9})[- /](\d\d)( .*:.*)?", cell, re.IGNORECASE):
+        return f"{short[1] or 1} {short[2]} {_full_year(short[3])}{short[4] or ''}"
+    # Without a year, pandas would fill in one of its own.
+    return re.sub(r"^(\d{4})[mM]", r"\1-", cell) if re.search(r"\d{4}", cell) else ""
+
+
+def _year_first(sheet: Sheet, cells: list[str]) -> list[str]:
+    """Rewrite dates such as 31/01/2024 with the year first, once their order is settled."""
+    matches = [_SHORT_DATE.fullmatch(cell) for cell in cells]
+    short = [(row, match) for row, match in enumerate(matches) if match]
+    if not short:
+        return cells
+    order = sheet.options.dates
+    if order is None:
+        # The first cell that can be read only one way settles it; one that disagrees then fails to parse.
+        proof = next((match for _, match in short if max(int(match[1]), int(match[3])) > 12), None)
+        doubt = next((row for row, match in short if int(match[1]) != int(match[3])), None)
+        if proof:
+            order = "dmy" if int(proof[1]) > 12 else "mdy"
+        elif doubt is None or short[0][1][2] == ".":
+            order = "dmy"
+        else:
+            raise ValueError(
+                f"{sheet.where(doubt)}: {cells[doubt]!r} may have the day or the month first. "
+                "Pass --dates dmy or --dates mdy"
+            )
+    day, month = (1, 3) if order == "dmy" else (3, 1)
+    return [
+        f"{_full_year(match[4])}-{match[month]:0>2}-{match[day]:0>2}{match[5]}" if match else cell
+        for cell, match in zip(cells, matches, strict=True)
+    ]
+
+
+def _stated_step(text: str, axis: TimeAxis) -> float:
+    match = re.fullmatch(r"(\d*\.?\d*(?:e[+-]?\d+)?) ?([a-z]*)", text.lower())
+    units = {"": {"": 1}, "ns": _UNITS, "M": _MONTHS}[axis.unit]
+    if match and match[2] in units and re.match(r"\.?\d|$", match[1]):
+        step = float(match[1] or 1) * units[match[2]]
+        if 0 < step < 2**63 and (not axis.unit or step >= 1):
+            return round(step) if axis.unit or step.is_integer() else step
+    example = "a length of time such as 30s, 15min, 1h, 7d, 1mo or 1y" if axis.unit else "a positive number"
+    raise ValueError(f"--step {text}: this time column needs {example}")
+
+
+def _place(sheet: Sheet, times: np.ndarray, axis: TimeAxis) -> tuple[np.ndarray, TimeAxis]:
+    order = np.argsort(times, kind="stable")
+    start = times[order[0]].item()
+    # Differences of nanoseconds can pass 2^63, which unsigned arithmetic survives.
+    offsets = ((times - start).view(np.uint64) if times.dtype == np.int64 else times - start).astype(float)
+    if sheet.options.step:
+        step = _stated_step(sheet.options.step, axis)
+    else:
+        step = _find_step(sheet, offsets[order], order, axis)
+        if times.dtype.kind == "i" and (axis.unit or float(step).is_integer()):
+            step = round(step)
+    length = offsets.max() / step + 1
+    if length > length_limit(len(times)):
+        outlier = order[-1] if np.median(offsets) <= offsets.max() / 2 else order[0]
+        raise ValueError(
+            f"{sheet.where(outlier)}: this time makes the series {length:,.0f} steps long, over the limit of "
+            f"{length_limit(len(times)):,} for {len(times):,} rows. Correct it, or pass a longer --step"
+        )
+    samples = np.rint(offsets / step).astype(np.int64)
+    if (np.diff(order) < 0).any() and (np.diff(order) > 0).any():
+        row = int(np.argmax(np.diff(offsets) < 0)) + 1
+        note(f"{sheet.where(row)}: the rows are not in order of time, so they were sorted")
+    return samples, replace(axis, start=start, step=step)
+
+
+def _find_step(sheet: Sheet, offsets: np.ndarray, order: np.ndarray, axis: TimeAxis) -> float:
+    """The step of the grid that the sorted `offsets` lie on."""
+    gaps = np.diff(offsets)
+    if not len(gaps):
+        return 1
+    if not gaps.all():
+        k = int(np.argmin(gaps))
+        raise ValueError(
+            f"{sheet.where(order[k + 1])}: this time is also on {sheet.where(order[k]).rpartition(', ')[2]}. "
+            "Pass --step to average the rows that share a step, or --time none to take them as they come"
+        )
+    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
+    regular = np.abs(gaps / usual - 1) <= 2 * _SLACK
+    # A few short gaps among regular ones are stray times, not a finer grid that is mostly empty.
+    base = usual if regular.mean() >= 0.75 else np.median(gaps[gaps <= (1 + 3 * _SLACK) * gaps.min()])
+    near = gaps[np.abs(gaps / base - 1) <= 3 * _SLACK]
+    candidates = [base, near.mean()]
+    if regular.mean() < 0.75 and not axis.unit and not (gaps % 1).any() and len(gaps) >= 20:
+        candidates.append(1.0)  # sample numbers, too sparse for any two to be neighbours
+    for guess in candidates:
+        counts = np.maximum(np.rint(gaps / guess), 1)
+        samples = np.concatenate([[0], np.cumsum(counts)])
+        for step in (float(f"{guess:.9g}") if not axis.unit else guess, offsets[-1] / samples[-1]):
+            if np.abs(offsets / step - samples).max() <= _SLACK:
+                return float(step)
+    k = int(np.argmax(np.abs(gaps / base - np.maximum(np.rint(gaps / base), 1)) > _SLACK / 2))
+    size, unit = replace(axis, step=base).interval()
+    raise ValueError(
+        f"{sheet.where(order[k + 1])}: uneven time steps: this one is {gaps[k] / base:.3g} times the usual "
+        f"{f'{size:g} {unit}'.strip()}. Pass --step to move each row to the nearest step of that length, "
+        "or --time none to take the rows as evenly spaced"
+    )

@@ -1,0 +1,120 @@
+"""Write tables and series, atomically, in the format that the file's extension names."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+
+from ..storage import atomic_write
+from .cells import guard_label
+from .data import Matrix, Series, note
+
+SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+SUFFIXES = (*SEPARATORS, ".npy", ".npz", ".mat", ".mtx")
+
+
+def write_matrix(path: Path, values: np.ndarray, like: Matrix) -> None:
+    """Write `values` with the labels of `like`."""
+    if path.suffix.lower() in SEPARATORS:
+        return write_rows(path, _table_rows(values, like))
+    labels = {"rows": like.row_labels, "columns": like.col_labels}
+    if (
+        path.suffix.lower() in (".npy", ".mtx")
+        and not isinstance(like.values, np.ndarray)
+        and like.row_labels
+    ):
+        note(
+            f"{path} cannot hold labels, and has a row or a column only for each label seen: .npz keeps them"
+        )
+    _write_arrays(path, {"matrix": values} | {name: np.array(text) for name, text in labels.items() if text})
+
+
+def write_series(path: Path, series: Series, first: int = 0) -> None:
+    """Write `series`, whose values start at sample `first` of its time axis."""
+    if path.suffix.lower() in SEPARATORS:
+        return write_rows(path, series_rows(series, first))
+    arrays = {"signal": series.values[0] if len(series.values) == 1 else series.values}
+    if series.axis:
+        samples = first + np.arange(series.values.shape[1])
+        arrays["time"] = (
+            np.array(series.axis.labels(samples)) if series.axis.unit else series.axis.times(samples)
+        )
+    _write_arrays(path, arrays)
+
+
+def write_entries(path: Path, rows: list[str], cols: list[str], values: np.ndarray) -> None:
+    """Write (row, column, value) triplets."""
+    if path.suffix.lower() in SEPARATORS:
+        return write_rows(path, entry_rows(rows, cols, values))
+    _write_arrays(path, {"values": values, "rows": np.array(rows), "columns": np.array(cols)})
+
+
+def series_rows(series: Series, first: int = 0) -> Iterator[Sequence[Any]]:
+    columns: list[list[Any]] = [_numbers(values) for values in series.values]
+    if series.axis:
+        columns.insert(0, series.axis.labels(first + np.arange(series.values.shape[1])))
+    yield [series.axis.name or "time", *series.names] if series.axis else series.names
+    yield from zip(*columns, strict=True)
+
+
+def entry_rows(rows: list[str], cols: list[str], values: np.ndarray) -> Iterator[Sequence[Any]]:
+    yield "row", "column", "value"
+    yield from zip(rows, cols, _numbers(values), strict=True)
+
+
+def write_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    with atomic_write(path, "w", newline="") as stream:
+        print_rows(stream, rows, SEPARATORS[path.suffix.lower()])
+
+
+def print_rows(stream: IO[str], rows: Iterable[Sequence[Any]], sep: str = ",") -> None:
+    """Write delimited text. Every cell that is a `str` is a label, and is kept from running as a formula."""
+    plain = csv.writer(stream, delimiter=sep, lineterminator="\n")
+    quoted = csv.writer(stream, delimiter=sep, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in rows:
+        cells = [guard_label(cell) if type(cell) is str else cell for cell in row]
+        # A spreadsheet set to another separator could start a formula inside an unquoted label.
+        splits = any(type(cell) is str and (";" in cell or "\t" in cell or "," in cell) for cell in row)
+        (quoted if splits else plain).writerow(cells)
+
+
+def _numbers(values: np.ndarray) -> list[Any]:
+    """Python numbers that print with the fewest digits that read back as `values`."""
+    if values.dtype in (np.float32, np.complex64):
+        values = values.astype(str).astype(np.result_type(values, np.float64))
+    if values.dtype.kind == "c":
+        return values.tolist()
+    return [int(value) if value.is_integer() and abs(value) < 1e15 else value for value in values.tolist()]
+
+
+def _table_rows(values: np.ndarray, like: Matrix) -> Iterator[Sequence[Any]]:
+    if like.col_labels:
+        names = [like.row_name, *like.col_labels] if like.row_labels else list(like.col_labels)
+        for position, name, _ in like.extras:
+            names.insert(position, name)
+        yield names
+    for i, numbers in enumerate(values):
+        row = [like.row_labels[i], *_numbers(numbers)] if like.row_labels else _numbers(numbers)
+        for position, _, cells in like.extras:
+            row.insert(position, cells[i])
+        yield row
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Write all the arrays or, where the format holds only one, the first."""
+    first, suffix = next(iter(arrays.values())), path.suffix.lower()
+    with atomic_write(path) as stream:
+        if suffix == ".npy":
+            np.save(stream, first, allow_pickle=False)
+        elif suffix == ".npz":
+            np.savez(stream, **arrays)
+        elif suffix == ".mat":
+            cells = {name: a.astype(object) if a.dtype.kind == "U" else a for name, a in arrays.items()}
+            scipy.io.savemat(stream, cells, oned_as="column")
+        else:
+            scipy.io.mmwrite(stream, first[:, None] if first.ndim == 1 else first, symmetry="general")
