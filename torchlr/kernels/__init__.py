@@ -1,0 +1,1 @@
+"""Compiled CPU loops. Importing this package does not import Numba; `rows` and `vectors` do."""

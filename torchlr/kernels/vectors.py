@@ -1,0 +1,205 @@
+"""A SIMD vector type for Numba, holding one row of a factor in registers.
+
+Numba's own vectoriser gives up on loops as short as a rank. These are LLVM's generic vectors, which it lowers to
+whatever the processor has. The rank reaches the compiler as the length of a tuple, `lanes`, so that one cached
+function serves every rank. Lanes past the rank hold zero.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+_FAST = ("contract", "reassoc", "nsz")
+_INT = ir.IntType(32)
+_CACHE_LINE = 64
+
+
+class Vector(types.Type):
+    """`count` floats, padded to a width that fills whole registers."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        self.width = max(4, 1 << (count - 1).bit_length()) if count <= 16 else -(-count // 16) * 16
+        super().__init__(f"Vector({dtype}, {count})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.width)
+
+    def mask(self, keep: Callable[[int], bool]) -> Any:
+        return ir.Constant(ir.VectorType(ir.IntType(1), self.width), [keep(k) for k in range(self.width)])
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def _call(builder: Any, name: str, returns: Any, args: list[Any], **flags: Any) -> Any:
+    kind = ir.FunctionType(returns, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """The address of `args[0][args[1]]`, with the offset widened to 64 bits."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.int64)])
+
+
+def _lane(builder: Any, value: Any, lane: int) -> Any:
+    """One lane of `value`, copied to every lane."""
+    width = value.type.count
+    return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, width), [lane] * width))
+
+
+def _splat(builder: Any, vector: Vector, scalar: Any) -> Any:
+    return _lane(builder, builder.insert_element(vector.llvm(None), scalar, _INT(0)), 0)
+
+
+def _suffix(vector: Vector) -> str:
+    return f"v{vector.width}f{vector.dtype.bitwidth}"
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """`array[offset : offset + len(lanes)]`."""
+    vector = Vector(array.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, args), vector.llvm.as_pointer())
+        inputs = [address, _INT(4), vector.mask(lambda k: k < vector.count), vector.llvm(None)]
+        return _call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector.llvm, inputs)
+
+    return vector(array, offset, lanes), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write `vector` to `array[offset:]`, without its padding."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, signature, args), vector.llvm.as_pointer())
+        inputs = [args[2], address, _INT(4), vector.mask(lambda k: k < vector.count)]
+        _call(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), inputs)
+
+    return types.void(array, offset, vector), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """Ask for every cache line that `load` would read."""
+    size = array.dtype.bitwidth // 8
+    last = (len(lanes) - 1) * size
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+        for byte in {*range(0, last, _CACHE_LINE), last}:
+            inputs = [builder.gep(start, [_INT(byte)]), _INT(0), _INT(3), _INT(1)]
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), inputs)
+
+    return types.void(array, offset, lanes), emit
+
+
+@intrinsic
+def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """The zero vector of `array`'s dtype."""
+    vector = Vector(array.dtype, len(lanes))
+    return vector(array, lanes), lambda *_: vector.llvm(None)
+
+
+@intrinsic
+def dot(_: Any, first: Any, second: Any) -> Any:
+    """The inner product of two vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        scalar = first.llvm.element
+        inputs = [scalar(0.0), builder.fmul(*args, flags=_FAST)]
+        return _call(builder, f"llvm.vector.reduce.fadd.{_suffix(first)}", scalar, inputs, fastmath=_FAST)
+
+    return first.dtype(first, second), emit
+
+
+def _divide(builder: Any, top: Any, bottom: Any, flags: Any = ()) -> Any:
+    """`top / bottom`, and zero where `bottom` is not positive: padding, empty rows and spent pivots."""
+    zero = top.type(None)
+    return builder.select(
+        builder.fcmp_ordered(">", bottom, zero), builder.fdiv(top, bottom, flags=flags), zero
+    )
+
+
+def _define(symbol: Any, instruction: Any) -> None:
+    """Give vectors an arithmetic operator, whose second operand is a vector or a scalar."""
+
+    @intrinsic
+    def lowered(_: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            other = args[1]
+            if not isinstance(second, Vector):
+                other = _splat(builder, first, context.cast(builder, other, second, first.dtype))
+            return instruction(builder, args[0], other, flags=_FAST)
+
+        return first(first, second), emit
+
+    @overload(symbol)
+    def typed(first, second):  # type: ignore[no-untyped-def]  # Numba wants both signatures the same
+        return (lambda first, second: lowered(first, second)) if isinstance(first, Vector) else None
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, _divide)
+
+
+@intrinsic
+def zero_matrix(_: Any, array: Any, lanes: Any) -> Any:
+    """A square matrix of zeros, as a tuple of its columns."""
+    matrix = types.UniTuple(Vector(array.dtype, len(lanes)), len(lanes))
+    return matrix(array, lanes), lambda context, *_: context.get_constant_null(matrix)
+
+
+@intrinsic
+def add_outer(_: Any, array: Any, offset: Any, vector: Any, matrix: Any) -> Any:
+    """`matrix` plus the outer product of `vector` and `array[offset:]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, columns = _address(context, builder, signature, args), []
+        for k, column in enumerate(cgutils.unpack_tuple(builder, args[3])):
+            scale = _splat(builder, vector, builder.load(builder.gep(start, [_INT(k)])))
+            columns.append(builder.fadd(column, builder.fmul(args[2], scale, flags=_FAST), flags=_FAST))
+        return context.make_tuple(builder, matrix, columns)
+
+    return matrix(array, offset, vector, matrix), emit
+
+
+@intrinsic
+def eliminate(_: Any, matrix: Any, shift: Any, target: Any, inflation: Any) -> Any:
+    """Solve `(matrix + diag(shift)) x = target` by Gauss-Jordan, with the diagonal times `inflation`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        zero, one = shift.llvm(None), shift.llvm([1.0] * shift.width)
+        grow = _splat(builder, shift, context.cast(builder, args[3], inflation, shift.dtype))
+        only = [shift.mask(k.__eq__) for k in range(shift.count)]
+        columns = [
+            builder.select(mask, builder.fmul(builder.fadd(column, args[1]), grow), column)
+            for mask, column in zip(only, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        ]
+        columns.append(args[2])
+        inverses = zero
+        for k, mask in enumerate(only):
+            pivot = builder.extract_element(columns[k], _INT(k))
+            inverse = _splat(builder, shift, _divide(builder, builder.extract_element(one, _INT(0)), pivot))
+            inverses = builder.select(mask, inverse, inverses)
+            multipliers = builder.select(mask, zero, builder.fmul(columns[k], inverse))
+            for j in range(k + 1, len(columns)):
+                removed = builder.fmul(multipliers, _lane(builder, columns[j], k), flags=("contract",))
+                columns[j] = builder.fsub(columns[j], removed, flags=("contract",))
+        return builder.fmul(columns[-1], inverses)
+
+    return shift(matrix, shift, target, inflation), emit

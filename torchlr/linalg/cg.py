@@ -1,0 +1,55 @@
+"""Batched, preconditioned conjugate gradient."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import ratio
+from torchlr.linalg.host import Watch
+
+Map = Callable[[Tensor], Tensor]
+
+
+def conjugate_gradient(
+    normal: Map, residual: Tensor, precondition: Map, *, tol: float | Tensor, max_steps: int, dims: int = 2
+) -> Tensor:
+    """Solve `normal(x) = residual` for positive semidefinite `normal`, which may be only real-linear.
+
+    The last `dims` dimensions make one system. To warm-start from x0, pass `b - normal(x0)` and add x0 to the result.
+    With M the preconditioner, a system stops when `r^H M r <= tol^2 r0^H M r0`, or when its curvature is not
+    positive to working precision. Finished systems stay as they are, and no step waits for the device.
+    """
+    axes = tuple(range(-dims, 0))
+
+    def inner(first: Tensor, second: Tensor) -> Tensor:
+        return (first.conj() * second).real.sum(axes, keepdim=True)
+
+    direction = precondition(residual)
+    energy = inner(residual, direction)
+    enough = tol**2 * energy
+    length, flat = energy, torch.zeros_like(energy)  # the direction's M^-1 norm; a curvature lost in rounding
+    eps = torch.finfo(energy.dtype).eps
+    active = energy > 0
+    x = torch.zeros_like(residual)
+    watch = Watch()
+    for remaining in reversed(range(max_steps)):
+        seen = watch(active)
+        if seen is not None and not seen.any():
+            break
+        image = normal(direction)
+        curvature = inner(direction, image)
+        active = active & (curvature > flat * length)
+        step = ratio(energy, curvature, active)
+        x = torch.addcmul(x, step, direction)
+        if not remaining:
+            break
+        flat = torch.maximum(flat, eps * ratio(curvature, length, active))
+        residual = torch.addcmul(residual, step, image, value=-1)
+        scaled = precondition(residual)
+        previous, energy = energy, inner(residual, scaled)
+        active = active & (energy > enough)
+        momentum = ratio(energy, previous, active)
+        direction = torch.addcmul(scaled, momentum, direction)
+        length = torch.addcmul(energy, momentum.square(), length)
+    return x

@@ -1,0 +1,142 @@
+"""The stored entries of sparse matrices, and products with a list of entries."""
+
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.checks import as_index, as_tensor
+
+_CHUNK = 2**20  # elements gathered at a time on the CPU, so that they stay in the cache
+
+
+class Entries(NamedTuple):
+    """Stored entries, with repeats and explicit zeros kept. `owner` is the flat batch index, None without a batch."""
+
+    shape: tuple[int, ...]
+    owner: Tensor | None
+    rows: Tensor
+    cols: Tensor
+    values: Tensor
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a torch or SciPy sparse matrix."""
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    scipy = sys.modules.get("scipy.sparse")  # whoever holds one has imported it
+    return scipy is not None and scipy.issparse(value)
+
+
+class _StoredValues(torch.autograd.Function):
+    """The values of an uncoalesced COO tensor, which torch hands out only without their graph."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        ctx.indices, ctx.shape = matrix._indices(), matrix.shape
+        return matrix._values().detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return torch.sparse_coo_tensor(ctx.indices, grad, ctx.shape, check_invariants=False)
+
+
+def stored_entries(matrix: Any, name: str) -> Entries:
+    """The entries of a sparse matrix of any layout, with their indices checked."""
+    shape = tuple(matrix.shape)
+    if len(shape) < 2:
+        raise ValueError(f"{name} must have at least two dimensions, but has shape {shape}")
+    if not isinstance(matrix, Tensor):
+        coo = matrix.tocoo()
+        indices, values = list(getattr(coo, "coords", None) or (coo.row, coo.col)), as_tensor(coo.data, name)
+    elif matrix.dense_dim():
+        raise TypeError(f"{name} has dense dimensions; make all of them sparse with .to_dense().to_sparse()")
+    elif matrix.layout == torch.sparse_coo:
+        indices, values = list(matrix._indices()), _StoredValues.apply(matrix)
+    elif matrix.layout in (torch.sparse_csr, torch.sparse_csc):
+        indices, values = _compressed_indices(matrix, name), matrix.values().flatten()
+    else:
+        return stored_entries(matrix.to_sparse_coo(), name)
+    *leading, rows, cols = (as_index(index, name, size) for index, size in zip(indices, shape, strict=True))
+    owner = None
+    for index, size in zip(leading, shape, strict=False):
+        owner = index.long() if owner is None else owner * size + index
+    return Entries(shape, owner, rows, cols, values)
+
+
+def _compressed_indices(matrix: Tensor, name: str) -> list[Tensor]:
+    by_row = matrix.layout == torch.sparse_csr
+    start = matrix.crow_indices() if by_row else matrix.ccol_indices()
+    minor = matrix.col_indices() if by_row else matrix.row_indices()
+    counts = start.diff()
+    if (counts < 0).any() or (counts.sum(-1) != minor.shape[-1]).any():
+        raise ValueError(f"the compressed indices of {name} must rise from 0 to the number of stored entries")
+    major = torch.repeat_interleave(counts.flatten())
+    leading: list[Tensor] = []
+    if matrix.ndim > 2:
+        *leading, major = torch.unravel_index(major, counts.shape)
+    return [*leading, major, minor.flatten()] if by_row else [*leading, minor.flatten(), major]
+
+
+def take_rows(factor: Tensor, index: Tensor) -> Tensor:
+    """Rows `index` (1 or B, m) of `factor` (B, n, r), as (B, m, r)."""
+    if len(factor) == 1:
+        return factor[0].index_select(0, index.flatten()).unflatten(0, index.shape)
+    offsets = torch.arange(len(factor), device=index.device)[:, None] * factor.shape[1]
+    return factor.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, (len(factor), -1))
+
+
+def sample(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    """The entries (rows, cols), each (1 or B, m), of left @ right.mT."""
+    size = max(1, (_CHUNK if left.device.type == "cpu" else 64 * _CHUNK) // (len(left) * left.shape[-1]))
+    left, right, ones = left.contiguous(), right.contiguous(), left.new_ones(left.shape[-1])
+    chunks = zip(rows.split(size, -1), cols.split(size, -1), strict=True)
+    return torch.cat([(take_rows(left, i) * take_rows(right, j)) @ ones for i, j in chunks], -1)
+
+
+class Pattern:
+    """The entries (rows, cols), each (B, m), of B matrices, as one block-diagonal CSR matrix."""
+
+    def __init__(self, rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> None:
+        self.rows, self.cols, self.shape = rows, cols, shape
+        problems = torch.arange(len(rows), device=rows.device)[:, None]
+        keys, self._order = (rows + problems * shape[0]).flatten().sort(stable=True)
+        self._size = (len(rows) * shape[0], len(rows) * shape[1])
+        kind = torch.int32 if max(*self._size, len(keys)) < 2**31 else torch.int64
+        self._start = torch.searchsorted(keys, torch.arange(self._size[0] + 1, device=rows.device)).to(kind)
+        self._index = (cols + problems * shape[1]).flatten()[self._order].to(kind)
+
+    def times(self, values: Tensor, table: Tensor) -> Tensor:
+        """The matrices with these `values` (B, m), times `table` (B, n2, k)."""
+        if torch.is_grad_enabled() and (values.requires_grad or table.requires_grad):
+            return _Product.apply(self, values, table)
+        ordered = values.flatten().index_select(0, self._order).to(table.dtype).resolve_conj()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            matrix = torch.sparse_csr_tensor(
+                self._start, self._index, ordered, self._size, check_invariants=False
+            )
+        return (matrix @ table.flatten(0, 1).resolve_conj().contiguous()).unflatten(0, (len(self.rows), -1))
+
+
+class _Product(torch.autograd.Function):
+    """`Pattern.times`; autograd through sparse values would allocate the dense matrix."""
+
+    @staticmethod
+    def forward(ctx: Any, pattern: Pattern, values: Tensor, table: Tensor) -> Tensor:
+        ctx.pattern = pattern
+        ctx.save_for_backward(values, table)
+        return pattern.times(values, table)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
+        pattern, (values, table) = ctx.pattern, ctx.saved_tensors
+        to_values = to_table = None
+        if ctx.needs_input_grad[1]:
+            to_values = sample(grad, table.conj(), pattern.rows, pattern.cols)
+            to_values = to_values if values.is_complex() else to_values.real
+        if ctx.needs_input_grad[2]:
+            to_table = Pattern(pattern.cols, pattern.rows, pattern.shape[::-1]).times(values.conj(), grad)
+        return None, to_values, to_table

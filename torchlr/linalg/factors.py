@@ -1,0 +1,124 @@
+"""Algebra on X = left @ right.mT, with left (B, n1, r) and right (B, n2, r), that never forms X.
+
+The transpose is plain, not conjugate, so the two sides are alike: side 0 is `left`, side 1 is `right`.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Factors = tuple[Tensor, Tensor]
+Implicit = Callable[[int, Tensor], Tensor]
+"""A matrix M known by its products: (0, right) gives M conj(right), and (1, left) gives M^T conj(left)."""
+
+
+def with_side(factors: Factors, side: int, new: Tensor) -> Factors:
+    """The pair with one side replaced."""
+    return (factors[0], new) if side else (new, factors[1])
+
+
+def implicit(matrix: Tensor) -> Implicit:
+    """The products of a dense matrix."""
+    return lambda side, other: (matrix.mT if side else matrix) @ other.conj()
+
+
+def ratio(top: Tensor, bottom: Tensor, valid: Tensor | None = None) -> Tensor:
+    """`top / bottom` where `valid` (by default, where `bottom` is positive) and zero elsewhere, gradients included."""
+    return top / torch.where(bottom > 0 if valid is None else valid, bottom, torch.inf)
+
+
+def power(tensor: Tensor) -> Tensor:
+    """The squared modulus of each element."""
+    return tensor.real.square() + tensor.imag.square() if tensor.is_complex() else tensor.square()
+
+
+def double(tensor: Tensor) -> Tensor:
+    """The tensor in double precision."""
+    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+
+
+def identity(like: Tensor) -> Tensor:
+    """The identity matrix as wide as `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The real diagonal of Hermitian matrices."""
+    return matrix.diagonal(dim1=-2, dim2=-1).real
+
+
+def gram(factor: Tensor) -> Tensor:
+    """factor^H factor."""
+    return factor.mH @ factor
+
+
+def cholesky(matrix: Tensor, jitter: float) -> Tensor:
+    """A lower factor of a semidefinite matrix whose diagonal is inflated by `jitter`; always invertible."""
+    scale = diagonal(matrix)
+    floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
+    extra = torch.where(floor > 0, jitter * scale + floor, 1)
+    factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(extra))
+    return torch.where((failed > 0)[..., None, None], torch.diag_embed((scale + extra).sqrt()), factor)
+
+
+def jitter_for(factor: Tensor) -> float:
+    """The relative rounding error to expect in the Gram matrix of `factor`."""
+    return 4 * factor.shape[-1] * torch.finfo(factor.dtype).eps
+
+
+def inverse(matrix: Tensor) -> Tensor:
+    """The inverse of semidefinite matrices, damped at rounding level."""
+    root = torch.linalg.solve_triangular(cholesky(matrix, jitter_for(matrix)), identity(matrix), upper=False)
+    return gram(root)
+
+
+def best_fit(matrix: Implicit, side: int, other: Tensor) -> Tensor:
+    """The factor of `side` that brings its product with `other` closest to `matrix`."""
+    return matrix(side, other) @ inverse(gram(other)).mT
+
+
+def balancing(moments: Factors, jitter: float) -> tuple[Factors, Tensor]:
+    """The change of basis (T0, T1), T0 T1^T = I, that turns both Gram matrices into diag(s); and s, descending."""
+    first, second = (cholesky(double(moment.detach()), jitter).mH for moment in moments)
+    u, s, _ = torch.linalg.svd((first @ second.mT).nan_to_num(0, 0, 0))
+    # The second is the exact inverse of the first, however inexact the smallest singular values are.
+    floor = torch.finfo(s.dtype).eps ** 2 * s[..., :1]
+    root = torch.maximum(s, floor).sqrt()[..., None, :]
+    to_left = torch.linalg.solve_triangular(first, u * root, upper=True)
+    to_right = first.mT @ (u.conj() / root)
+    live = (diagonal(moments[0]).amax(-1) > 0) & (diagonal(moments[1]).amax(-1) > 0)
+    dtype = moments[0].dtype
+    return (to_left.to(dtype), to_right.to(dtype)), (s * live[..., None]).to(dtype.to_real())
+
+
+def balance(factors: Factors) -> tuple[Factors, Tensor]:
+    """The same matrix as (U sqrt(s), conj(V) sqrt(s)), and its singular values s."""
+    (to_left, to_right), s = balancing((gram(factors[0]), gram(factors[1])), jitter_for(factors[0]))
+    return (factors[0] @ to_left, factors[1] @ to_right), s
+
+
+def squared_norm(factors: Factors) -> Tensor:
+    """||X||_F^2."""
+    return (gram(factors[0]) * gram(factors[1])).real.sum((-2, -1)).clamp(min=0)
+
+
+def relative_change(old: Factors, new: Factors) -> Tensor:
+    """||X_new - X_old||_F / ||X_new||_F for pairs in nearly the same basis.
+
+    It is taken from the differences of the factors, as a difference of squares would cancel at sqrt(eps).
+    """
+    moved = torch.cat([new[0] - old[0], old[0]], -1), torch.cat([new[1], new[1] - old[1]], -1)
+    return ratio(squared_norm(moved), squared_norm(new)).sqrt()
+
+
+def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
+    """Standard normal draws that depend on the seed alone: not on the device, the batch or the global generator."""
+    generator = torch.Generator().manual_seed(seed)
+    dtype = torch.complex64 if like.is_complex() else torch.float32
+    return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(like.device, like.dtype)
+
+
+def column_power(factor: Tensor) -> Tensor:
+    """The squared norm of each column, (B, r). A matrix product is faster than a reduction of this shape."""
+    return diagonal(gram(factor))
