@@ -1,0 +1,1 @@
+"""Sensing operators and noise models."""

@@ -1,0 +1,63 @@
+"""A sensing matrix held whole."""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Factors, Implicit, implicit, power
+from torchlr.operators.base import LinearMap, Operator, ParameterMap
+from torchlr.structures.base import Linear
+
+
+class Dense(Operator):
+    """y_k = sum_ij matrix[k, i, j] X[i, j]. With `transposed`, the matrix is stored as [k, j, i]."""
+
+    tensors: ClassVar = {"matrix": 3}
+
+    def __init__(self, matrix: Tensor, shape: tuple[int, int], transposed: bool) -> None:
+        self.shape, self.m, self.transposed = shape, matrix.shape[-2], transposed
+        self.matrix = matrix.contiguous().unflatten(-1, shape[::-1] if transposed else shape)
+
+    def _stored(self, matrices: Tensor) -> Tensor:
+        return matrices.mT if self.transposed else matrices
+
+    def dense_apply(self, matrix: Tensor) -> Tensor:
+        return _times(self._stored(matrix).flatten(1), self.matrix.flatten(2).mT)
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.dense_apply(left @ right.mT)
+
+    def back_project(self, v: Tensor) -> Implicit:
+        flat = _times(v.conj(), self.matrix.flatten(2)).conj()
+        return implicit(self._stored(flat.unflatten(1, self.matrix.shape[2:])))
+
+    def half(self, side: int, fixed: Tensor) -> LinearMap:
+        if len(fixed) > len(self.matrix) or fixed.shape[-1] * 2 > fixed.shape[-2]:
+            return super().half(side, fixed)  # P would be no smaller than the A that the problems share
+        if side == self.transposed:
+            design = (self.matrix.flatten(1, 2) @ fixed).reshape(len(fixed), self.m, -1)
+            return LinearMap(
+                lambda x: _times(x.flatten(1), design.mT),
+                lambda v: _times(v.conj(), design).conj().unflatten(1, (self.shape[side], -1)),
+            )
+        design = (fixed.mT[:, None] @ self.matrix).flatten(2)
+        return LinearMap(
+            lambda x: _times(x.mT.flatten(1), design.mT),
+            lambda v: _times(v.conj(), design).conj().unflatten(1, (-1, self.shape[side])).mT,
+        )
+
+    def restrict(self, structure: Linear) -> ParameterMap:
+        return ParameterMap.of_matrix(structure.dense_sums(self._stored(self.matrix).conj()).conj())
+
+    def energy(self, like: Tensor) -> Factors:
+        rows = max(1, 2**17 // self.matrix[:, 0].numel()) if self.matrix.device.type == "cpu" else self.m
+        entries = self._stored(
+            torch.stack([power(part).sum(1) for part in self.matrix.split(rows, 1)]).sum(0)
+        )
+        return entries.sum(-1), entries.sum(-2)
+
+
+def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """Each row of `vectors` (B, a) times its matrix (1 or B, a, b)."""
+    return vectors @ matrices[0] if len(matrices) == 1 else (vectors[:, None] @ matrices)[:, 0]

@@ -1,0 +1,128 @@
+"""Adapters for operators that are known only through their methods: the user's own, and other libraries'."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.checks import as_tensor, check_memory, working_dtype
+from torchlr.linalg.factors import Implicit, gaussian, implicit
+from torchlr.operators.base import Operator
+from torchlr.operators.linear_operator import LinearOperator
+
+
+class Opaque(Operator):
+    """A `LinearOperator` in the solvers' terms. What it returns is checked, copied and cast."""
+
+    def __init__(self, inner: LinearOperator, shape: tuple[int, int]) -> None:
+        self.inner, self.shape = inner, shape
+
+    def _overrides(self, name: str) -> bool:
+        return getattr(getattr(self.inner, name), "__func__", None) is not getattr(LinearOperator, name)
+
+    @property
+    def dtype(self) -> torch.dtype | None:
+        dtype = getattr(self.inner, "dtype", None)
+        return dtype if isinstance(dtype, torch.dtype) else None
+
+    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Operator:
+        """Find m, and whether X is real, by trying the operator once each way."""
+        like = torch.empty(0, dtype=dtype.to_real() if self.real else dtype, device=device)
+        left, right = (gaussian((1, n, 1), like, side) for side, n in enumerate(self.shape))
+        with torch.no_grad():
+            v = self._measure(left, right)
+            if v.is_complex() and not dtype.is_complex:
+                raise TypeError("A returns complex measurements, but y is real; pass y as a complex tensor")
+            real = self.real or (dtype.is_complex and not self._back(v.to(dtype), right).is_complex())
+        return self.replace(m=v.shape[-1], real=real)
+
+    def _call(self, name: str, *inputs: Tensor) -> Tensor:
+        method, what = getattr(self.inner, name), f"what the operator's {name} returns"
+        inputs = tuple(tensor.resolve_conj().contiguous() for tensor in inputs)
+        if self.inner.batched:
+            return as_tensor(method(*inputs), what).to(inputs[0].device).reshape(len(inputs[0]), -1).clone()
+        outputs = [as_tensor(method(*one), what).flatten().clone() for one in zip(*inputs, strict=True)]
+        return torch.stack(outputs).to(inputs[0].device)
+
+    def _matrices(self, name: str, shape: tuple[int, int], *inputs: Tensor) -> Tensor:
+        flat = self._call(name, *inputs)
+        if flat.shape[1] != shape[0] * shape[1]:
+            raise ValueError(
+                f"the operator's {name} must return shape {shape}, but returned {flat.shape[1]} values"
+            )
+        return flat.unflatten(1, shape)
+
+    def _measure(self, left: Tensor, right: Tensor) -> Tensor:
+        if not self._overrides("measure"):
+            cure = "override measure, adjoint_right and adjoint_left so that it works on the factors"
+            check_memory(
+                (len(left), *self.shape), left.dtype, left.device, "the X that this operator needs", cure
+            )
+        left, right = (left.real, right.real) if self.real else (left, right)
+        return self._call("measure", left, right.mT)
+
+    def _back(self, v: Tensor, right: Tensor) -> Tensor:
+        if not self._overrides("adjoint_right"):
+            return self._matrices("adjoint", self.shape, v)
+        return self._matrices("adjoint_right", (self.shape[0], right.shape[-1]), v, right.mT)
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return self._measure(left, right).to(left.dtype)
+
+    def back_project(self, v: Tensor) -> Implicit:
+        if not (self._overrides("adjoint_right") and self._overrides("adjoint_left")):
+            return implicit(self._matrices("adjoint", self.shape, v).to(v.dtype))
+
+        def times(side: int, other: Tensor) -> Tensor:
+            other = other.real if self.real else other
+            if side:
+                return self._matrices("adjoint_left", (other.shape[-1], self.shape[1]), v, other).mT.to(
+                    v.dtype
+                )
+            return self._back(v, other).to(v.dtype)
+
+        return times
+
+
+class Foreign(LinearOperator):
+    """An operator on vec(X) from SciPy or PyLops (`matvec`, `rmatvec`) or from linear_operator (`@`, `mT`)."""
+
+    def __init__(self, inner: Any, shape: tuple[int, int], transposed: bool) -> None:
+        self.inner, self.shape, self.transposed = inner, shape, transposed
+        self.on_arrays = hasattr(inner, "matvec")
+        self.dtype = working_dtype(
+            as_tensor(np.empty(0, inner.dtype), "A").dtype if self.on_arrays else inner.dtype
+        )
+        # PyLops marks maps that are linear over the reals only, such as the transform of a real array.
+        self.real = not getattr(inner, "clinear", True) and self.dtype.is_complex
+
+    def _run(self, method: Callable[[Any], Any], x: Tensor) -> Tensor:
+        if x.is_complex() and not self.dtype.is_complex:  # a real operator may drop the imaginary part
+            parts = self._run(method, x.real), self._run(method, x.imag)
+            return parts[0] + 1j * parts[1]
+        if self.on_arrays:
+            x = x if self.real else x.to(torch.promote_types(x.dtype, self.dtype))
+            return as_tensor(np.array(method(x.detach().cpu().numpy().copy())), "what A returns").flatten()
+        return method(x.to(self.dtype)[..., None])[..., 0]
+
+    def forward(self, X: Tensor) -> Tensor:
+        method = self.inner.matvec if self.on_arrays else self.inner.__matmul__
+        return self._run(method, (X.mT if self.transposed else X).flatten())
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        try:
+            flat = self._run(
+                self.inner.rmatvec if self.on_arrays else lambda v: (self.inner.mT @ v.conj()).conj(), v
+            )
+        except NotImplementedError:
+            raise TypeError("A has no adjoint; give the operator an rmatvec") from None
+        return flat.reshape(self.shape[::-1]).mT if self.transposed else flat.reshape(self.shape)
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether `Foreign` can drive this object."""
+    if isinstance(value, Tensor | np.ndarray) or not hasattr(value, "shape"):
+        return False
+    return hasattr(value, "matvec") or (hasattr(value, "mT") and hasattr(value, "representation"))

@@ -1,0 +1,120 @@
+"""The operator that reads entries."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchlr.checks import as_index, as_shape
+from torchlr.linalg.entries import Pattern, sample, take_rows
+from torchlr.linalg.factors import Factors, Implicit
+from torchlr.operators import sampled_misfit
+from torchlr.operators.base import LinearMap, Operator, ParameterMap
+from torchlr.operators.misfit import Misfit
+from torchlr.structures.base import Linear
+
+
+class Reader(Operator):
+    """An operator that reads values as they are, each times a real weight. Weight 0 marks padding."""
+
+    tensors: ClassVar = {"weights": 1}
+    weights: Tensor | None = None
+
+    def weigh(self, v: Tensor) -> Tensor:
+        """`v` times the weights."""
+        return v if self.weights is None else v * self.weights
+
+    def weighted(self, weights: Tensor) -> "Reader":
+        """The operator with its weights multiplied by these."""
+        return self.replace(weights=self.weigh(weights).expand(-1, self.m))
+
+    def count(self, like: Tensor) -> Tensor:
+        if self.weights is None:
+            return super().count(like)
+        return self.total((self.weights > 0).sum(-1).double().expand(len(like)))
+
+    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Operator:
+        return super().prepared(batch, dtype.to_real(), device)
+
+
+class Sampling(Reader):
+    """y_k = X[rows[k], cols[k]]. A repeated pair is a repeated measurement.
+
+    Args:
+        rows, cols: integer indices of shape (..., m). Leading dimensions give each problem its own entries.
+        shape: (n1, n2).
+    """
+
+    indices: ClassVar = ("rows", "cols")
+
+    def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
+        self.shape = as_shape(shape)
+        self.rows, self.cols = as_index(rows, "rows", self.shape[0]), as_index(cols, "cols", self.shape[1])
+        if self.rows.shape != self.cols.shape or self.rows.ndim == 0:
+            raise ValueError(
+                f"rows and cols must both have shape (..., m), but have shapes {tuple(self.rows.shape)} "
+                f"and {tuple(self.cols.shape)}"
+            )
+        self.m = self.rows.shape[-1]
+
+    @classmethod
+    def of_checked(cls, rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> "Sampling":
+        """From indices that are known to be in range."""
+        operator = cls.__new__(cls)
+        operator.rows, operator.cols, operator.shape, operator.m = rows, cols, shape, rows.shape[-1]
+        return operator
+
+    def index(self, side: int) -> Tensor:
+        """Each entry's row (side 0) or column."""
+        return self.cols if side else self.rows
+
+    def pattern(self, side: int, problems: int) -> Pattern:
+        """The entries sorted by `side`."""
+        rows, cols = (self.index(s).expand(problems, -1) for s in (side, 1 - side))
+        return self.cached(
+            (side, problems), lambda: Pattern(rows, cols, (self.shape[side], self.shape[1 - side]))
+        )
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.weigh(sample(left, right, self.rows, self.cols))
+
+    def dense_apply(self, matrix: Tensor) -> Tensor:
+        return self.weigh(
+            matrix[torch.arange(len(matrix), device=matrix.device)[:, None], self.rows, self.cols]
+        )
+
+    def back_project(self, v: Tensor) -> Implicit:
+        v = self.weigh(v)
+        return lambda side, other: self.pattern(side, len(v)).times(v, other.conj())
+
+    def half(self, side: int, fixed: Tensor) -> LinearMap:
+        general = super().half(side, fixed)
+        if len(fixed) * self.m * fixed.shape[-1] > 2**22:
+            return general
+        gathered, ones = take_rows(fixed, self.index(1 - side)), fixed.new_ones(fixed.shape[-1])
+        return general._replace(
+            forward=lambda x: self.weigh((take_rows(x, self.index(side)) * gathered) @ ones)
+        )
+
+    def restrict(self, structure: Linear) -> ParameterMap:
+        positions = structure.positions(self.rows, self.cols)
+        if positions is None:
+            return super().restrict(structure)
+        return ParameterMap.of_samples(positions, self.weights, structure.size)
+
+    def bind(self, y: Tensor) -> Misfit:
+        traced = torch.is_grad_enabled() and (
+            y.requires_grad or (self.weights is not None and self.weights.requires_grad)
+        )
+        if y.device.type == "cpu" and self.m >= sampled_misfit.COMPILE_FROM and not traced:
+            return sampled_misfit.CompiledMisfit(self, y)
+        return sampled_misfit.SampledMisfit(self, y)
+
+    def energy(self, like: Tensor) -> Factors:
+        squares = like.real.new_ones(1, 1) if self.weights is None else self.weights.square()
+        return self.tally(0, squares), self.tally(1, squares)
+
+    def tally(self, side: int, values: Tensor) -> Tensor:
+        """The sum of `values` (1 or B, 1 or m) over each row (side 0) or column."""
+        index, values = torch.broadcast_tensors(self.index(side).long(), values)
+        return self.total(values.new_zeros(len(values), self.shape[side]).scatter_add(1, index, values))

@@ -1,0 +1,67 @@
+"""A sparse sensing matrix."""
+
+import math
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchlr.linalg.batches import pad_by_problem
+from torchlr.linalg.entries import Entries
+from torchlr.linalg.factors import Factors, Implicit, power
+from torchlr.operators.base import LinearMap, Operator, ParameterMap
+from torchlr.operators.sampling import Sampling
+from torchlr.structures.base import Linear
+
+
+class Sparse(Operator):
+    """Stored entry e reads X[rows[e], cols[e]] and adds it, times values[e], to measurement owner[e]."""
+
+    tensors: ClassVar = {"values": 1}
+    indices: ClassVar = ("owner", "rows", "cols")
+
+    def __init__(self, entries: Entries, shape: tuple[int, int], transposed: bool) -> None:
+        self.shape, self.m = shape, entries.shape[-2]
+        parts: tuple[Tensor, ...] = entries.rows.long(), entries.cols, entries.values
+        if entries.owner is not None:
+            batch = entries.shape[:-2]
+            padded = pad_by_problem(entries.owner, math.prod(batch), *parts)[1:]
+            parts = tuple(part.unflatten(0, batch) for part in padded)
+        self.owner, flat, self.values = parts
+        width = shape[0] if transposed else shape[1]
+        slow, fast = flat // width, flat % width
+        self.rows, self.cols = (fast, slow) if transposed else (slow, fast)
+
+    @property
+    def _reader(self) -> Sampling:
+        return self.cached("reader", lambda: Sampling.of_checked(self.rows, self.cols, self.shape))
+
+    def _collect(self, read: Tensor) -> Tensor:
+        """(B, ..., entries) to (B, ..., m)."""
+        between = (slice(None), *[None] * (read.ndim - 2))
+        terms = read * self.values[between]
+        return terms.new_zeros(*terms.shape[:-1], self.m).scatter_add(
+            -1, self.owner[between].expand_as(terms), terms
+        )
+
+    def _deal(self, v: Tensor) -> Tensor:
+        """The adjoint of `_collect`."""
+        between = (slice(None), *[None] * (v.ndim - 2))
+        return v.gather(-1, self.owner[between].expand(*v.shape[:-1], -1)) * self.values[between].conj()
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return self._collect(self._reader.apply(left, right))
+
+    def back_project(self, v: Tensor) -> Implicit:
+        return self._reader.back_project(self._deal(v))
+
+    def half(self, side: int, fixed: Tensor) -> LinearMap:
+        inner = self._reader.half(side, fixed)
+        return LinearMap(lambda x: self._collect(inner.forward(x)), lambda v: inner.adjoint(self._deal(v)))
+
+    def restrict(self, structure: Linear) -> ParameterMap:
+        inner = self._reader.restrict(structure)
+        return ParameterMap(lambda h: self._collect(inner.forward(h)), lambda v: inner.adjoint(self._deal(v)))
+
+    def energy(self, like: Tensor) -> Factors:
+        squares = power(self.values)
+        return self._reader.tally(0, squares), self._reader.tally(1, squares)

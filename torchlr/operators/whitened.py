@@ -1,0 +1,113 @@
+"""Operators followed by a map of their measurements."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Factors, Implicit, gaussian, power
+from torchlr.operators.base import LinearMap, Operator, ParameterMap
+from torchlr.operators.noise import Diagonal, Whitener
+from torchlr.operators.sampling import Reader
+from torchlr.structures.base import Linear
+
+
+def whiten(operator: Operator, whitener: Whitener) -> Operator:
+    """W A, for a prepared operator."""
+    if isinstance(operator, Reader) and isinstance(whitener, Diagonal):
+        return operator.weighted(whitener.weights)
+    return Whitened(operator, whitener)
+
+
+def on_vectors(function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    """Apply a map of (B, k, m) tensors to a (B, m) one."""
+    return function(v[:, None])[:, 0]
+
+
+class Whitened(Operator):
+    """W A."""
+
+    def __init__(self, inner: Operator, whitener: Whitener) -> None:
+        self.inner, self.whitener, self.shape, self.m = inner, whitener, inner.shape, inner.m
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return on_vectors(self.whitener.forward, self.inner.apply(left, right))
+
+    def back_project(self, v: Tensor) -> Implicit:
+        return self.inner.back_project(on_vectors(self.whitener.adjoint, v))
+
+    def half(self, side: int, fixed: Tensor) -> LinearMap:
+        inner = self.inner.half(side, fixed)
+        return LinearMap(
+            lambda x: on_vectors(self.whitener.forward, inner.forward(x)),
+            lambda v: inner.adjoint(on_vectors(self.whitener.adjoint, v)),
+        )
+
+    def restrict(self, structure: Linear) -> ParameterMap:
+        inner = self.inner.restrict(structure)
+        return ParameterMap(
+            lambda h: self.whitener.forward(inner.forward(h)),
+            lambda v: inner.adjoint(self.whitener.adjoint(v)),
+        )
+
+    def energy(self, like: Tensor) -> Factors:
+        probe = gaussian((1, 4, self.m), like, 0).sgn().expand(len(like), -1, -1)
+        sums = self.total(power(self.whitener.forward(probe)).sum((1, 2)))
+        gain = (sums / (4 * Operator.count(self, like))).to(sums.dtype)[:, None]
+        rows, cols = self.inner.energy(like)
+        return rows * gain, cols * gain
+
+    def count(self, like: Tensor) -> Tensor:
+        return self.inner.count(like)
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.inner.total(partial)
+
+    def select(self, index: Tensor) -> Operator:
+        return Whitened(self.inner.select(index), self.whitener.select(index))
+
+
+def split_parts(v: Tensor) -> Tensor:
+    """Complex measurements as twice as many real ones. Circular noise of variance 1 keeps variance 1."""
+    return 2**0.5 * torch.cat([v.real, v.imag], -1)
+
+
+def _join_parts(v: Tensor) -> Tensor:
+    return 2**0.5 * torch.complex(*v.chunk(2, -1))
+
+
+def _complex(tensor: Tensor) -> Tensor:
+    return tensor.to(tensor.dtype.to_complex())
+
+
+class RealParts(Operator):
+    """Complex measurements of a real X, as a real operator."""
+
+    def __init__(self, inner: Operator) -> None:
+        self.inner, self.shape, self.m = inner, inner.shape, 2 * inner.m
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return split_parts(self.inner.apply(_complex(left), _complex(right)))
+
+    def back_project(self, v: Tensor) -> Implicit:
+        matrix = self.inner.back_project(_join_parts(v))
+        return lambda side, other: matrix(side, _complex(other)).real
+
+    def half(self, side: int, fixed: Tensor) -> LinearMap:
+        inner = self.inner.half(side, _complex(fixed))
+        return LinearMap(
+            lambda x: split_parts(inner.forward(_complex(x))), lambda v: inner.adjoint(_join_parts(v)).real
+        )
+
+    def energy(self, like: Tensor) -> Factors:
+        rows, cols = self.inner.energy(_complex(like[:, :1]).expand(-1, self.inner.m))
+        return 2 * rows, 2 * cols
+
+    def count(self, like: Tensor) -> Tensor:
+        return 2 * self.inner.count(like)
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.inner.total(partial)
+
+    def select(self, index: Tensor) -> Operator:
+        return RealParts(self.inner.select(index))
