@@ -1,0 +1,113 @@
+"""What the benchmarks share: options, clocks, peak memory and generated completion problems."""
+
+import argparse
+import multiprocessing
+import platform
+import resource
+import statistics
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+
+def parser(description):
+    """The options of every benchmark."""
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--device", default="cpu", help="where torchlr runs (default: cpu)")
+    options.add_argument("--repeats", type=int, default=3, help="timings are medians of this many runs")
+    return options
+
+
+def machine():
+    """One line on the hardware."""
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    processor = names[0].split(":")[1].strip() if names else platform.processor()
+    return f"{processor}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def timed(function, repeats=1):
+    """The median wall-clock seconds of `function()`, and its last value."""
+    seconds = []
+    for _ in range(repeats):
+        value = None  # the last run's memory must not count against this one
+        start = time.perf_counter()
+        value = function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), value
+
+
+def peak_gb():
+    """The most host memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
+        return (
+            next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line)
+            * 1024
+            / 1e9
+        )
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    )
+
+
+def in_fresh_process(function, *args):
+    """`function(*args)` in a process of its own, so that `peak_gb` there measures it alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+class Completion(NamedTuple):
+    """Observed entries in random order, and others to score on."""
+
+    shape: tuple[int, int]
+    rows: torch.Tensor
+    cols: torch.Tensor
+    values: torch.Tensor
+    sparse: torch.Tensor
+    test_rows: torch.Tensor
+    test_cols: torch.Tensor
+    test_values: torch.Tensor
+
+    def error(self, predicted):
+        """The relative error of predictions for the test entries."""
+        predicted = torch.as_tensor(predicted).to(self.test_values)
+        return float((predicted - self.test_values).norm() / self.test_values.norm())
+
+    def score(self, result):
+        return self.error(result.predict(self.test_rows, self.test_cols))
+
+
+def completion(n, entries, rank, *, dtype=torch.float32, noise=0.0, power_law=False, seed=0, device="cpu"):
+    """An n x n matrix with Gaussian factors and entries of unit variance, sampled with replacement.
+
+    Under `power_law`, half of the draws pick index k with probability proportional to k^-0.8, and half uniformly.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    left, right = (torch.randn(n, rank, generator=generator, dtype=dtype) / rank**0.25 for _ in range(2))
+    labels = [torch.randperm(n, generator=generator) for _ in range(2)]
+
+    def draw(count, noise):
+        index, values = torch.empty(2, count, dtype=torch.int64), torch.empty(count, dtype=dtype)
+        for first in range(0, count, 2**20):
+            part = slice(first, min(first + 2**20, count))
+            size = part.stop - first
+            for side in (0, 1):
+                place = torch.rand(size, generator=generator, dtype=torch.float64)
+                if power_law:
+                    place = torch.where(torch.rand(size, generator=generator) < 0.5, place**5, place)
+                index[side, part] = labels[side][(place * n).long()]
+            values[part] = (left[index[0, part]] * right[index[1, part]]).sum(-1)
+            values[part] += noise * torch.randn(size, generator=generator, dtype=dtype)
+        return index.to(device), values.to(device)
+
+    index, values = draw(entries, noise)
+    test_index, test_values = draw(200_000, 0.0)
+    sparse = torch.sparse_coo_tensor(index, values, (n, n), check_invariants=False)
+    return Completion((n, n), *index, values, sparse, *test_index, test_values)

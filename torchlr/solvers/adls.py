@@ -1,0 +1,151 @@
+"""Alternating direction least squares (the paper's Algorithm 2)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlr.checks import as_number
+from torchlr.linalg.factors import (
+    Factors,
+    Implicit,
+    column_power,
+    gaussian,
+    gram,
+    inverse,
+    ratio,
+    relative_change,
+    squared_norm,
+    with_side,
+)
+from torchlr.solvers.als import UsesCG
+from torchlr.solvers.driver import Control, State, iterate, unknown
+from torchlr.solvers.priors import rebased, starting_prior
+from torchlr.solvers.problem import Problem
+from torchlr.solvers.solution import Solution
+from torchlr.solvers.start import spectral
+
+
+@dataclass
+class _State(State):
+    """`left` and `right` are the paper's S and Z; `fitted` is (L, R) and `dual` is (T, U).
+
+    `mu` (B,) rises towards `goal`. `level` (B,) is the start's mean eigenvalue of S^H S.
+    """
+
+    fitted: Factors
+    dual: Factors
+    mu: Tensor
+    goal: Tensor
+    level: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class ADLS(UsesCG):
+    """ADMM on each factor, between a copy that fits y and a copy that fits the projection of X.
+
+    The weights are relative to g, the mean eigenvalue of A^H A, so they do not depend on the scale of A or y.
+
+    Attributes:
+        mu: the weight of the structure, in units of g. None derives it from the degrees of freedom.
+        lam: the paper's lambda, in units of g times the mean eigenvalue of S^H S at the start. None gives each
+            column its own, in step with its singular value and with mu.
+        dual_step: the paper's lambda'.
+    """
+
+    mu: float | None = None
+    lam: float | None = None
+    dual_step: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.mu is not None:
+            as_number(self.mu, "mu")
+        if self.lam is not None:
+            as_number(self.lam, "lam", positive=True)
+        as_number(self.dual_step, "dual_step")
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        problem = problem.conditioned()
+        factors = spectral(problem) if init is None else init
+        loss = problem.misfit.loss(factors)
+        factors, prior = starting_prior(problem, factors, loss)
+        goal = _derived_mu(problem, factors) if self.mu is None else torch.full_like(problem.gain, self.mu)
+        mu = goal.clamp(max=_FIRST_MU) if self.mu is None else goal
+        dual = torch.zeros_like(factors[0]), torch.zeros_like(factors[1])
+        level = column_power(factors[0]).mean(-1)
+        state = _State(*factors, loss, unknown(problem), prior, factors, dual, mu, goal, level)
+        return iterate(self.step, problem, state, control, 1000)[0]
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        misfit, gain, prior = problem.misfit, problem.gain[:, None, None], state.prior
+        assert prior is not None
+        factors, fitted, dual = state.factors, state.fitted, state.dual
+        target = _projected(problem, factors)
+        mu = gain * state.mu[:, None, None]
+        for side in (1, 0):  # R, Z, U; then L, S, T
+            other = factors[1 - side]
+            moments = gram(other)
+            lam = gain * self._lambda(state, moments)
+            penalty, prior = prior.penalty(misfit, side, other)
+            penalty = penalty.plus(lam, factors[side] - dual[side])
+            fit, loss = misfit.solve(
+                side, with_side(factors, side, fitted[side]), penalty, self.accuracy(0.1, 4)
+            )
+            normal = mu * moments + torch.diag_embed(lam[:, 0])
+            copy = (mu * target(side, other) + lam * (fit + dual[side])) @ inverse(normal).mT
+            dual = with_side(dual, side, dual[side] + self.dual_step * (fit - copy))
+            factors, fitted = with_side(factors, side, copy), with_side(fitted, side, fit)
+
+        # The dual and the primal residual, both as changes of X.
+        change = torch.maximum(
+            relative_change(state.factors, factors), relative_change(fitted, factors)
+        ).double()
+        # A large mu slows the descent, so it is raised only once the steps are small beside the residual.
+        residual = problem.relative(loss)
+        rising = (change < _RAISE_BELOW * residual) & (state.mu < state.goal)
+        new_mu = torch.where(rising, torch.minimum(1.5 * state.mu, state.goal), state.mu)
+        if self.lam is None or problem.ridge is None:
+            basis, prior = prior.update(misfit, factors, loss)
+            factors, fitted, dual = (rebased(pair, basis) for pair in (factors, fitted, dual))
+        if self.lam is None:  # the unscaled dual variable, lambda times this one, is what must carry over
+            shrink = ratio(_share(state.mu), _share(new_mu))[:, None, None]
+            dual = dual[0] * shrink, dual[1] * shrink
+        change = torch.where(rising, torch.inf, change)
+        return _State(*factors, loss, change, prior, fitted, dual, new_mu, state.goal, state.level)
+
+    def _lambda(self, state: _State, moments: Tensor) -> Tensor:
+        """(B, 1, r), in units of g."""
+        sizes = moments.diagonal(dim1=-2, dim2=-1).real[:, None]
+        if self.lam is None:
+            return _share(state.mu)[:, None, None] * sizes
+        return (self.lam * state.level)[:, None, None].expand_as(sizes)
+
+
+_FIRST_MU = 2.0
+_RAISE_BELOW = 0.02
+
+
+def _share(mu: Tensor) -> Tensor:
+    """ADMM is fastest with lambda at the geometric mean of the two curvatures, here 1 and mu."""
+    return mu.sqrt().clamp(min=0.2)
+
+
+def _projected(problem: Problem, factors: Factors) -> Implicit:
+    if problem.structure is not None:
+        return problem.structure.project(factors, problem.scale)
+    return lambda side, other: factors[side] @ (factors[1 - side].mT @ other.conj())
+
+
+def _derived_mu(problem: Problem, factors: Factors) -> Tensor:
+    """The mu at which noise outside the structure adds 5% to the squared error.
+
+    Each of the directions that keep the rank but leave the structure takes up noise in proportion to its gain over
+    mu^2, and each direction within the structure takes up 1.
+    """
+    if problem.structure is None:
+        return torch.zeros_like(problem.gain)
+    outside = problem.rank * (sum(problem.shape) - problem.rank) / problem.freedom() - 1
+    probe = factors[0], gaussian((1, *factors[1].shape[1:]), factors[1], problem.seed).expand_as(factors[1])
+    gain = ratio(problem.misfit.squares(problem.operator.apply(*probe)), squared_norm(probe) * problem.gain)
+    return (20 * outside * gain).sqrt().clamp(min=1).to(problem.gain.dtype)

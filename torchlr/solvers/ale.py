@@ -1,0 +1,96 @@
+"""The alternating linear estimator (the paper's Algorithm 1)."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlr.checks import check_choice
+from torchlr.linalg.batches import per_problem
+from torchlr.linalg.factors import Factors, Implicit, balance, best_fit, power, ratio
+from torchlr.linalg.svd import truncated_svd
+from torchlr.solvers.driver import Control, Method, State, iterate, unknown
+from torchlr.solvers.problem import Problem
+from torchlr.solvers.solution import Solution, Status
+from torchlr.solvers.start import least_squares_parameters
+from torchlr.structures import Linear
+
+
+@dataclass
+class _State(State):
+    parameters: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class ALE(Method):
+    """Fit a linear structure to y once, then alternate between its matrices and those of rank r.
+
+    Attributes:
+        update: how L follows S(h): by "least_squares" on the last R, or as its first r "columns".
+        start: the first L: from the "svd" of S(h0), or its first r "columns".
+    """
+
+    update: str = "least_squares"
+    start: str = "svd"
+
+    def __post_init__(self) -> None:
+        check_choice(self.update, "update", ("least_squares", "columns"))
+        check_choice(self.start, "start", ("svd", "columns"))
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        structure = problem.structure
+        if not isinstance(structure, Linear):
+            raise ValueError(
+                'method="ale" needs a linear structure ("hankel", "toeplitz" or a torchlr.LinearStructure); '
+                'use "als" or "adls" without one'
+            )
+        h = least_squares_parameters(problem)
+        matrix = structure.matrix(h)
+        if init is None and self.start == "svd":
+            init = truncated_svd(matrix, problem.shape, problem.rank, h, problem.seed)
+        elif init is None:
+            left = _first_columns(problem, matrix)
+            init = left, best_fit(matrix, 1, left)
+        state = _State(*init, _loss(problem, h), unknown(problem), None, h)
+        solution = iterate(self.step, problem, state, control, 1000)[0]
+        status = solution.status | _has_gaps(problem, h) * int(Status.UNOBSERVED)
+        return replace(solution, left=_shrunk(problem, solution.factors), status=status)
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        structure = problem.structure
+        assert isinstance(structure, Linear)
+        matrix = structure.matrix(state.parameters)
+        left = (
+            _first_columns(problem, matrix) if self.update == "columns" else best_fit(matrix, 0, state.right)
+        )
+        right = best_fit(matrix, 1, left)
+        h = structure.parameters((left, right))
+        change = ratio(power(h - state.parameters).sum(-1), power(h).sum(-1)).sqrt().double()
+        return _State(left, right, _loss(problem, h), change, None, h)
+
+
+def _first_columns(problem: Problem, matrix: Implicit) -> Tensor:
+    """An orthonormal basis of the first r columns: L R depends on their span alone, and they are nearly dependent."""
+    picker = torch.eye(problem.shape[1], problem.rank, dtype=problem.y.dtype, device=problem.y.device)
+    return torch.linalg.qr(matrix(0, picker.expand(len(problem.y), -1, -1))).Q
+
+
+def _loss(problem: Problem, h: Tensor) -> Tensor:
+    return problem.misfit.squares(problem.y - problem.parameter_map.forward(h[:, None])[:, 0])
+
+
+def _has_gaps(problem: Problem, h: Tensor) -> Tensor:
+    """Whether y leaves part of h0 open. ALE never looks at y again, so it takes the zeros there for data."""
+    design = problem.parameter_map
+    unseen = (design.adjoint(design.forward(torch.ones_like(h)[:, None])) == 0).any(-1)[:, 0]
+    return unseen | (problem.misfit.count < h.shape[-1])
+
+
+def _shrunk(problem: Problem, factors: Factors) -> Tensor:
+    """The left factor of the multiple of X that the ridge asks for; inside the loop it would compound."""
+    if problem.ridge is None or not bool(problem.ridge.any()):
+        return factors[0]
+    excess = ratio(
+        problem.ridge * balance(factors)[1].sum(-1), problem.misfit.squares(problem.operator.apply(*factors))
+    )
+    return factors[0] * per_problem((1 - excess).clamp(min=0).to(problem.ridge.dtype), factors[0])

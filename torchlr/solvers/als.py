@@ -1,0 +1,112 @@
+"""Alternating least squares, plain and lift-and-project (the paper's section II)."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlr.checks import as_count, as_number
+from torchlr.linalg.factors import Factors, best_fit, column_power, ratio, relative_change, with_side
+from torchlr.operators.misfit import Accuracy
+from torchlr.solvers.driver import Control, Method, State, iterate, unknown
+from torchlr.solvers.priors import rebased, starting_prior
+from torchlr.solvers.problem import Problem
+from torchlr.solvers.solution import Solution
+from torchlr.solvers.start import spectral
+
+MAX_ITER = 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsesCG(Method):
+    """The settings of a method whose updates are solved by CG.
+
+    Attributes:
+        cg_tol: CG stops once its preconditioned residual has fallen by this factor from the warm start.
+        cg_steps: the most steps in one update. None leaves either to the method.
+    """
+
+    cg_tol: float | None = None
+    cg_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.cg_tol is not None:
+            as_number(self.cg_tol, "cg_tol")
+        if self.cg_steps is not None:
+            as_count(self.cg_steps, "cg_steps")
+
+    def accuracy(self, tol: float, steps: int) -> Accuracy:
+        """The caller's settings, or else these."""
+        return Accuracy(tol if self.cg_tol is None else self.cg_tol, self.cg_steps or steps)
+
+
+@dataclass
+class SweepState(State):
+    """The state between sweeps.
+
+    Attributes:
+        sizes: (B, r) the squared norms of each factor's columns.
+        moved: (B,) the last sweep's relative change, whatever `change` says.
+        relaxation: (B,) each half-step goes this many times as far as least squares asks.
+    """
+
+    sizes: Factors
+    moved: Tensor
+    relaxation: Tensor | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ALS(UsesCG):
+    """Minimise over the right factor, then the left. With a structure, each is then refitted to the projection of X."""
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        problem = problem.conditioned()
+        return iterate(self.step, problem, self.start(problem, init), control, MAX_ITER)[0]
+
+    def start(self, problem: Problem, init: Factors | None) -> SweepState:
+        factors = spectral(problem) if init is None else init
+        loss = problem.misfit.loss(factors)
+        factors, prior = starting_prior(problem, factors, loss)
+        sizes = column_power(factors[0]), column_power(factors[1])
+        return SweepState(*factors, loss, unknown(problem), prior, sizes, unknown(problem), None)
+
+    def step(self, problem: Problem, state: SweepState) -> SweepState:
+        misfit, structure, factors, prior = problem.misfit, problem.structure, state.factors, state.prior
+        assert prior is not None
+        accuracy = self.accuracy(0.1, 3 if misfit.splits_by_row else 8)
+        for side in (1, 0):
+            penalty, prior = prior.penalty(misfit, side, factors[1 - side])
+            new, loss = misfit.solve(side, factors, penalty, accuracy)
+            if structure is not None:
+                new = best_fit(
+                    structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side]
+                )
+            if state.relaxation is not None:
+                new = torch.lerp(factors[side], new, state.relaxation[:, None, None].to(new.dtype))
+            factors = with_side(factors, side, new)
+
+        moved = (
+            _movement(state, factors)
+            if structure is None
+            else relative_change(state.factors, factors).double()
+        )
+        basis, prior = prior.update(misfit, factors, loss)
+        factors = rebased(factors, basis)
+        sizes = column_power(factors[0]), column_power(factors[1])
+        change = torch.where(_sprouting(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
+        return SweepState(*factors, loss, change, prior, sizes, moved, state.relaxation)
+
+
+def _movement(old: SweepState, new: Factors) -> Tensor:
+    """The relative change of X, taken from each factor's own as the columns are orthogonal: one pass, not four."""
+    steps = [column_power(new[side] - old.factors[side]) * old.sizes[1 - side] for side in (0, 1)]
+    size = (old.sizes[0] * old.sizes[1]).sum(-1)
+    moved = (steps[0] + steps[1]).sum(-1)
+    return ratio(moved, torch.maximum(size, moved)).sqrt().double()
+
+
+def _sprouting(old: Factors, new: Factors) -> Tensor:
+    """Whether a column is still growing from almost nothing: it moves X by almost nothing, for now."""
+    before, after = ((sizes[0] * sizes[1]).sort(-1).values for sizes in (old, new))
+    visible = after > (1e3 * torch.finfo(after.dtype).eps) ** 2 * after[:, -1:]
+    return (visible & (after > 2 * before)).any(-1)

@@ -1,0 +1,182 @@
+"""The one loop that every method runs in: stopping, history, callbacks and the batch."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.linalg.batches import choose, merge, select
+from torchlr.linalg.factors import Factors
+from torchlr.linalg.host import Watch
+from torchlr.solvers.priors import Prior
+from torchlr.solvers.problem import Problem
+from torchlr.solvers.solution import Solution, Status
+
+
+@dataclass
+class State:
+    """What every method carries from step to step. Methods add fields; each tensor leads with the batch.
+
+    Attributes:
+        loss: (B,) ||y - A(X)||^2, as last seen.
+        change: (B,) the relative change of X in the last step; infinite while that says nothing of convergence.
+    """
+
+    left: Tensor
+    right: Tensor
+    loss: Tensor
+    change: Tensor
+    prior: Prior | None
+
+    @property
+    def factors(self) -> Factors:
+        return self.left, self.right
+
+
+def unknown(problem: Problem) -> Tensor:
+    """The `change` of a state that has taken no step."""
+    return torch.full_like(problem.misfit.count, torch.inf)
+
+
+class Monitor:
+    """Sees each iteration. This one does nothing; the API's shows progress and calls the user back."""
+
+    stopped = False
+
+    def __call__(self, residual: Tensor, snapshot: Callable[[], Solution] | None) -> None:
+        """`snapshot` builds the present fit, and is None in a solver's inner runs. Set `stopped` to end the solve."""
+
+
+@dataclass(frozen=True)
+class Control:
+    """The caller's limits.
+
+    A problem has converged when its relative change is at most `tol`. With `tol=None` that is a precision floor, or
+    `leeway` times the relative residual if that is larger: steps far below the noise change nothing that matters.
+    """
+
+    tol: float | None = None
+    max_iter: int | None = None
+    monitor: Monitor = field(default_factory=Monitor)
+    leeway: float = 1e-4
+    view: Callable[[Solution], Solution] | None = lambda solution: solution
+    """Turns a run's solution into that of the whole solve; None for a run that the caller does not see."""
+    spent: Tensor | None = None
+    """(B,) iterations that earlier runs took from `max_iter`."""
+
+    def inner(self, max_iter: int, tol: float | None = None, leeway: float = 1e-4) -> "Control":
+        """For a run that is part of a start or a search: neither counted nor shown to the callback."""
+        return Control(tol, max_iter, self.monitor, leeway, None)
+
+    def following(self, earlier: Solution, index: Tensor) -> "Control":
+        """For a run that goes on with the problems at `index` of an earlier one. `view` then joins the two."""
+        before, outer = select(earlier, index), self.view
+
+        def view(part: Solution) -> Solution:
+            assert outer is not None
+            return outer(earlier.merged(index, part.after(before.iterations, before.history)))
+
+        spent = before.iterations if self.spent is None else before.iterations + self.spent[index]
+        return replace(self, view=outer and view, spent=spent)
+
+    def threshold(self, residual: Tensor, dtype: torch.dtype) -> Tensor:
+        """The change at which a problem with this relative residual has converged."""
+        if self.tol is not None:
+            return torch.full_like(residual, self.tol)
+        return (self.leeway * residual).clamp(min=1e-11 if dtype.to_real() == torch.float64 else 2e-6)
+
+
+class Method(ABC):
+    """A solver's settings."""
+
+    @abstractmethod
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        """Fit the batch, from `init` or from the method's own start."""
+
+
+S = TypeVar("S", bound=State)
+
+
+@dataclass
+class _Run:
+    state: State
+    status: Tensor
+    iterations: Tensor
+    budget: Tensor
+    active: Tensor
+    residual: Tensor
+
+
+def iterate(
+    step: Callable[[Problem, S], S],
+    problem: Problem,
+    state: S,
+    control: Control,
+    max_iter: int,
+    give_up: Callable[[S], Tensor] | None = None,
+) -> tuple[Solution, S]:
+    """Repeat `step` until each problem has converged, failed or used up its iterations (`max_iter` by default).
+
+    A finished problem is frozen, and dropped from the work once half of the batch has finished. Where `give_up`
+    holds, a problem ends early with the status MAX_ITER, for another method to take over.
+    """
+    max_iter = max_iter if control.max_iter is None else control.max_iter
+    zeros = torch.zeros_like(state.loss, dtype=torch.int64)
+    budget = max_iter - (zeros if control.spent is None else control.spent)
+    run = whole = _Run(
+        state, zeros + int(Status.MAX_ITER), zeros, budget, budget > 0, problem.relative(state.loss)
+    )
+    index: Tensor | None = None
+    history: list[Tensor] = []
+    watch = Watch()
+
+    def gathered() -> _Run:
+        return run if index is None else merge(whole, index, run)
+
+    def solution(final: _Run) -> Solution:
+        past = torch.stack(history, -1) if history else final.residual.new_zeros(len(final.residual), 0)
+        return Solution(
+            *final.state.factors, final.status, final.iterations, past.detach(), final.state.prior
+        )
+
+    for _ in range(0 if control.monitor.stopped else max_iter):
+        run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]
+        history.append(run.residual if index is None else (history[-1].index_copy(0, index, run.residual)))
+        view = control.view
+        control.monitor(history[-1], view and (lambda view=view: view(solution(gathered()))))  # type: ignore[misc]
+        active = watch(run.active)
+        if control.monitor.stopped or (active is not None and not active.any()):
+            break
+        if active is not None and 2 * active.sum() <= len(active):
+            keep = torch.from_numpy(np.flatnonzero(active)).to(zeros.device, non_blocking=True)
+            whole, index = gathered(), keep if index is None else index[keep]
+            run, problem, watch = select(run, keep), problem.select(keep), Watch()
+
+    final = gathered()
+    if control.monitor.stopped:
+        final.status = torch.where(final.active, int(Status.STOPPED), final.status)
+    return solution(final), final.state  # type: ignore[return-value]
+
+
+def _advance(run: _Run, new: State, problem: Problem, control: Control, give_up: Callable | None) -> _Run:
+    """Accept the step of each active problem unless it broke down, and decide who goes on."""
+    finite = new.loss.isfinite() & ~new.change.isnan()
+    accepted = run.active & finite
+    residual = problem.relative(new.loss.detach())
+    converged = torch.zeros_like(accepted)
+    if control.tol != 0:
+        # A change this small that has stopped falling is rounding noise, whatever the tolerance.
+        rounding = (new.change <= 1e3 * torch.finfo(new.left.dtype).eps) & (new.change >= run.state.change)
+        converged = accepted & ((new.change <= control.threshold(residual, new.left.dtype)) | rounding)
+    status = torch.where(converged, int(Status.CONVERGED), run.status)
+    status = torch.where(run.active & ~finite, int(Status.DIVERGED), status)
+    iterations = run.iterations + accepted
+    active = accepted & ~converged & (iterations < run.budget)
+    if give_up is not None:
+        active = active & ~give_up(new)
+    residual = torch.where(accepted, residual, run.residual)
+    return _Run(choose(accepted, new, run.state), status, iterations, run.budget, active, residual)

@@ -1,0 +1,231 @@
+"""Penalties on the factors: a fixed ridge, or a Gaussian prior learned from the data (docs/methods.md)."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import Factors, balancing, diagonal, gram, inverse, jitter_for, ratio, with_side
+from torchlr.operators.misfit import Misfit, Penalty
+from torchlr.operators.sampled_misfit import outer
+from torchlr.solvers.problem import Problem
+
+_BINS = 96  # rows are grouped by their number of measurements, four groups to a doubling
+
+
+class Prior(ABC):
+    """Gives each half-step its penalty, and chooses the basis of the factors."""
+
+    @property
+    def deviation(self) -> Tensor | None:
+        """The noise's standard deviation, (B,), where it was learned."""
+        return None
+
+    @abstractmethod
+    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, Prior]:
+        """The penalty on the factor of `side`, and the prior with what that taught it."""
+
+    @abstractmethod
+    def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
+        """The r x r matrices that take each factor to a balanced, orthogonal basis, and the prior in that basis."""
+
+    @abstractmethod
+    def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
+        """A new row's shift (B, r, r), the shift that each of its entries adds (B, r, r), and its pull (B, r)."""
+
+
+def rebased(factors: Factors, change: Factors) -> Factors:
+    """The factors in the basis that `Prior.update` chose."""
+    return factors[0] @ change[0], factors[1] @ change[1]
+
+
+def starting_prior(
+    problem: Problem, factors: Factors, loss: Tensor, tied: bool = False
+) -> tuple[Factors, Prior]:
+    """The problem's prior, and the factors in its basis. `tied` factors are each other's conjugates."""
+    prior: Prior
+    if problem.ridge is not None or (problem.structure is not None and not tied):
+        prior = Ridge.of(problem, problem.ridge)
+    else:
+        prior = LearnedPrior.blank(problem.misfit, factors, tied)
+    change, prior = prior.update(problem.misfit, factors, loss)
+    return rebased(factors, change), prior
+
+
+@dataclass
+class Ridge(Prior):
+    """weight (||L||^2 + ||R||^2). `zero` is a (B, 1, r) pull."""
+
+    weight: Tensor
+    zero: Tensor
+
+    @classmethod
+    def of(cls, problem: Problem, weight: Tensor | None) -> Ridge:
+        zero = problem.y.new_zeros(len(problem.y), 1, problem.rank)
+        return cls(zero.real[:, 0, 0] if weight is None else weight.to(zero.real.dtype), zero)
+
+    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, Prior]:
+        return Penalty(self.weight[:, None, None].expand(self.zero.shape), self.zero), self
+
+    def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
+        return balancing((gram(factors[0]), gram(factors[1])), jitter_for(factors[0]))[0], self
+
+    def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
+        shift = torch.diag_embed(self.zero[:, 0] + self.weight[:, None])
+        return shift, torch.zeros_like(shift), self.zero[:, 0]
+
+
+@dataclass
+class LearnedPrior(Prior):
+    """Variational empirical Bayes: the rows of each factor share a Gaussian prior, and the noise level is unknown.
+
+    Pairs hold one tensor for each side. Matrices follow `gram`: E[conj(x) x^T] for a row x.
+
+    Attributes:
+        noise: (B,) the noise variance.
+        mean, covariance: the prior's, (B, 1, r) and (B, r, r).
+        moment: (B, r) the mean square of each column of the factor.
+        doubt: (B, r, r) the posterior covariance, averaged over the rows.
+        met_doubt: the same, averaged over the measurements.
+        row_doubt: (B, n, r, r) each row's own, where affordable. Otherwise only diagonals of the averages are used.
+        freedom: (B,) the effective number of parameters.
+        bins: (B, 2, bins) how many rows have about each energy, and that energy.
+    """
+
+    noise: Tensor
+    mean: Factors
+    covariance: Factors
+    moment: Factors
+    doubt: Factors
+    met_doubt: Factors
+    row_doubt: Factors | None
+    freedom: Factors
+    bins: Factors
+    tied: bool
+
+    @classmethod
+    def blank(cls, misfit: Misfit, factors: Factors, tied: bool) -> LearnedPrior:
+        """A prior that has seen nothing; `update` comes next."""
+        left, right = factors
+        problems, rank = len(left), left.shape[-1]
+        square, number = left.new_zeros(problems, rank, rank), left.real.new_zeros(problems)
+        rows = None
+        if misfit.affords_blocks(rank) and not tied:
+            rows = left.new_zeros(*left.shape, rank), left.new_zeros(*right.shape, rank)
+        energy = [misfit.energy[0] + misfit.energy[1]] * 2 if tied else misfit.energy
+        squares, row, moment = (square, square), square[:, :1], square[:, 0].real
+        bins = _binned(energy[0]), _binned(energy[1])
+        return cls(
+            number,
+            (row, row),
+            squares,
+            (moment, moment),
+            squares,
+            squares,
+            rows,
+            (number, number),
+            bins,
+            tied,
+        )
+
+    @property
+    def deviation(self) -> Tensor:
+        return self.noise.sqrt()
+
+    def _precision(self, side: int) -> Tensor:
+        """The prior's inverse covariance times the noise variance; each of two tied factors takes half."""
+        covariance = self.covariance[side]
+        if self.row_doubt is None:
+            covariance = torch.diag_embed(diagonal(covariance)).to(covariance.dtype)
+        return inverse(covariance).mT * (self.noise[:, None, None] / (2 if self.tied else 1))
+
+    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, Prior]:
+        precision = self._precision(side)
+        pull, noise = self.mean[side] @ precision.mT, self.noise[:, None, None]
+        prior = self
+        if self.row_doubt is None:
+            counts, energy = self.bins[side][..., None].unbind(1)
+            own, blur = diagonal(precision)[:, None], diagonal(self.met_doubt[1 - side])[:, None]
+            penalty = Penalty(torch.addcmul(own, misfit.energy[side][..., None], blur), pull)
+            data = energy * self.moment[1 - side][:, None]
+            inverses = ratio(torch.ones_like(data), data + energy * blur + own * (2 if self.tied else 1))
+            freedom = (counts * data * inverses).sum((1, 2)) / (2 if self.tied else 1)
+            doubts = torch.diag_embed(noise * inverses).to(fixed.dtype)
+        else:
+            counts, energy = torch.ones_like(misfit.energy[side][..., None]), misfit.energy[side][..., None]
+            data = misfit.blocks(side, outer(fixed))
+            shift = misfit.blocks(side, self.row_doubt[1 - side]) + precision[:, None]
+            inverses = inverse(data + shift)
+            penalty = Penalty(shift, pull, inverses)
+            freedom = (inverses.conj() * data).real.sum((1, 2, 3))
+            doubts = noise[..., None] * inverses.conj()
+            prior = replace(self, row_doubt=with_side(self.row_doubt, side, doubts))
+        weights = torch.cat([counts, counts * energy], -1).mT
+        averages = ratio(weights, weights.sum(-1, keepdim=True)).to(doubts.dtype) @ doubts.flatten(2)
+        doubt, met_doubt = averages.unflatten(2, precision.shape[1:]).unbind(1)
+        return penalty, replace(
+            prior,
+            doubt=with_side(self.doubt, side, doubt),
+            met_doubt=with_side(self.met_doubt, side, met_doubt),
+            freedom=with_side(self.freedom, side, freedom),
+        )
+
+    def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
+        sizes = [factor.shape[1] for factor in factors]
+        grams = gram(factors[0]), gram(factors[1])
+        moments = grams[0] + sizes[0] * self.doubt[0], grams[1] + sizes[1] * self.doubt[1]
+        change = balancing(moments, jitter_for(factors[0]))[0]
+
+        # MacKay's form of the update, which has the same fixed point as EM's and gets there at once.
+        freedom = self.freedom[0] + self.freedom[1]
+        freedom = freedom * (1 - freedom / sum(sizes) ** 2)  # the r^2 changes of basis were counted twice
+        spare = torch.maximum(misfit.count - freedom, 0.1 * misfit.count)
+        noise = ratio(loss, spare).to(self.noise.dtype)
+
+        # A variance of zero would be a trap. This floor keeps the shift within twice the largest singular value of
+        # the noise: a column that fits noise dies, and one that the residual later calls for can grow back.
+        edge = sum(energy.mean(-1).sqrt() for energy in misfit.energy)
+        floor = ratio(noise.sqrt(), 2 * edge)[:, None]  # type: ignore[arg-type]
+
+        def moved(matrices: Factors) -> Factors:
+            return _congruent(matrices[0], change[0]), _congruent(matrices[1], change[1])
+
+        def learned(side: int) -> tuple[Tensor, Tensor, Tensor]:
+            ones = factors[side].new_ones(1, 1, sizes[side])
+            mean = ones @ factors[side] @ change[side] / sizes[side]
+            covariance = _congruent(moments[side], change[side]) / sizes[side]
+            least = floor * (sizes[1 - side] / sizes[side]) ** 0.5 + jitter_for(mean) * diagonal(covariance)
+            covariance = covariance - gram(mean)
+            covariance = covariance + torch.diag_embed((least - diagonal(covariance)).clamp(min=0))
+            return (
+                mean,
+                covariance,
+                diagonal(_congruent(grams[side], change[side])).clamp(min=0) / sizes[side],
+            )
+
+        mean, covariance, moment = zip(learned(0), learned(1), strict=True)
+        doubts = moved(self.doubt), moved(self.met_doubt), self.row_doubt and moved(self.row_doubt)
+        return change, LearnedPrior(
+            noise, mean, covariance, moment, *doubts, self.freedom, self.bins, self.tied
+        )
+
+    def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
+        precision = self._precision(side)
+        return precision, self.met_doubt[1 - side], (self.mean[side] @ precision.mT)[:, 0]
+
+
+def _congruent(matrices: Tensor, change: Tensor) -> Tensor:
+    """T^H M T for each of the matrices (B, ..., r, r), as two large products."""
+    half = (matrices.flatten(1, -2) @ change).view(matrices.shape).mH
+    return (half.flatten(1, -2) @ change).view(matrices.shape)
+
+
+def _binned(energy: Tensor) -> Tensor:
+    relative = ratio(energy, energy.mean(-1, keepdim=True))
+    index = (4 * relative.log2() + _BINS // 3).clamp(0, _BINS - 1).long()
+    empty = energy.new_zeros(len(energy), _BINS)
+    counts = empty.scatter_add(1, index, torch.ones_like(energy))
+    return torch.stack([counts, ratio(empty.scatter_add(1, index, energy), counts)], 1)
