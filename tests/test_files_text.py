@@ -140,6 +140,12 @@ def test_triplets_keep_zeros_repeats_and_odd_labels(save):
     assert read_matrix(save("row,col,value\n" + "\n".join(lines[:-1]))).values.shape == (1001, 7)
 
 
+def test_a_long_label_far_down_the_file_is_not_cut(save):
+    long = "é" * 40
+    matrix = read_matrix(save("row,col,value\n" + "a,b,1\n" * 500 + f"{long}1,b,2\n{long}2,b,3\n"))
+    assert matrix.row_labels == ["a", long + "1", long + "2"]
+
+
 def test_codes_that_are_mostly_digits_are_labels(save):
     matrix = read_matrix(save("a,b,c\n1,0345,1.5\n1,0346,2\n2,0345,3\n2,034X,1\n"))
     assert matrix.col_labels == ["0345", "0346", "034X"]

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from .cells import MISSING, Kind, clean_label, decimal_shown, is_missing, keyword, kind_of, parse_number
+from .codes import code_bytes, code_integers, code_strings
 from .data import ReadOptions, check_cells, note
 from .decoding import read_utf8
 from .layout import Record, find_layout, records, too_many_cells
@@ -34,18 +35,6 @@ _EXACT: dict[str, Any] = (
 
 def is_total(name: str) -> bool:
     return bool(_TOTALS.fullmatch(keyword(name)))
-
-
-def _rank(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whole numbers as codes into their sorted distinct values."""
-    largest = numbers.max()
-    if numbers.min() < 0 or largest > len(numbers):
-        codes, distinct = pd.factorize(numbers, sort=True)
-        return codes.astype(np.int32), distinct
-    # A look-up table is several times faster than hashing.
-    seen = np.zeros(largest + 1, bool)
-    seen[numbers] = True
-    return (np.cumsum(seen, dtype=np.int32) - 1)[numbers], np.flatnonzero(seen)
 
 
 class Sheet:
@@ -69,9 +58,8 @@ class Sheet:
         self.names = layout.names
         self._kinds = [self._sampled_kind(j) for j in range(layout.width)]
         self._footer = self._find_footer()
-        self._frame = self._parse(
-            range(layout.width), [j for j, kind in enumerate(self._kinds) if kind != "number"]
-        )
+        self._text_types = {j: self._text_type(j) for j, kind in enumerate(self._kinds) if kind != "number"}
+        self._frame = self._parse(range(layout.width), self._text_types)
         self._text: dict[int, tuple[np.ndarray, list[str]]] = {}
         self._labels: dict[int, tuple[np.ndarray, list[str]]] = {}
         self._keep: np.ndarray | slice = slice(None)
@@ -153,7 +141,7 @@ class Sheet:
     def _encode(self, j: int) -> tuple[np.ndarray, list[str]]:
         column = self._frame[j].to_numpy()[self._keep] if self._frame[j].dtype.kind == "i" else None
         if column is not None and not self._has_padded_numbers:
-            codes, numbers = _rank(column)
+            codes, numbers = code_integers(column)
             return codes, list(map(str, numbers.tolist()))
         codes, cells = self._cells(j)
         names = [clean_label(cell) for cell in cells]
@@ -202,6 +190,11 @@ class Sheet:
         order: tuple[Kind, ...] = ("number", "date", "word")
         return max(order, key=counts.__getitem__)
 
+    def _text_type(self, j: int) -> str:
+        """Short labels are parsed as fixed-width bytes, several times faster than as Python strings."""
+        longest = max(len(row.cells[j].encode()) if j < len(row.cells) else 0 for row in self._layout.sample)
+        return f"S{(longest + 11) // 8 * 8}" if longest <= 28 else "object"
+
     def _records(self) -> Iterator[Record]:
         """The rows that pandas sees, with their line numbers. Slow: for messages only."""
         stream = io.BytesIO(self._data)
@@ -239,8 +232,8 @@ class Sheet:
     def _recurs(self, label: str, end: int) -> bool:
         return self._data.find(f"\n{label}{self._layout.sep}".encode(), self._start, end) >= 0
 
-    def _parse(self, columns: Sequence[int], as_text: Sequence[int]) -> pd.DataFrame:
-        layout, text = self._layout, set(as_text)
+    def _parse(self, columns: Sequence[int], text_types: dict[int, str]) -> pd.DataFrame:
+        layout = self._layout
         missing = [*_MISSING_SPELLINGS, *(word for word in self.options.missing if kind_of(word) == "word")]
         stream = io.BytesIO(self._data[: self._footer] if self._footer < len(self._data) else self._data)
         stream.seek(self._start)
@@ -255,10 +248,11 @@ class Sheet:
                     names=range(layout.width),
                     usecols=columns if len(columns) < layout.width else None,
                     index_col=False,
-                    dtype=dict.fromkeys(text, object),
+                    dtype=text_types,
                     keep_default_na=False,
-                    na_values={j: missing for j in columns if j not in text},
-                    skipinitialspace=True,
+                    na_values={j: missing for j in columns if j not in text_types},
+                    # It slows the parser, and matters only before a quotation mark.
+                    skipinitialspace=b'"' in self._data and b' "' in self._data,
                     skip_blank_lines=layout.width > 1,
                     **_EXACT,
                 )
@@ -271,20 +265,24 @@ class Sheet:
             raise ValueError(f"{self.path}, line {line}: is a quotation mark left open? ({error})") from None
 
     def _read_as_text(self, columns: Sequence[int]) -> None:
-        wanted = [j for j in columns if j not in self._text]
-        again = [j for j in wanted if self._kinds[j] == "number"]
-        reread = self._parse(again, again) if again else self._frame
-        for j in wanted:
-            codes, cells = pd.factorize((reread if j in again else self._frame)[j].to_numpy())
-            # A row that stops early has code -1, which picks the empty cell added here.
-            self._text[j] = codes.astype(np.int32), [*cells.tolist(), ""]
+        again = []
+        for j in (j for j in columns if j not in self._text):
+            dtype = self._text_types.get(j)
+            encode = code_strings if dtype == "object" else code_bytes
+            if dtype and (found := encode(np.asarray(self._frame[j], dtype))):
+                self._text[j] = found
+            else:
+                again.append(j)
+        if again:
+            frame = self._parse(again, dict.fromkeys(again, "object"))
+            self._text |= {j: code_strings(frame[j].to_numpy()) for j in again}
 
     def _cells(self, j: int) -> tuple[np.ndarray, list[str]]:
         """Column j as codes into its distinct cells, exactly as written."""
         self._read_as_text([j])
         codes, cells = self._text[j]
-        if isinstance(self._keep, slice) and codes.min() >= 0:
-            return codes, cells[:-1]
+        if isinstance(self._keep, slice):
+            return codes, cells
         codes, used = pd.factorize(codes[self._keep])
         return codes, [cells[i] for i in used]
 
