@@ -7,10 +7,13 @@ no threshold in between. Growing poles form a second cascade that runs backward 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+from torchlr.linalg.factors import Factors, double, identity, power
+from torchlr.linalg.host import peek
 
 # Poles are divided by exp(_MARGIN / N), which brings undamped and slowly growing ones inside the unit circle.
 _MARGIN = 6.0
@@ -18,11 +21,12 @@ _MARGIN = 6.0
 TINY = 1e-100
 
 
-class Cascade(NamedTuple):
-    """Basis function k is ``(entry @ (radius * transition)^t)[k]``, with t reversed where ``backward[k]``.
+@dataclass
+class Cascade:
+    """Basis function k is `(entry @ (radius * transition)^t)[k]`, with t reversed where `backward[k]`.
 
-    In each direction ``[[transition, exit], [entry, through]]`` is unitary, so the functions are orthonormal
-    under the weight radius^(-2t). ``transition`` is (B, r, r) and the rest are (B, r).
+    In each direction `[[transition, exit], [entry, through]]` is unitary, so the functions are orthonormal
+    under the weight radius^(-2t). `transition` is (B, r, r) and the rest are (B, r).
     """
 
     transition: Tensor
@@ -37,18 +41,22 @@ class Cascade(NamedTuple):
         """(B, r, r): whether two functions run in the same direction."""
         return self.backward[:, :, None] == self.backward[:, None, :]
 
-    def doubled(self) -> "Cascade":
-        """The cascade followed by a copy of itself: every pole twice, which spans the tangent space."""
+    def repeated(self, times: int) -> "Cascade":
+        """Copies of the cascade in series. Two span the tangent space, and three its curvature."""
+        size = self.entry.shape[-1]
         link = self.exit[:, :, None] * self.entry[:, None, :] * self.coupled
-        top = torch.cat([self.transition, link], -1)
-        bottom = torch.cat([torch.zeros_like(link), self.transition], -1)
+        transition = link.new_zeros(len(link), times, size, times, size)
+        for lag in range(times):
+            block = self.transition if lag == 0 else link * self.through[:, :, None] ** (lag - 1)
+            transition.diagonal(lag, 1, 3).copy_(block[..., None])
+        gains = [self.through**lag for lag in range(times)]
         return Cascade(
-            torch.cat([top, bottom], -2),
-            torch.cat([self.entry, self.through * self.entry], -1),
-            torch.cat([self.through * self.exit, self.exit], -1),
-            self.through.square().repeat(1, 2),
-            self.backward.repeat(1, 2),
-            self.nodes.repeat(1, 2),
+            transition.view(-1, times * size, times * size),
+            torch.cat([gain * self.entry for gain in gains], -1),
+            torch.cat([gain * self.exit for gain in reversed(gains)], -1),
+            (gains[-1] * self.through).repeat(1, times),
+            self.backward.repeat(1, times),
+            self.nodes.repeat(1, times),
         )
 
 
@@ -77,19 +85,19 @@ def _runs_backward(poles: Tensor, length: int) -> Tensor:
 
 
 def cascade(poles: Tensor, length: int, real: bool) -> Cascade:
-    """Realise complex128 ``poles`` (B, r). With ``real``, conjugates must be adjacent and all is real."""
+    """Realise complex128 `poles` (B, r). With `real`, conjugates must be adjacent and all is real."""
     rank = poles.shape[-1]
     backward = _runs_backward(poles, length)
     nodes = torch.where(backward, invert(poles), poles) / radius(length)
-    power = nodes.abs().square()
+    square = power(nodes)
     diagonal, gain = nodes, -nodes.conj()
     if real:
         # A conjugate pair is a lossless state and a first-order section, mixed by a reflection.
         first = first_of_pair(poles)
         second = first.roll(1, -1)
-        diagonal = torch.where(first, 1.0, torch.where(second, -power, nodes.real))
+        diagonal = torch.where(first, 1.0, torch.where(second, -square, nodes.real))
         gain = torch.where(first, 1.0, -diagonal)
-    leak = (1 - diagonal.abs().square()).sqrt()
+    leak = (1 - power(diagonal)).sqrt()
 
     coupled = backward[:, :, None] == backward[:, None, :]
     later = torch.ones(rank, rank, dtype=torch.bool, device=poles.device).triu(1) & coupled
@@ -99,8 +107,8 @@ def cascade(poles: Tensor, length: int, real: bool) -> Cascade:
     transition = torch.diag_embed(diagonal) + leak[:, :, None] * between * leak[:, None, :]
     exit = leak * onward[:, :, -1]
     if real:
-        cosine = 2 * nodes.real / (1 + power)
-        sine = ((1 - nodes) * (1 + nodes)).abs() / (1 + power)
+        cosine = 2 * nodes.real / (1 + square)
+        sine = ((1 - nodes) * (1 + nodes)).abs() / (1 + square)
         upper = torch.diag_embed((sine * first)[:, :-1], 1)
         mix = torch.diag_embed(torch.where(first, cosine, torch.where(second, -cosine, 1.0)))
         mix = mix + upper + upper.mT
@@ -109,7 +117,7 @@ def cascade(poles: Tensor, length: int, real: bool) -> Cascade:
 
 
 def orbit(start: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Rows ``start @ step^t`` for t < count, by doubling, and step^count when count is a power of two."""
+    """Rows `start @ step^t` for t < count, by doubling, and step^count when count is a power of two."""
     rows = start.new_empty(len(start), count, start.shape[-1])
     rows[:, 0] = start
     done = 1
@@ -121,13 +129,16 @@ def orbit(start: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def sweep(start: Tensor, step: Tensor, backward: Tensor, count: int) -> Tensor:
-    """(B, count, r): the orbit of ``start``, with the backward columns in reverse."""
+    """(B, count, r): the orbit of `start`, with the backward columns in reverse."""
     rows = orbit(start, step, count)[0]
-    return torch.where(backward[:, None, :], rows.flip(1), rows, out=rows)
+    seen = peek(backward)
+    if seen is not None and not seen.any():
+        return rows
+    return torch.where(backward[:, None, :], rows.flip(1), rows)
 
 
 def evaluate(system: Cascade, length: int, positions: Tensor | None = None) -> Tensor:
-    """The basis functions at ``positions`` (B or 1, m), or at every sample: (B, m, r)."""
+    """The basis functions at `positions` (B or 1, m), or at every sample: (B, m, r)."""
     step = system.transition * radius(length)
     if positions is None:
         return sweep(system.entry, step, system.backward, length)
@@ -144,13 +155,32 @@ def evaluate(system: Cascade, length: int, positions: Tensor | None = None) -> T
     return rows
 
 
+def hankel_factors(system: Cascade, coefficients: Tensor, shape: tuple[int, int]) -> Factors:
+    """Factors with (left @ right.mT)[i, j] = h[i + j], for the sequence h with these coefficients (B, r)."""
+    step = system.transition * radius(sum(shape) - 1)
+    left = sweep(system.entry, step, system.backward, shape[0])
+    return left, sweep(coefficients, step.mT, system.backward, shape[1])
+
+
+def gramian(system: Cascade, length: int) -> Tensor:
+    """The inner products (B, r, r) of the basis over all samples, but for those between the two directions."""
+    step = system.transition * radius(length)
+    total = first = system.entry.conj()[:, :, None] * system.entry[:, None, :] * system.coupled
+    jump = step
+    for bit in f"{length:b}"[1:]:
+        total, jump = torch.baddbmm(total, jump.mH @ total, jump), jump @ jump
+        if bit == "1":
+            total, jump = torch.baddbmm(first, step.mH @ total, step), jump @ step
+    return total
+
+
 def mode_coordinates(system: Cascade, nodes: Tensor, backward: Tensor) -> tuple[Tensor, Tensor]:
     """Coordinates of z^t and t z^t in the basis, one column for each node: two of (B, r, k).
 
     For a backward node, t counts from the last sample and z is the inverse of the pole.
     """
     adjoint = system.transition.mH.to(nodes.dtype)[:, None] * nodes[:, :, None, None]
-    pencil = torch.eye(adjoint.shape[-1], dtype=nodes.dtype, device=nodes.device) - adjoint
+    pencil = identity(adjoint) - adjoint
     entry = system.entry.conj()[:, None, :] * (backward[:, :, None] == system.backward[:, None, :])
     factors, pivots, _ = torch.linalg.lu_factor_ex(pencil)
     plain = torch.linalg.lu_solve(factors, pivots, entry.to(nodes.dtype)[..., None])
@@ -159,13 +189,12 @@ def mode_coordinates(system: Cascade, nodes: Tensor, backward: Tensor) -> tuple[
 
 
 def shift_poles(subspace: Tensor) -> Tensor:
-    """Poles (B, r), in complex128, of the shift-invariant space spanned by ``subspace`` (B, n, r), n > r.
+    """Poles (B, r), in complex128, of the shift-invariant space spanned by `subspace` (B, n, r), n > r.
 
     This is ESPRIT in its total-least-squares form, which treats zero and infinite poles alike.
     """
     rank = subspace.shape[-1]
-    wide = torch.complex128 if subspace.is_complex() else torch.float64
-    space = torch.linalg.qr(subspace.to(wide).nan_to_num(0.0, 0.0, 0.0)).Q
+    space = torch.linalg.qr(double(subspace).nan_to_num(0.0, 0.0, 0.0)).Q
     triangle = torch.linalg.qr(torch.cat([space[:, :-1], space[:, 1:]], -1), mode="r").R
     pencil = torch.linalg.svd(triangle).Vh[:, :rank]
     early, late = pencil[..., :rank], pencil[..., rank:]
@@ -178,7 +207,7 @@ def shift_poles(subspace: Tensor) -> Tensor:
 def tangent_basis(poles: Tensor, length: int, real: bool, positions: Tensor | None = None) -> Tensor:
     """A basis (B, m, 2r) of the tangent space to the rank-r Hankel sequences, at any with these poles.
 
-    The first r columns span the sequences with exactly these poles. Rows are the samples at ``positions``
-    (B or 1, m), or all ``length`` of them. The result is float64 if ``real`` and complex128 otherwise.
+    The first r columns span the sequences with exactly these poles. Rows are the samples at `positions`
+    (B or 1, m), or all `length` of them. The result is float64 if `real` and complex128 otherwise.
     """
-    return evaluate(cascade(poles, length, real).doubled(), length, positions)
+    return evaluate(cascade(poles, length, real).repeated(2), length, positions)

@@ -1,0 +1,127 @@
+"""Where to try a new pole: peaks of the residual's periodogram, taken at a ladder of decay rates."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.batches import tree_map
+from torchlr.linalg.factors import power
+from torchlr.solvers.poles.basis import invert, radius
+from torchlr.solvers.poles.observations import Observations, share
+from torchlr.structures.hankel import _fast_length
+
+# Across a long gap, neighbouring fringes of an undamped mode differ by a few percent, and only a fine grid
+# tells them apart. It is used up to this many bins.
+_FINE_BINS = 1 << 18
+
+
+@dataclass
+class Peaks:
+    """Poles (B, k), best first, and about what each would take off the loss."""
+
+    poles: Tensor
+    gain: Tensor
+
+
+def _rates(length: int) -> list[float]:
+    """Decay rates per sample; a negative one decays from the end of the sequence."""
+    rates, rate = [0.0], 8 / length
+    while rate < 2:
+        rates += [rate, -rate]
+        rate *= 4
+    return [*rates, 3.0, -3.0]
+
+
+def _taper(values: Tensor, rate: float) -> Tensor:
+    """Values (..., N) times a decay, cut off where the decay has died."""
+    if rate == 0:
+        return values
+    span = math.ceil(4 / abs(rate))
+    part = values[..., :span] if rate > 0 else values[..., -span:].flip(-1)
+    steps = torch.arange(part.shape[-1], dtype=torch.float32, device=values.device)
+    return part * steps.mul_(-abs(rate)).exp_()
+
+
+def _periodogram(values: Tensor, rate: float) -> Tensor:
+    tapered = _taper(values, rate)
+    span = max(tapered.shape[-1], 8)
+    size = 2 * _fast_length(span if rate else max(span, min(4 * span, _FINE_BINS // 2)))
+    return power(torch.fft.fft(tapered, size) if values.is_complex() else torch.fft.rfft(tapered, size))
+
+
+def _single(values: Tensor) -> Tensor:
+    return values.to(torch.complex64 if values.is_complex() else torch.float32)
+
+
+def _summits(heights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The highest local maxima and their fractional bins, from a parabola through three bins."""
+    size = heights.shape[1]
+    if count > 1:
+        summit = (heights >= heights.roll(1, 1)) & (heights >= heights.roll(-1, 1))
+        bins = (heights * summit).topk(min(2 * count, size)).indices
+    else:
+        bins = heights.argmax(1, keepdim=True)
+    low, middle, high = (heights.gather(1, (bins + side) % size).double().sqrt() for side in (-1, 0, 1))
+    shift = (0.5 * (high - low) / (2 * middle - low - high)).nan_to_num(0.0).clamp(-0.5, 0.5)
+    return (middle + 0.25 * (high - low) * shift).square(), bins + shift
+
+
+def _distinct(peaks: Peaks, count: int, length: int) -> Peaks:
+    """The best peaks that are not the same mode seen at another decay rate."""
+    grows = peaks.poles.abs() > radius(length) ** 0.5
+    nodes = torch.where(grows, invert(peaks.poles), peaks.poles) * math.exp(-2 / length)
+    room, gain, chosen = 1 - power(nodes), peaks.gain, [peaks.gain.argmax(1, keepdim=True)]
+    while len(chosen) < count:
+        last = chosen[-1]
+        coherence = room * room.gather(1, last) / power(1 - nodes * nodes.gather(1, last).conj())
+        gain = gain.masked_fill((coherence > 0.5) & (grows == grows.gather(1, last)), -1.0)
+        chosen.append(gain.argmax(1, keepdim=True))
+    index = torch.cat(chosen, 1)
+    return Peaks(peaks.poles.gather(1, index), peaks.gain.gather(1, index))
+
+
+@dataclass(frozen=True)
+class Scanner:
+    """For each decay rate, the measured energy of a mode: (1 or B, 1), or one for each frequency."""
+
+    energies: list[Tensor]
+
+    @classmethod
+    def of(cls, data: Observations) -> "Scanner":
+        gram, energies = _single(data.gram()), []
+        for rate in _rates(data.length):
+            if gram.ndim == 2:
+                seen = _taper(gram, 2 * rate).sum(-1, keepdim=True)
+            else:
+                parts = gram.split(max(1, 2**18 // gram[:, 0].numel()), 1)
+                seen = sum(_periodogram(part, rate).sum(1) for part in parts)  # type: ignore[assignment]
+            # A mode that lives almost wholly in a gap can match one noisy sample: hold it back.
+            whole = 1 / -math.expm1(-2 * abs(rate)) if rate else data.length
+            energies.append(seen + 0.1 * whole)
+        return cls(energies)
+
+    def select(self, index: Tensor) -> "Scanner":
+        return Scanner([share(energy, index) for energy in self.energies])
+
+    def peaks(self, data: Observations, residual: Tensor, count: int) -> list[Peaks]:
+        """The `count` best single poles and, for real data, the best upper poles of conjugate pairs."""
+        scale = residual.norm(dim=1, keepdim=True).clamp(min=1e-150)
+        correlation = _single(data.adjoint(residual / scale))
+        found: list[list[Peaks]] = [[], []] if data.real else [[]]
+        for rate, energy in zip(_rates(data.length), self.energies, strict=True):
+            heights = _periodogram(correlation, rate).div_(energy)
+            size = 2 * (heights.shape[1] - 1) if data.real else heights.shape[1]
+            if data.real:
+                ends = heights[:, :: size // 2]
+                signs = 1 - 2 * torch.arange(2, device=ends.device).expand_as(ends)
+                found[0].append(Peaks(signs.to(torch.complex128) * math.exp(-rate), ends.double()))
+                ends.zero_()
+            gain, bins = _summits(heights, count)
+            if data.real:
+                gain, bins = 2 * gain, bins.clamp(0.5, size / 2 - 0.5)
+            angle = bins * math.copysign(2 * math.pi / size, rate)
+            found[-1].append(Peaks(torch.exp(1j * angle - rate), gain))
+        merged = (tree_map(lambda *parts: torch.cat(parts, 1), *kind) for kind in found)
+        return [_distinct(Peaks(one.poles, one.gain * scale.square()), count, data.length) for one in merged]
