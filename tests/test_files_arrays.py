@@ -39,8 +39,10 @@ def test_a_filled_table_keeps_its_labels_and_other_columns(tmp_path):
     assert (tmp_path / "out.csv").read_text() == text
 
 
-def test_a_series_keeps_its_dates(tmp_path):
-    text = "month,x\n2024-01-31,1\n2024-02-29,2.5\n2024-03-31,3\n"
+@pytest.mark.parametrize(
+    "text", ["month,x\n2024-01-31,1\n2024-02-29,2.5\n2024-03-29,3\n", "t,x\n0,1\n0.33,2\n0.67,0\n1,4\n"]
+)
+def test_a_series_keeps_its_own_times(tmp_path, text):
     (tmp_path / "in.csv").write_text(text)
     write_series(tmp_path / "out.csv", read_series(tmp_path / "in.csv"))
     assert (tmp_path / "out.csv").read_text() == text

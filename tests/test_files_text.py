@@ -62,9 +62,7 @@ def save(tmp_path):
 
 def entries(matrix):
     coo = matrix.values
-    return [
-        (matrix.row_labels[i], matrix.col_labels[j], v) for i, j, v in zip(*coo.coords, coo.data, strict=True)
-    ]
+    return [(matrix.row_labels[i], matrix.col_labels[j], v) for i, j, v in zip(*coo.coords, coo.data, strict=True)]
 
 
 @pytest.mark.parametrize("way", SAVED)
@@ -83,7 +81,7 @@ def test_every_way_of_saving_gives_the_same_values(save, way):
 
     series = read_series(save(SAVED[way](SERIES)))
     np.testing.assert_array_equal(series.values, [[1.5, nan, 1234.5, nan, -2, 3]])
-    assert series.axis.labels(np.array([0, 3])) == ["2024-01-27", "2024-02-17"]
+    assert series.axis.labels(series.times()[[0, 3]]) == ["2024-01-27", "2024-02-17"]
 
 
 @pytest.mark.parametrize(
@@ -101,6 +99,7 @@ def test_every_way_of_saving_gives_the_same_values(save, way):
         ("GDP,in $\nland,2001,2002\nA,1,\nB,3,4\n", [[1, nan], [3, 4]], ["A", "B"], ["2001", "2002"]),
         ("id,a,b\n007,,\n7,3,4\n8,1,2\n", [[nan, nan], [3, 4], [1, 2]], ["007", "7", "8"], ["a", "b"]),
         ("k,a,b\nx,,\ny,3,4\nz,,\n", [[nan, nan], [3, 4], [nan, nan]], ["x", "y", "z"], ["a", "b"]),
+        ("k,a,b,c\nx,1\ny,3,4,5\nz,1,2,3\n", [[1, nan, nan], [3, 4, 5], [1, 2, 3]], list("xyz"), list("abc")),
         ("x,1.5,2,0\ny,3,,4\n", [[1.5, 2, 0], [3, nan, 4]], ["x", "y"], None),
         ("a,b,Total\n1.5,,1.5\n3,4,7\n", [[1.5, nan], [3, 4]], None, ["a", "b"]),
         ("k,a,b\nx,5%,$2\ny,,-$1.50\n", [[0.05, 2], [nan, -1.5]], ["x", "y"], ["a", "b"]),
@@ -184,7 +183,7 @@ def test_absent_times_are_gaps(save, times, expected):
     lines = [f"{time},{value}" for time, value in zip(times.split("|"), (5, 3, 4), strict=True)]
     series = read_series(save("time,x\n" + "\n".join(lines)))
     np.testing.assert_array_equal(series.values, [[5, 3, nan, 4]])
-    assert series.axis.labels(np.array([2])) == [expected]
+    assert series.axis.labels(series.times()[[2]]) == [expected]
 
 
 @pytest.mark.parametrize(
@@ -196,6 +195,7 @@ def test_absent_times_are_gaps(save, times, expected):
         ("1.5,2,,4,1\n", [[1.5, 2, nan, 4, 1]]),
         ("a,b\n3,1\n,\n2,4\n5,0\n", [[3, nan, 2, 5], [1, nan, 4, 0]]),
         ("t,im,re\n0,1,2\n1,,\n2,3,4\n", [[2 + 1j, nan, 4 + 3j]]),
+        (",0\n2024-01-01,5\n2024-01-02,3\n", [[5, 3]]),
         ("0,5\n2,3\n6,4\n", [[5, 3, nan, 4]]),
         ("x,date\n4,2024-01-04\n3,2024-01-02\n5,2024-01-01\n", [[5, 3, nan, 4]]),
         ("year,month,x\n2023,11,5\n2023,12,3\n2024,2,4\n", [[5, 3, nan, 4]]),
@@ -261,9 +261,7 @@ def test_sparse_and_jittered_times_land_on_their_samples(save):
         (read_series, "5,1\n3,25\n4,5\n", "--decimal", {"decimal": ","}, (1, 3)),
     ],
 )
-def test_an_ambiguous_file_names_the_line_and_the_flag_that_settles_it(
-    save, read, text, message, options, shape
-):
+def test_an_ambiguous_file_names_the_line_and_the_flag_that_settles_it(save, read, text, message, options, shape):
     with pytest.raises(ValueError, match=message):
         read(save(text))
     assert read(save(text), ReadOptions(**options)).values.shape == shape

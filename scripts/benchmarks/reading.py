@@ -3,17 +3,15 @@
     python scripts/benchmarks/reading.py [--lines 10000000]
 
 The target is at most twice the time of pandas, within 2 GB. torchlr's time includes the work that pandas
-leaves to its caller: finding the layout, turning labels into indices and checking the values.
+leaves to its caller: finding the layout, turning labels into indices and checking the values. Its memory
+includes that of importing torch.
 """
 
-import argparse
-import multiprocessing
-import resource
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import harness
 import numpy as np
 import pandas as pd
 
@@ -39,26 +37,21 @@ def write_triplets(path, line, count):
 def measure(read, path):
     start = time.process_time()
     read(path)
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
-def in_fresh_process(function, *args):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+    return time.process_time() - start, harness.peak_gb()
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser = harness.parser(__doc__.splitlines()[0])
     parser.add_argument("--lines", type=int, default=10**7)
-    parser.add_argument("--repeats", type=int, default=3)
     args = parser.parse_args()
+    print(harness.machine())
     print("| File | pandas (CPU s) | torchlr (CPU s) | Ratio | torchlr peak (GB) |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "triplets.csv")
         for name, line in LINES.items():
-            in_fresh_process(write_triplets, path, line, args.lines)
+            harness.in_fresh_process(write_triplets, path, line, args.lines)
             (theirs, _), (ours, peak) = (
-                min(in_fresh_process(measure, read, path) for _ in range(args.repeats))
+                np.median([harness.in_fresh_process(measure, read, path) for _ in range(args.repeats)], axis=0)
                 for read in (pd.read_csv, read_matrix)
             )
             print(f"| {name} | {theirs:.2f} | {ours:.2f} | {ours / theirs:.2f} | {peak:.2f} |", flush=True)

@@ -97,9 +97,7 @@ def _read_mat(path: Path, variable: str | None, usual: Collection[str]) -> Array
             raise ValueError(f"{path} is a version 7.3 file: save it again with save(..., '-v7')") from None
         except damage as error:
             raise ValueError(f"{path} is cut short, damaged or not a MATLAB file ({error})") from None
-        numeric = [
-            name for name, (_, kind) in listed.items() if kind not in ("char", "cell", "struct", "object")
-        ]
+        numeric = [name for name, (_, kind) in listed.items() if kind not in ("char", "cell", "struct", "object")]
         large = [name for name in numeric if np.prod(listed[name][0], dtype=float) > 1]
         name = _choose(path, numeric if variable else large, variable, usual)
         shape, kind = listed[name]

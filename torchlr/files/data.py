@@ -54,6 +54,13 @@ class Matrix:
     # Columns that take no part in the fit but belong in the filled table: (position, name, cells).
     extras: list[tuple[int, str, list[str]]] = field(default_factory=list)
 
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The row, the column and the value of each observation."""
+        if not isinstance(self.values, np.ndarray):
+            return self.values.row, self.values.col, self.values.data
+        rows, cols = np.nonzero(~np.isnan(self.values))
+        return rows, cols, self.values[rows, cols]
+
 
 @dataclass(frozen=True)
 class TimeAxis:
@@ -78,8 +85,7 @@ class TimeAxis:
             return np.minimum(months.astype("datetime64[D]") + (self.day - 1), last)
         return counts.astype("datetime64[ns]") if self.unit else counts
 
-    def labels(self, samples: np.ndarray) -> list[str]:
-        times = self.times(samples)
+    def labels(self, times: np.ndarray) -> list[str]:
         if not self.unit:
             return [f"{time:.15g}" if isinstance(time, float) else str(time) for time in times.tolist()]
         units = ("s", "ms", "us", "ns") if self.utc else ("D", "s", "ms", "us", "ns")
@@ -105,6 +111,28 @@ class Series:
     values: np.ndarray
     names: list[str]
     axis: TimeAxis | None = None
+    # The samples that the file gave a time for, and those times, which may be a little off the grid.
+    stamps: tuple[np.ndarray, np.ndarray] | None = None
+
+    def times(self, first: int = 0) -> np.ndarray:
+        """The time of each sample, when the values start at sample `first` of the axis."""
+        samples = first + np.arange(self.values.shape[1])
+        times = self.axis.times(samples) if self.axis else samples
+        if self.stamps:
+            known, stamps = self.stamps
+            times = times.astype(np.result_type(times, stamps))
+            times[known] = stamps
+        return times
+
+    @staticmethod
+    def default_names(count: int) -> list[str]:
+        return ["value"] if count == 1 else [f"value{k + 1}" for k in range(count)]
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run of true values starts and stops."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
 
 
 def length_limit(held: int) -> int:

@@ -86,6 +86,4 @@ def _repair(data: bytes, path: Path) -> bytes:
             "--encoding (such as cp1251, gbk, shift_jis or euc_kr)"
         )
     note(f"{path}, line {line}: not UTF-8, so read as Windows-1252 (--encoding names another code page)")
-    return re.sub(
-        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252"), text
-    ).encode()
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252"), text).encode()

@@ -181,8 +181,8 @@ def _find_header(
         misfits = sum(kind not in (usual, "missing") and (kind, usual) != ("number", "missing")
                       for usual, kind in found)  # fmt: skip
         full = len(cells) >= (width if comment else width - 1) and row.filled >= min(2, width)
-        if not comment and len(cells) > width / 2:
-            if ("date", "date") in found and fits + len(cells) > width / 2:
+        if not comment and (header or len(cells) > width / 2):
+            if ("date", "date") in found:
                 return header, start
             if fits > misfits and ("date", "word") not in found:
                 if _is_numeric_header(row, rows[i + 1 :], kinds, path, header):
@@ -215,11 +215,13 @@ def _is_bad_data(row: Record, below: list[Record], kinds: list[Kind]) -> bool:
     return False
 
 
-def _is_numeric_header(
-    row: Record, below: list[Record], kinds: list[Kind], path: Path, header: Record | None
-) -> bool:
+def _is_numeric_header(row: Record, below: list[Record], kinds: list[Kind], path: Path, header: Record | None) -> bool:
     """Whether the first row of numbers names the columns, as years or 0, 1, 2 do."""
     corner = row.cells[0]
+    if not header and row.cells == ["", "0"]:
+        return True  # a pandas Series with no name
+    if not header and row.cells == ["0"] and all("." in other.cells[0] for other in below if other.filled):
+        note(f"{path}, line {row.line}: 0 is read as a value (--header if it is the column's name)")
     labelled = kind_of(corner) != "number" or kinds[0] != "number"
     names = _ordered_numbers(row.cells[labelled : row.filled])
     body = [other for other in below if other.filled]
@@ -241,17 +243,18 @@ def _is_numeric_header(
     if len(row.cells) <= 3:
         return False
     in_steps = counted or (labelled and bool(corner) and names == list(range(1, len(names) + 1)))
-    if in_steps and not all(value.is_integer() for value in values):
-        note(f"{path}, line {row.line}: read as column names (--no-header makes it data)")
-        return True
     ordered = sum(bool(_ordered_numbers([c for c in other.cells[labelled:] if c])) for other in body)
     rows_alike = 2 * ordered > len(body)
+    unlike = not rows_alike and len(names) >= 5
+    fractions = not all(value.is_integer() for value in values)
+    if (in_steps and fractions) or (unlike and (in_steps or not corner)):
+        note(f"{path}, line {row.line}: read as column names (--no-header makes it data)")
+        return True
     whole = all(name.is_integer() for name in names)
     if rows_alike or not (counted or len(names) >= 8 or (whole and kinds[0] == "word")):
         return False
     raise ValueError(
-        f"{path}, line {row.line}: these ordered numbers may be column names or data. "
-        "Pass --header or --no-header"
+        f"{path}, line {row.line}: these ordered numbers may be column names or data. Pass --header or --no-header"
     )
 
 

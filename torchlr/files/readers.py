@@ -27,11 +27,9 @@ def split_source(source: str | Path) -> tuple[Path, str | None]:
     return (Path(match[1]), match[2]) if match else (Path(source), None)
 
 
-def read_matrix(
-    source: str | Path, options: ReadOptions = _DEFAULTS, mask: str | Path | None = None
-) -> Matrix:
+def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str | Path | None = None) -> Matrix:
     """Read a table, triplets or an array. Entries where the file `mask` holds 0 are missing."""
-    array = _read_binary(source, options, ("M", "matrix"))
+    array = _read_binary(source, ("M", "matrix"))
     if array is None:
         from .tables import read_delimited_matrix
 
@@ -39,7 +37,7 @@ def read_matrix(
     elif array.ndim != 2:
         raise ValueError(f"{source} has shape {array.shape}, and a matrix has two axes: reshape it")
     else:
-        matrix = Matrix(array)
+        matrix = Matrix(_without_missing(array, options))
     if mask is not None:
         seen = dense(read_array(mask, replace(options, missing=()), ("W", "mask")), mask)
         if seen.shape != matrix.values.shape:
@@ -53,18 +51,16 @@ def read_matrix(
 
 def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
     """Read one or more series. In an array file, time runs along the last axis."""
-    array = _read_binary(source, options, ("x", "signal"))
+    array = _read_binary(source, ("x", "signal"))
     if array is None:
         from .series import read_delimited_series
 
         series = read_delimited_series(open_sheet(source, options))
     else:
-        values = np.atleast_2d(dense(array, source, np.nan).squeeze())
+        values = np.atleast_2d(dense(_without_missing(array, options), source, np.nan).squeeze())
         if values.ndim > 2 or len(values) > values.shape[1]:
             raise ValueError(f"{source} has shape {array.shape}: save a vector, or one series in each row")
-        series = Series(
-            values, ["value"] if len(values) == 1 else [f"value{k + 1}" for k in range(len(values))]
-        )
+        series = Series(values, Series.default_names(len(values)))
     for name, values in zip(series.names, series.values, strict=True):
         _check_values(values, f"{source} ({name})")
     return series
@@ -72,15 +68,15 @@ def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
 
 def read_array(source: str | Path, options: ReadOptions = _DEFAULTS, usual: Collection[str] = ()) -> Array:
     """Read an array of numbers. `usual` are names to look for in a file that holds several."""
-    array = _read_binary(source, options, usual)
+    array = _read_binary(source, usual)
     if array is not None:
-        return array
+        return _without_missing(array, options) if options.missing else array
     sheet = open_sheet(source, options)
     labelled = options.labels or (options.labels is None and sheet.names and not sheet.name(sheet.columns[0]))
     columns = [j for j in sheet.columns[bool(labelled) :] if sheet.kind(j) == "number"]
     if not columns:
         raise ValueError(f"{sheet.where(0)}: no column holds numbers. If cells run together, pass --sep")
-    sheet.drop_empty_rows(identified=options.empty_rows != "gap")
+    sheet.drop_empty_rows(identified=False)
     return sheet.numbers(columns)
 
 
@@ -99,16 +95,17 @@ def dense(array: Array, source: str | Path, absent: float = 0.0) -> np.ndarray:
     return values
 
 
-def _read_binary(source: str | Path, options: ReadOptions, usual: Collection[str]) -> Array | None:
-    """The array in a file that is not delimited text, without the values that --missing names."""
+def _read_binary(source: str | Path, usual: Collection[str]) -> Array | None:
+    """The array in a file, or None if it is delimited text."""
     path, variable = split_source(source)
     suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
-    if suffix not in SUFFIXES:
-        return None
-    array = read_array_file(path, suffix, variable, usual)
+    return read_array_file(path, suffix, variable, usual) if suffix in SUFFIXES else None
+
+
+def _without_missing(array: Array, options: ReadOptions) -> Array:
     markers = [number for word in options.missing if (number := parse_number(word, ".")) is not None]
     values = array if isinstance(array, np.ndarray) else array.data
-    holes = np.isin(values, np.array(markers).astype(values.dtype)) | np.isnan(values)
+    holes = np.isin(values, np.real(markers).astype(values.dtype)) | np.isnan(values)
     if not holes.any():
         return array
     if isinstance(array, np.ndarray):

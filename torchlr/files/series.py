@@ -41,7 +41,7 @@ def read_delimited_series(sheet: Sheet) -> Series:
             raise ValueError(f"--step needs a time column, and {sheet.path} has none: name it with --time")
         # A single line of many numbers is one series, not many series of one sample.
         return Series(values.T, ["value"]) if len(sheet) == 1 else Series(values, names)
-    samples, axis = read_times(sheet, time)
+    times, samples, axis = read_times(sheet, time)
     shape = len(values), int(samples.max()) + 1
     check_cells(shape, f"{sheet.path} on an even grid", "choose fewer --columns or a longer --step")
     total, count = np.zeros(shape, values.dtype), np.zeros(shape, np.int32)
@@ -49,7 +49,8 @@ def read_delimited_series(sheet: Sheet) -> Series:
     np.add.at(count.T, samples, ~np.isnan(values.T))
     if count.max() > 1:
         note(f"{sheet.path}: rows that share a step were averaged")
-    return Series(np.where(count, total / np.maximum(count, 1), np.nan), names, axis)
+    stamps = None if sheet.options.step else (samples, times)
+    return Series(np.where(count, total / np.maximum(count, 1), np.nan), names, axis, stamps)
 
 
 def _time_columns(sheet: Sheet, chosen: list[int]) -> list[int]:

@@ -24,9 +24,7 @@ from .layout import Record, find_layout, records, too_many_cells
 _TOP_LINES = 400
 _TOP_BYTES = 2**22
 _TOTALS = re.compile(r"(grand|sub)?(totals?|totale|sum|summe|gesamt|mean|average)")
-_MISSING_SPELLINGS = sorted(
-    {case(word) for word in MISSING for case in (str, str.upper, str.title)} | {"NaN"}
-)
+_MISSING_SPELLINGS = sorted({case(word) for word in MISSING for case in (str, str.upper, str.title)} | {"NaN"})
 # Before 3.1, pandas rounds the last digit of long numbers unless told not to.
 _EXACT: dict[str, Any] = (
     {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -47,11 +45,7 @@ class Sheet:
             data = data.replace(b"::", b"\t")  # the MovieLens separator
         stream = io.BytesIO(data)
         top = list(islice(stream, options.skip + 8))
-        while (
-            len(top) < options.skip + _TOP_LINES
-            and stream.tell() < _TOP_BYTES
-            and (line := stream.readline())
-        ):
+        while len(top) < options.skip + _TOP_LINES and stream.tell() < _TOP_BYTES and (line := stream.readline()):
             top.append(line)
         self._layout = layout = find_layout([line.decode() for line in top], path, options)
         self._data, self._start = data, sum(map(len, top[: layout.first_line - 1]))
@@ -108,6 +102,8 @@ class Sheet:
         empty = self.empty_rows
         if not empty.any():
             return
+        if empty.all():
+            raise ValueError(f"{self.path} holds no values: every one is missing")
         if identified or self.options.empty_rows == "skip":
             self._keep = np.flatnonzero(~empty)
             self._labels.clear()
@@ -123,13 +119,9 @@ class Sheet:
             return
         for row in islice(self._records(), len(self._frame)):
             if row.filled and len(row.cells) <= last:
-                problem = (
-                    f"{self.path}, line {row.line}: {len(row.cells)} cells where other lines have {last + 1}"
-                )
+                problem = f"{self.path}, line {row.line}: {len(row.cells)} cells where other lines have {last + 1}"
                 if self._layout.sep == " ":
-                    raise ValueError(
-                        f"{problem}. Spaces cannot show which is missing: write NaN in its place"
-                    )
+                    raise ValueError(f"{problem}. Spaces cannot show which is missing: write NaN in its place")
                 return note(f"{problem}, so the rest are read as missing")
 
     def labels(self, j: int) -> tuple[np.ndarray, list[str]]:
@@ -215,9 +207,7 @@ class Sheet:
                 lone = len(words) == 1 and kind_of(words[0]) == "word" and self._layout.width > 1
                 above = data[data.rfind(b"\n", 0, max(begin - 1, 0)) + 1 : begin]
                 apart = len(cells) == 1 or not above.strip(b",;\t \n") or self._kinds[0] != "word"
-                total = any(is_total(cell) for cell in (words[0], words[-1])) and not self._recurs(
-                    words[0], begin
-                )
+                total = any(is_total(cell) for cell in (words[0], words[-1])) and not self._recurs(words[0], begin)
                 if not (total or (lone and apart)) or text.count('"') % 2:
                     break
                 line = data.count(b"\n", 0, begin) + 1
@@ -240,6 +230,7 @@ class Sheet:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                warnings.simplefilter("error", pd.errors.ParserWarning)  # cells would be dropped
                 return pd.read_csv(
                     stream,
                     sep=r"\s+" if layout.sep == " " else layout.sep,
@@ -256,7 +247,7 @@ class Sheet:
                     skip_blank_lines=layout.width > 1,
                     **_EXACT,
                 )
-        except pd.errors.ParserError as error:
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
             row = None
             for row in self._records():
                 if len(row.cells) > layout.width:

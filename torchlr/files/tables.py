@@ -14,14 +14,10 @@ from .sheet import Sheet, is_total
 
 _ROLES = (
     re.compile(r"(row|i|user|customer|person|subject|student|source|from)(id|idx|index|name)?|uid"),
-    re.compile(
-        r"(col|column|j|item|movie|film|product|book|song|question|target|to)(id|idx|index|name)?|iid"
-    ),
+    re.compile(r"(col|column|j|item|movie|film|product|book|song|question|target|to)(id|idx|index|name)?|iid"),
     re.compile(r"value|val|v|rating|score|count|weight|entry|data|measurement|amount|stars"),
 )
-_IDENTIFIER = re.compile(
-    r"(row|user|item|sample|subject|station|sensor)?(id|index|idx|no|name|label)?|year|time"
-)
+_IDENTIFIER = re.compile(r"(row|user|item|sample|subject|station|sensor)?(id|index|idx|no|name|label)?|year|time")
 _PROBED_ROWS = 100_000
 
 
@@ -54,15 +50,11 @@ def _triplet_columns(sheet: Sheet, chosen: list[int]) -> list[int] | None:
     if len(columns) > 3:
         # Neither a line counter nor a constant remark can be a row or a column of the matrix.
         counter = columns[0] if sheet.names and not sheet.name(columns[0]) else None
-        columns = [
-            j for j in columns if j != counter and (sheet.kind(j) == "number" or _distinct(sheet, j) > 1)
-        ]
+        columns = [j for j in columns if j != counter and (sheet.kind(j) == "number" or _distinct(sheet, j) > 1)]
     numeric = [j for j in columns if sheet.kind(j) == "number"]
     if len(columns) < 3 or not numeric:
         if forced:
-            raise ValueError(
-                f"{sheet.where(0)}: triplets need a row, a column and a numeric value on each line"
-            )
+            raise ValueError(f"{sheet.where(0)}: triplets need a row, a column and a numeric value on each line")
         return None
     value = next((j for j in numeric if j > columns[1]), numeric[-1])
     first, second = [j for j in columns if j != value][:2]
@@ -82,8 +74,8 @@ def _triplet_columns(sheet: Sheet, chosen: list[int]) -> list[int] | None:
         codes = [sheet.labels(j)[0][rows].astype(np.int64) for j in (first, second)]
         distinct_pairs = len(np.unique(codes[0] * 2**31 + codes[1]))
         values = sheet.numbers([value])[rows, 0]
-        evident = len(rows) >= 20 or bool((values % 1 > 0).any()) or first not in numeric
-        if evident and distinct_pairs >= 0.8 * len(rows) and not np.isnan(values).any():
+        signs = len(rows) >= 20, _fractional(values).any() or first not in numeric, distinct_pairs >= 0.8 * len(rows)
+        if sum(signs) >= 2 and not np.isnan(values).any():
             note(f"{sheet.path}: read as (row, column, value) triplets (--layout table reads a table)")
             return [first, second, value]
     elif len(columns) > 3:
@@ -105,6 +97,8 @@ def _named_columns(sheet: Sheet) -> list[int] | None:
     matches = [[j for j in sheet.columns if role.fullmatch(keyword(sheet.name(j)))] for role in _ROLES]
     if not (matches[0] and matches[1]):
         return None
+    if any(len(sheet.name(j)) == 1 and not _is_key(sheet, j) for j in (matches[0][0], matches[1][0])):
+        return None  # i and j may be just two letters of the alphabet
     others = [j for j in sheet.columns if sheet.kind(j) == "number" and sheet.name(j)]
     others = [j for j in others if j not in matches[0] + matches[1]]
     values = [j for j in others if j in matches[2]] or (others if len(others) == 1 else [])
@@ -127,7 +121,11 @@ def _is_key(sheet: Sheet, j: int) -> bool:
         if (holes & ~sheet.empty_rows).any():
             return False
         numbers = numbers[~holes]
-    return bool((numbers >= 0).all() and (numbers[:_PROBED_ROWS] % 1 == 0).all())
+    return bool((numbers >= 0).all() and not _fractional(numbers[:_PROBED_ROWS]).any())
+
+
+def _fractional(values: np.ndarray) -> np.ndarray:
+    return (values != np.round(values)) & ~np.isnan(values)
 
 
 def _distinct(sheet: Sheet, j: int) -> int:
@@ -155,9 +153,7 @@ def _keys(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
     codes, labels = sheet.labels(j)
     if "" in labels:
         row = int(np.argmax(codes == labels.index("")))
-        raise ValueError(
-            f"{sheet.where(row)}, {sheet.title(j)}: the label is empty. Fill it in or drop the line"
-        )
+        raise ValueError(f"{sheet.where(row)}, {sheet.title(j)}: the label is empty. Fill it in or drop the line")
     if sheet.kind(j) == "word":
         seen: dict[str, int] = {}
         for code, label in enumerate(labels):
@@ -214,7 +210,7 @@ def _label_column(sheet: Sheet, chosen: list[int]) -> int | None:
                 return first
             keys = sheet.numbers([first])[~sheet.empty_rows, 0]
             rest = sheet.numbers([j for j in sheet.columns[1:] if j not in text])
-            fractions = (rest % 1 > 0).any(axis=0).all()
+            fractions = _fractional(rest).any(axis=0).all()
             if name.endswith("id") or ((np.diff(keys) > 0).all() and (fractions or len(keys) >= 10)):
                 note(f"{sheet.path}: {sheet.title(first)} read as row labels (--no-labels makes it data)")
                 return first

@@ -31,21 +31,17 @@ _MONTHS = {"mo": 1, "y": 12}
 _SHORT_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 
 
-def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, TimeAxis]:
-    """Return each row's sample number, and the axis. Several `columns` hold the parts of one date."""
+def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray, TimeAxis]:
+    """Return each row's time and sample number, and the axis. Several `columns` hold the parts of one date."""
     j = columns[0]
     name = sheet.name(j) if len(columns) == 1 else "date"
     cells = _date_cells(sheet, columns)
     if cells is None:
         whole = sheet.plain_numbers(j)
-        times = (
-            whole if whole is not None and whole.dtype.kind == "i" else sheet.numbers([j], holes=False)[:, 0]
-        )
+        times = whole if whole is not None and whole.dtype.kind == "i" else sheet.numbers([j], holes=False)[:, 0]
         if (bad := np.isnan(times) | (times.imag != 0)).any():
-            raise ValueError(
-                f"{sheet.where(int(bad.argmax()))}: the time is missing. Fill it in or drop the line"
-            )
-        return _place(sheet, times.real, TimeAxis(name, 0, 1))
+            raise ValueError(f"{sheet.where(int(bad.argmax()))}: the time is missing. Fill it in or drop the line")
+        return times.real, *_place(sheet, times.real, TimeAxis(name, 0, 1))
     dates, utc = _parse_dates(sheet, cells)
     axis = TimeAxis(name, 0, 1, "ns", utc=utc)
     months = dates.astype("datetime64[M]")
@@ -57,8 +53,8 @@ def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, TimeAxis]:
     monthly = np.ptp(day) <= 5 and len(np.unique(months)) == len(months) and not (np.diff(days) == 28).all()
     if stated in _MONTHS or (not stated and monthly):
         usual = 31 if at_end.all() else int(np.median(day))
-        return _place(sheet, months.astype(np.int64), replace(axis, unit="M", day=usual, utc=False))
-    return _place(sheet, dates.astype(np.int64), axis)
+        return dates, *_place(sheet, months.astype(np.int64), replace(axis, unit="M", day=usual, utc=False))
+    return dates, *_place(sheet, dates.astype(np.int64), axis)
 
 
 def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
@@ -68,9 +64,7 @@ def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
         return [" ".join(parts) for parts in zip(*map(sheet.cells, columns), strict=True)]
     if len(columns) > 1:
         rows = zip(*map(sheet.cells, columns), strict=True)
-        return [
-            "-".join(row[:3]) + (f" {row[3]}:{''.join(row[4:]) or 0:0>2}" if row[3:] else "") for row in rows
-        ]
+        return ["-".join(row[:3]) + (f" {row[3]}:{''.join(row[4:]) or 0:0>2}" if row[3:] else "") for row in rows]
     numbers = sheet.plain_numbers(j)
     if numbers is None or not numbers.min() >= 100001:
         return None
@@ -106,9 +100,7 @@ def _parse_dates(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, bool]:
 
 def _date_clock_times(cells: list[str]) -> list[str]:
     """Give bare clock times a date, moving to the next day each time the clock wraps round."""
-    clock = pd.to_datetime(
-        pd.Series([f"1970-01-01 {cell}" for cell in cells]), format="mixed", errors="coerce"
-    )
+    clock = pd.to_datetime(pd.Series([f"1970-01-01 {cell}" for cell in cells]), format="mixed", errors="coerce")
     days = (clock.diff() < pd.Timedelta(hours=-12)).cumsum().to_numpy().astype("datetime64[D]")
     return [f"{day} {cell}" for day, cell in zip(days, cells, strict=True)]
 

@@ -21,16 +21,10 @@ SUFFIXES = (*SEPARATORS, ".npy", ".npz", ".mat", ".mtx")
 def write_matrix(path: Path, values: np.ndarray, like: Matrix) -> None:
     """Write `values` with the labels of `like`."""
     if path.suffix.lower() in SEPARATORS:
-        return write_rows(path, _table_rows(values, like))
+        return write_rows(path, table_rows(values, like))
     labels = {"rows": like.row_labels, "columns": like.col_labels}
-    if (
-        path.suffix.lower() in (".npy", ".mtx")
-        and not isinstance(like.values, np.ndarray)
-        and like.row_labels
-    ):
-        note(
-            f"{path} cannot hold labels, and has a row or a column only for each label seen: .npz keeps them"
-        )
+    if path.suffix.lower() in (".npy", ".mtx") and not isinstance(like.values, np.ndarray) and like.row_labels:
+        note(f"{path} cannot hold labels, and has a row or a column only for each label seen: .npz keeps them")
     _write_arrays(path, {"matrix": values} | {name: np.array(text) for name, text in labels.items() if text})
 
 
@@ -40,10 +34,8 @@ def write_series(path: Path, series: Series, first: int = 0) -> None:
         return write_rows(path, series_rows(series, first))
     arrays = {"signal": series.values[0] if len(series.values) == 1 else series.values}
     if series.axis:
-        samples = first + np.arange(series.values.shape[1])
-        arrays["time"] = (
-            np.array(series.axis.labels(samples)) if series.axis.unit else series.axis.times(samples)
-        )
+        times = series.times(first)
+        arrays["time"] = np.array(series.axis.labels(times)) if series.axis.unit else times
     _write_arrays(path, arrays)
 
 
@@ -57,7 +49,7 @@ def write_entries(path: Path, rows: list[str], cols: list[str], values: np.ndarr
 def series_rows(series: Series, first: int = 0) -> Iterator[Sequence[Any]]:
     columns: list[list[Any]] = [_numbers(values) for values in series.values]
     if series.axis:
-        columns.insert(0, series.axis.labels(first + np.arange(series.values.shape[1])))
+        columns.insert(0, series.axis.labels(series.times(first)))
     yield [series.axis.name or "time", *series.names] if series.axis else series.names
     yield from zip(*columns, strict=True)
 
@@ -92,7 +84,7 @@ def _numbers(values: np.ndarray) -> list[Any]:
     return [int(value) if value.is_integer() and abs(value) < 1e15 else value for value in values.tolist()]
 
 
-def _table_rows(values: np.ndarray, like: Matrix) -> Iterator[Sequence[Any]]:
+def table_rows(values: np.ndarray, like: Matrix) -> Iterator[Sequence[Any]]:
     if like.col_labels:
         names = [like.row_name, *like.col_labels] if like.row_labels else list(like.col_labels)
         for position, name, _ in like.extras:

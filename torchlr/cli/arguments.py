@@ -1,0 +1,72 @@
+"""Arguments that several commands share, turned into what the library takes."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from collections.abc import Collection, Sequence
+from dataclasses import fields
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Literal
+
+from torchlr.files import ReadOptions, read_array
+from torchlr.files.data import note
+from torchlr.files.readers import dense, split_source
+from torchlr.files.writers import SUFFIXES
+
+SAVED = ".tlr"
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def read_options(args: Namespace) -> ReadOptions:
+    given = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
+    values: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in given.items() if v is not None}
+    return ReadOptions(**values)
+
+
+def check_outputs(args: Namespace, *inputs: str | None) -> None:
+    """Find what would stop the results from being written, before any time is spent on them."""
+    for path in args.out:
+        check_output(path, "-o", (*SUFFIXES, SAVED), inputs)
+    if args.plot:
+        check_output(args.plot, "--plot", _PICTURES, inputs)
+        import_module("matplotlib")
+    if args.checkpoint:
+        check_output(args.checkpoint, "--checkpoint", None, inputs)
+        if any(args.checkpoint.resolve() == path.resolve() for path in [*args.out, args.plot] if path):
+            raise ValueError(f"--checkpoint {args.checkpoint} is also an output: give it a file of its own")
+
+
+def check_output(path: Path, flag: str, suffixes: Collection[str] | None, inputs: Sequence[str | None]) -> None:
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ValueError(f"{flag} {path}: the extension names the format, and must be {', '.join(suffixes)}")
+    if path.is_dir():
+        raise ValueError(f"{flag} {path} is a folder: name a file")
+    if not path.parent.is_dir():
+        raise ValueError(f"{flag} {path}: the folder {path.parent} does not exist; create it")
+    if not os.access(path.parent, os.W_OK) or (path.exists() and not os.access(path, os.W_OK)):
+        raise ValueError(f"{flag} {path} may not be written to: choose another place")
+    sources = [split_source(source)[0] for source in inputs if source]
+    if path.exists() and any(source.exists() and source.samefile(path) for source in sources):
+        raise ValueError(f"{flag} {path} would overwrite an input: choose another name")
+
+
+def vec_order(args: Namespace) -> Literal["C", "F"]:
+    if args.order is None and split_source(args.A)[0].suffix.lower() == ".mat":
+        note(f"{args.A}: taken to act on MATLAB's X(:), column by column (--order C for row by row)")
+        return "F"
+    return args.order or "C"
+
+
+def noise_model(args: Namespace) -> dict[str, Any]:
+    """The library's `variance` or `covariance` keyword, if either flag was given."""
+    if args.covariance:
+        return {"covariance": read_array(args.covariance, usual=("C", "covariance"))}
+    if args.variance is None:
+        return {}
+    try:
+        return {"variance": float(args.variance)}
+    except ValueError:
+        variance = read_array(args.variance, usual=("variance", "sigma2"))
+        return {"variance": dense(variance, args.variance).squeeze()}

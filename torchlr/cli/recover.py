@@ -1,0 +1,90 @@
+"""`torchlr recover`: a sensing matrix and its measurements."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+import torchlr
+from torchlr.files import Matrix, read_array, write_matrix
+from torchlr.files.readers import dense
+
+from .arguments import check_outputs, noise_model, read_options, vec_order
+from .fitting import fit_and_report, matrix_summary, some_of
+
+if TYPE_CHECKING:
+    from torchlr.result import Result
+
+
+def run(args: Namespace) -> None:
+    check_outputs(args, args.A, args.y, args.variance, args.covariance)
+    fit_and_report(Recovery(args), args)
+
+
+class Recovery:
+    baseline = "zero"
+
+    def __init__(self, args: Namespace) -> None:
+        self.args = args
+        A = read_array(args.A, replace(read_options(args), missing=()), ("A",))
+        y = dense(read_array(args.y, read_options(args), ("y",)), args.y)
+        n1, n2 = args.shape
+        if A.ndim != 2 or A.shape[1] != n1 * n2:
+            raise ValueError(f"{args.A} has shape {A.shape}, but --shape {n1} {n2} needs {n1 * n2} columns")
+        if y.size != A.shape[0] or y.size != max(y.shape, default=1):
+            raise ValueError(f"{args.y} has shape {y.shape}, but must hold one value for each of A's {A.shape[0]} rows")
+        self.A = sparse.csr_array(A) if sparse.issparse(A) else A
+        self.values, self.noise, self.order = y.ravel(), noise_model(args), vec_order(args)
+        for name, part in self.noise.items():
+            wanted = (y.size,) * (2 if name == "covariance" else 1)
+            if getattr(part, "shape", ()) not in ((), wanted):
+                raise ValueError(f"--{name} has shape {part.shape}, but {y.size} measurements need {wanted}")
+
+    def solve(self, keep: np.ndarray | None, **options: Any) -> Result:
+        # A missing measurement is a row of A that was never taken.
+        seen = ~np.isnan(self.values) if keep is None else keep & ~np.isnan(self.values)
+        A, y, noise = self.A, self.values, self.noise
+        if not seen.all():
+            A, y = A[seen], y[seen]
+            noise = {name: _restrict(part, seen) for name, part in noise.items()}
+        args = self.args
+        return torchlr.recover(
+            A, y, shape=tuple(args.shape), order=self.order, structure=args.structure, real=args.real,
+            **noise, **options,
+        )  # fmt: skip
+
+    def hide(self, fraction: float, rng: np.random.Generator) -> np.ndarray:
+        return some_of(len(self.values), fraction, rng) & ~np.isnan(self.values)
+
+    def guesses(self, result: Result, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        predicted = self.A[hidden] @ result.matrix().numpy().ravel(self.order)
+        return predicted, np.zeros_like(predicted)
+
+    def metadata(self) -> dict[str, Any]:
+        return {"order": self.order, "weighted": bool(self.noise)}
+
+    def summary(self, result: Result) -> dict[str, Any]:
+        return matrix_summary(result, int((~np.isnan(self.values)).sum()))
+
+    def write(self, path: Path, result: Result) -> None:
+        X = result.matrix().numpy()
+        write_matrix(path, X, Matrix(X))
+
+    def plot(self, path: Path, result: Result) -> None:
+        from torchlr import plots
+
+        images = {f"Fit of rank {int(result.rank)}": result.matrix().numpy()}
+        plots.save(plots.matrix_figure(images, result.history.numpy()), path)
+
+
+def _restrict(noise: Any, seen: np.ndarray) -> Any:
+    """A variance or a covariance, for some of the measurements."""
+    axes = getattr(noise, "ndim", 0)
+    if axes < 2:
+        return noise[seen] if axes else noise
+    return (sparse.csr_array(noise) if sparse.issparse(noise) else noise)[seen][:, seen]
