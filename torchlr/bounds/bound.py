@@ -1,0 +1,255 @@
+"""The entry point: check the arguments once, then bound each problem of the batch."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchlr.bounds.exact import Estimate, exact
+from torchlr.bounds.fisher import Fisher
+from torchlr.bounds.linear import linear
+from torchlr.bounds.matrices import Point, as_matrices, distance, is_fit, locate, tolerance
+from torchlr.bounds.sensing import Sensing, as_sensing, is_series_mask
+from torchlr.bounds.stochastic import stochastic
+from torchlr.bounds.tangents import Semidefinite, Unstructured
+from torchlr.checks import as_count, as_index, as_number, broadcast, check_choice, check_memory
+from torchlr.linalg.factors import Factors
+from torchlr.structures import Hankel, Linear, PositiveSemidefinite, Structure, as_structure
+
+EXACT_UP_TO = 4096  # r (n1 + n2): the Fisher matrix then takes 134 MB, and a few seconds
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bound:
+    """The least error that an unbiased estimate of X can have. Tensors are float64 and lead with the batch.
+
+    Attributes:
+        value: the bound on E ||X - X^||_F^2; infinite where the measurements do not fix X.
+        stderr: the standard error of `value`; zero where it is exact.
+        srer_db: ||X||_F^2 / value in decibels: the best SRER.
+        reason: why `value` is infinite, or None.
+        pointwise: the bound on the variance of each of the `entries` or `samples` asked for, or None.
+        pointwise_stderr: its standard error.
+    """
+
+    value: Tensor
+    stderr: Tensor
+    srer_db: Tensor
+    reason: str | None = None
+    pointwise: Tensor | None = None
+    pointwise_stderr: Tensor | None = None
+
+    def __repr__(self) -> str:
+        if self.value.ndim:
+            span = f"SRER {float(self.srer_db.min()):.2f} to {float(self.srer_db.max()):.2f} dB"
+            return f"Bound(batch {tuple(self.value.shape)}, {span}{f'; {self.reason}' if self.reason else ''})"
+        if self.reason:
+            return f"Bound(inf: {self.reason})"
+        error = f" +- {float(self.stderr):.2g}" if self.stderr else ""
+        return f"Bound({float(self.value):.6g}{error}, SRER {float(self.srer_db):.2f} dB)"
+
+
+@torch.no_grad()
+def crb(
+    A: Any,
+    X: Any,
+    rank: int | None = None,
+    *,
+    variance: Any = None,
+    covariance: Any = None,
+    order: Literal["C", "F"] = "C",
+    structure: str | Structure | None = None,
+    entries: tuple[Any, Any] | None = None,
+    samples: Any = None,
+    method: Literal["auto", "exact", "stochastic"] = "auto",
+    tol: float = 0.01,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Bound:
+    """The Cramer-Rao bound for recovering X from y = A vec(X) + e, with Gaussian e, in double precision.
+
+    It is the trace of (B^H A^H C^-1 A B)^-1, for an orthonormal basis B of the tangent space at X. Complex noise is
+    circular. An X of real dtype is known to be real, whatever A is.
+
+    Args:
+        A: anything that `recover` takes. For the data of `complete` or `recover_signal`: a boolean mask,
+            (..., n1, n2) or (..., N), that is true where they are observed, or the sparse matrix itself.
+        X: a matrix, a pair of factors (..., n1, r) and (..., r, n2), or a `Result`.
+        rank: the rank of X, which is checked. By default, each problem's numerical rank.
+        variance: the noise variance, broadcasting against y or the mask. With neither this nor `covariance`, it is
+            the square of a `Result`'s `noise`, and otherwise 1.
+        covariance: a dense or sparse (m, m) noise covariance, or an operator that whitens the noise.
+        order: "C" for `A @ X.reshape(-1)`, "F" for the column-major vec.
+        structure: None, "hankel", "toeplitz", "psd" or a `LinearStructure`: what the estimator knows of X. It is not
+            taken from a `Result`, except that a series' mask implies it.
+        entries: (rows, cols), integer indices that broadcast together, for `Bound.pointwise`.
+        samples: instead, positions in a linear structure's `signal`; those past a series' end are forecasts.
+        method: "exact", "stochastic" (matrix-free), or "auto" by size. Linear structures are always exact.
+        tol: the relative standard error at which the stochastic estimate stops.
+        seed: seeds its probes. The global generator is not touched.
+        progress: show a bar; by default only for long runs at a terminal.
+
+    Raises:
+        ValueError: X is not of this rank or structure.
+    """
+    matrices = as_matrices(X, "X")
+    shape, fit = matrices.shape, X if is_fit(X) else None
+    if rank is not None and (rank := as_count(rank, "rank")) > min(shape):
+        raise ValueError(f"rank {rank} cannot fit a {shape[0]} x {shape[1]} matrix; use at most {min(shape)}")
+    check_choice(method, "method", ("auto", "exact", "stochastic"))
+    check_choice(order, "order", ("C", "F"))
+    tol, seed = as_number(tol, "tol", positive=True), as_count(seed, "seed", 0)
+    if is_series_mask(A, shape):
+        structure = structure or ("toeplitz" if fit and fit.structure == "toeplitz" else "hankel")
+        check_choice(structure, "structure, for the mask of a series,", ("hankel", "toeplitz"))
+    sensing = as_sensing(A, matrices, order, variance, covariance, structure == "toeplitz")
+    batch, device = sensing.batch, sensing.like.device
+    known = _structure(structure, shape, matrices.dtype, device)
+    request = _Request(
+        known,
+        as_structure(structure, shape, sensing.like.dtype, device),
+        *_chosen(entries, samples, known, shape, batch, device),
+        method,
+        tol,
+        seed,
+    )
+    level = _noise_level(fit, batch) if variance is None and covariance is None else None
+
+    points, estimates = [], []
+    hidden, delay = (None, 2) if progress is None else (not progress, 0)
+    with tqdm(desc="torchlr.crb", unit=" steps", leave=False, disable=hidden, delay=delay) as bar:
+        for number, parts in enumerate(matrices.flat(batch)):
+            name = f"X{list(_place(number, batch))}" if batch else "X"
+            point = locate(tuple(part.to(device, matrices.dtype) for part in parts), rank, matrices.eps, name)
+            if known is not None:
+                fitted = fit is not None and fit.structure == known.name
+                point = _within(point, known, math.inf if fitted else tolerance(matrices.eps), name)
+            points.append(point.values.square().sum())
+            estimates.append(request.bound(sensing.one(number), point, bar.update))
+            bar.update()
+    return _assembled(estimates, torch.stack(points), level, batch, request.layout)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What is asked of each problem.
+
+    `measured` is the structure in the measurements' dtype; `layout` is the shape of the chosen entries or samples.
+    """
+
+    structure: Structure | None
+    measured: Structure | None
+    index: Factors | None
+    samples: Tensor | None
+    layout: tuple[int, ...] | None
+    method: str
+    tol: float
+    seed: int
+
+    def bound(self, sensing: Sensing, point: Point, tick: Callable[[], object]) -> Estimate:
+        if isinstance(self.structure, Linear):
+            assert isinstance(self.measured, Linear)
+            return linear(sensing, point, self.structure, self.measured, self.index, self.samples)
+        tangent = Unstructured(point) if self.structure is None else Semidefinite(point)
+        fisher = Fisher(sensing, tangent, tick)
+        reason = fisher.shortfall()
+        if reason is not None and self.index is None:
+            return Estimate(math.inf, 0.0, reason)
+        if self.method == "exact" or (self.method == "auto" and point.rank * sum(point.shape) <= EXACT_UP_TO):
+            return exact(fisher, reason, self.index)
+        return stochastic(fisher, reason, self.index, self.tol, self.seed)
+
+
+def _structure(value: Any, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Structure | None:
+    structure = as_structure(value, shape, dtype, device)
+    if not isinstance(structure, Linear | PositiveSemidefinite | None):
+        raise ValueError(
+            "structure: a Projection has no known tangent space, and so no bound; use a LinearStructure, or None "
+            "for the bound without structure"
+        )
+    return structure
+
+
+def _within(point: Point, structure: Structure, allowed: float, name: str) -> Point:
+    """The point, checked to lie in the structure. A fit under that structure is as near as its solver left it."""
+    gap = distance(point, structure)
+    if gap > allowed:
+        raise ValueError(
+            f"{name} does not have the structure {structure.name!r}: it is {gap:.1e} of its norm away from it; "
+            f"leave structure out, or, for a fit with this structure, pass the Result itself"
+        )
+    return point._replace(error=max(point.error, gap))
+
+
+def _chosen(
+    entries: Any,
+    samples: Any,
+    structure: Structure | None,
+    shape: tuple[int, int],
+    batch: tuple[int, ...],
+    device: torch.device,
+) -> tuple[Factors | None, Tensor | None, tuple[int, ...] | None]:
+    """The arguments `entries` and `samples`, flattened, and their shape."""
+    if entries is not None and samples is not None:
+        raise ValueError("entries and samples both choose what `pointwise` holds; pass only one")
+    if samples is not None:
+        if not isinstance(structure, Linear):
+            raise ValueError('samples needs a linear structure such as "hankel"; use entries=(rows, cols)')
+        samples = as_index(samples, "samples", 2**40 if isinstance(structure, Hankel) else structure.size)
+        return None, samples.to(device, torch.int64).flatten(), tuple(samples.shape)
+    if entries is None:
+        return None, None, None
+    if not isinstance(entries, tuple | list) or len(entries) != 2:
+        raise TypeError(f"entries must be the pair (rows, cols), but is a {type(entries).__name__}")
+    index = [as_index(part, f"entries[{side}]", shape[side]) for side, part in enumerate(entries)]
+    layout = broadcast("the rows and cols of entries", index[0].shape, index[1].shape)
+    check_memory((8, *batch, *layout), torch.float64, device, "the work on entries", "ask for fewer at a time")
+    rows, cols = (part.to(device, torch.int64).expand(layout).flatten() for part in index)
+    return (rows, cols), None, layout
+
+
+def _noise_level(fit: Any, batch: tuple[int, ...]) -> Tensor | None:
+    """The variance that a fit estimated, for each problem."""
+    if fit is None:
+        return None
+    if "weighted" in fit._extras and fit._extras["weighted"].any():
+        raise ValueError(
+            "X was fitted with variance= or covariance=, so its noise level is relative to that; pass the same here"
+        )
+    return fit.noise.detach().double().square().expand(batch).flatten()
+
+
+def _place(number: int, batch: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(number, batch)))
+
+
+def _assembled(
+    estimates: list[Estimate],
+    signal: Tensor,
+    level: Tensor | None,
+    batch: tuple[int, ...],
+    layout: tuple[int, ...] | None,
+) -> Bound:
+    def scaled(values: Tensor, own: tuple[int, ...] = ()) -> Tensor:
+        if level is not None:  # no noise does not make an unidentifiable problem identifiable
+            values = torch.where(values.isinf(), values, (values.movedim(0, -1) * level.to(values)).movedim(-1, 0))
+        return values.reshape((*batch, *own))
+
+    value = scaled(signal.new_tensor([one.value for one in estimates]))
+    stderr = scaled(signal.new_tensor([one.stderr for one in estimates]))
+    failed = [number for number, one in enumerate(estimates) if one.reason]
+    reason = estimates[failed[0]].reason if failed else None
+    if failed and batch:
+        reason = f"{len(failed)} of {len(estimates)} are infinite; in X{list(_place(failed[0], batch))}, {reason}"
+    pointwise = errors = None
+    if layout is not None:
+        values = torch.stack([one.pointwise for one in estimates])  # type: ignore[misc]
+        spreads = [one.pointwise_stderr for one in estimates]
+        pointwise = scaled(values, layout)
+        errors = scaled(torch.stack([torch.zeros_like(values[0]) if s is None else s for s in spreads]), layout)
+    return Bound(value, stderr, 10 * (signal.reshape(batch) / value).log10(), reason, pointwise, errors)
