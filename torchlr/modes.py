@@ -5,23 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchlr.checks import as_count, as_number, check_memory
-from torchlr.linalg.factors import double, power
+from torchlr.linalg.factors import double
 from torchlr.solvers.poles.basis import (
     TINY,
     Cascade,
     cascade,
     evaluate,
-    invert,
+    factor_poles,
     mode_coordinates,
     orbit,
     radius,
-    shift_poles,
 )
 from torchlr.solvers.solution import warn
 
@@ -61,7 +61,12 @@ class Modes(Parameters):
 
 @dataclass(frozen=True)
 class _Group:
-    """The problems at `index`, which have the same rank. `errors` (B, 2r, 2r) whitens their tangent space."""
+    """The problems at `index`, which have the same rank, as coefficients in the basis of their poles.
+
+    Attributes:
+        information, deviation: the R factor (B, 2r, 2r) of the measured tangent basis, and the noise (B,) beside it.
+        shift: (B, 2r, 1) zeros in the tangent basis that carry the gradient of the signal, if it has one.
+    """
 
     index: Tensor
     poles: Tensor
@@ -69,6 +74,24 @@ class _Group:
     coefficients: Tensor
     information: Tensor | None
     deviation: Tensor | None
+    shift: Tensor | None
+
+    @property
+    def exponents(self) -> Tensor:
+        """The logarithms of the poles."""
+        return torch.where(self.poles == 0, TINY, self.poles).log()
+
+    @cached_property
+    def modal(self) -> Tensor:
+        """(B, 2r, 2r): each z^t, then each t z^t, in the tangent basis."""
+        return torch.cat(mode_coordinates(self.system.repeated(2), self.system.nodes, self.system.backward), -1)
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """Each mode's value at the first sample, or at the last if it runs backward."""
+        rank = self.poles.shape[1]
+        solved = torch.linalg.solve_ex(self.modal[:, :rank, :rank], self.coefficients.to(self.modal.dtype))
+        return solved.result.nan_to_num(0.0, 0.0, 0.0)
 
 
 def _signals(result: Result, name: str) -> Tensor:
@@ -77,126 +100,150 @@ def _signals(result: Result, name: str) -> Tensor:
             f"{name} needs a Hankel or Toeplitz fit, but this one has structure={result.structure!r}; "
             'use recover_signal, or structure="hankel"'
         )
-    return result.signal.detach().reshape(-1, result.signal.shape[-1])
+    return result.signal.reshape(-1, result.signal.shape[-1])
+
+
+def _coordinates(system: Cascade, signals: Tensor) -> Tensor:
+    orthonormal, triangle = torch.linalg.qr(evaluate(system, signals.shape[1]))
+    inverse = torch.linalg.pinv(triangle)
+    return inverse @ (orthonormal.mH @ double(signals)[..., None])
+
+
+def _factor_poles(result: Result, index: Tensor, rank: int) -> Tensor:
+    left, right = (factor.detach()[index, :, :rank] for factor in result._factors())
+    if max(result.shape) <= rank:
+        raise ValueError(f"a {rank} x {rank} matrix of rank {rank} does not fix its modes; use a lower rank")
+    return factor_poles((left, right), result.structure == "toeplitz")
 
 
 def _groups(result: Result, signals: Tensor) -> Iterator[_Group]:
     ranks, extras = result.rank.flatten(), result._extras
-    length, real = signals.shape[1], not signals.is_complex()
     for rank in filter(None, ranks.unique().tolist()):
         index = (ranks == rank).nonzero()[:, 0]
+        own = signals[index]
+        poles = extras["poles"][index, :rank] if "poles" in extras else _factor_poles(result, index, rank)
+        system = cascade(poles, own.shape[1], not own.is_complex())
+        shift = _coordinates(system.repeated(2), own - own.detach()) if own.requires_grad else None
         if "poles" in extras:
-            poles, scale = extras["poles"][index, :rank], extras["scale"][index].detach()
+            scale = extras["scale"][index].detach()
             coefficients = extras["coefficients"][index, :rank] * scale[:, None]
-            errors = extras["information"][index, : 2 * rank, : 2 * rank], extras["deviation"][index] * scale
-            yield _Group(index, poles, cascade(poles, length, real), coefficients, *errors)
-            continue
-        left, right = (factor.detach()[index, :, :rank] for factor in result._factors())
-        longer = max(left, right.flip(1) if result.structure == "toeplitz" else right, key=lambda f: f.shape[1])
-        if longer.shape[1] <= rank:
-            raise ValueError(f"a {rank} x {rank} matrix of rank {rank} does not fix its modes; use a lower rank")
-        poles = shift_poles(longer)
-        system = cascade(poles, length, real)
-        fitted = torch.linalg.lstsq(evaluate(system, length), double(signals[index, :, None]), driver="gels")
-        yield _Group(index, poles, system, fitted.solution[..., 0], None, None)
+            information, deviation = extras["information"][index, : 2 * rank, : 2 * rank], extras["deviation"][index]
+            yield _Group(index, poles, system, coefficients, information, deviation * scale, shift)
+        else:
+            yield _Group(index, poles, system, _coordinates(system, own.detach())[..., 0], None, None, shift)
 
 
-def _describe(group: _Group, length: int, real: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """Values and standard errors (B, 4, r), in samples, and how far (B,) the modes cancel one another."""
-    system, rank = group.system, group.poles.shape[1]
-    plain, ramped = mode_coordinates(system.repeated(2), system.nodes, system.backward)
-    coefficients = group.coefficients.to(plain.dtype)
-    weights = torch.linalg.solve_ex(plain[:, :rank], coefficients).result.nan_to_num(0.0, 0.0, 0.0)
-    parts = plain[:, :rank] * weights[:, None]
-    mismatch = (parts.sum(-1) - coefficients).norm(dim=1) > 1e-3 * coefficients.norm(dim=1)
-    cancellation = (parts.norm(dim=(1, 2)) / coefficients.norm(dim=1)).masked_fill(mismatch, math.inf)
+def _cancels(group: _Group) -> bool:
+    """Whether the modes of some problem are far larger than their sum, or cannot add up to it."""
+    rank, size = group.poles.shape[1], group.coefficients.norm(dim=1)
+    parts = group.modal[:, :rank, :rank] * group.weights[:, None]
+    missed = (parts.sum(-1) - group.coefficients).norm(dim=1)
+    return bool(((parts.norm(dim=(1, 2)) > 1e3 * size) | (missed > 1e-3 * size)).any())
 
-    # A backward mode's weight is its value at the last sample.
-    exponent = torch.where(group.poles == 0, TINY, group.poles).log()
-    lag = system.backward * (length - 1.0)
-    start = weights * torch.exp(-lag * exponent)
-    angle = (weights.sgn() * torch.exp(-1j * lag * exponent.imag)).angle()
-    lone = real & (group.poles.imag == 0)
-    amplitude = start.abs() * torch.where(lone | (not real), 1, 2)
-    turns = torch.where(lone, exponent.imag.abs(), exponent.imag) / (2 * math.pi)
-    phase = torch.where(lone, (angle.cos() < 0).double() * math.pi, angle)
-    values = torch.stack([turns, -exponent.real, amplitude, phase], 1)
+
+def _response(group: _Group, basis: Tensor, length: int) -> Tensor:
+    """(B, 2, r, 2r): how each exponent, and the log of each mode at t = 0, move with coordinates in this basis."""
+    rank, backward = group.poles.shape[1], group.system.backward[..., None]
+    rows = torch.linalg.inv_ex(basis).inverse / group.weights.repeat(1, 2)[..., None]
+    of_exponent = torch.where(backward, -rows[:, rank:], rows[:, rank:])
+    return torch.stack([of_exponent, rows[:, :rank] - backward * (length - 1) * of_exponent], 1)
+
+
+def _as_parameters(along: Tensor, across: Tensor, amplitude: Tensor) -> Tensor:
+    """Small changes (B, 4, r) of the parameters, from those (B, 2, r) of the two parts of `_response`."""
+    return torch.stack([across[:, 0] / (2 * math.pi), -along[:, 0], along[:, 1] * amplitude, across[:, 1]], 1)
+
+
+def _describe(group: _Group, length: int, real: bool) -> Tensor:
+    """(B, 8, r): the four parameters of each pole, in samples, and their standard errors."""
+    exponents, lag = group.exponents, group.system.backward * (length - 1)
+    lone = (group.poles.imag == 0) & real
+    amplitude = group.weights.abs() * torch.exp(-lag * exponents.real) * torch.where(lone | (not real), 1, 2)
+    phase = (group.weights * torch.exp(-1j * lag * exponents.imag)).angle()
+    phase = torch.where(lone, (phase.cos() < 0).double() * math.pi, phase)
+    frequency = torch.where(lone, exponents.imag.abs(), exponents.imag) / (2 * math.pi)
+    values = torch.stack([frequency, -exponents.real, amplitude, phase], 1)
+    if group.shift is not None:
+        response = _response(group, group.modal, length).nan_to_num(0.0, 0.0, 0.0)
+        change = (response @ group.shift.to(response.dtype)[:, None])[..., 0]
+        values = values + _as_parameters(change.real, change.imag * ~lone[:, None], amplitude)
     if group.information is None or group.deviation is None:
-        return values, values, cancellation
+        return torch.cat([values, torch.zeros_like(values)], 1)
 
-    # Rows: how the noise moves the log of each weight, then each exponent.
-    jacobian = group.information.to(plain.dtype) @ torch.cat([plain, ramped], -1)
-    response = torch.linalg.inv_ex(jacobian).inverse / weights.repeat(1, 2)[..., None]
-    of_exponent = torch.where(system.backward[..., None], -response[:, rank:], response[:, rank:])
-    of_start = response[:, :rank] - lag[..., None] * of_exponent
-    both = torch.stack([of_exponent, of_start], 1)
-    along, across = (both.real, both.imag) if real else (both, both)
-    along, across = (power(part).sum(-1).sqrt() * group.deviation[:, None, None] for part in (along, across))
-    across = across.masked_fill(lone[:, None], 0.0)
-    errors = torch.stack([across[:, 0] / (2 * math.pi), along[:, 0], along[:, 1] * amplitude, across[:, 1]], 1)
-    return values, errors.nan_to_num(math.inf, math.inf), cancellation
+    response = _response(group, group.information.to(group.modal.dtype) @ group.modal, length)
+    parts = (response.real, response.imag) if real else (response, response)  # complex noise is circular
+    along, across = (part.norm(dim=-1) * group.deviation[:, None, None] for part in parts)
+    errors = _as_parameters(along, across.masked_fill(lone[:, None], 0.0), amplitude).abs()
+    return torch.cat([values, errors.nan_to_num(math.inf, math.inf)], 1)
 
 
 def modes(result: Result, interval: float = 1.0) -> Modes:
     """See `Result.modes`."""
     interval = as_number(interval, "interval", positive=True)
     signals = _signals(result, "modes()")
-    real, width = not signals.is_complex(), result.left.shape[-1]
-    table = torch.zeros(len(signals), 8, width, dtype=torch.float64, device=signals.device)
-    count = torch.zeros(len(signals), dtype=torch.int64, device=signals.device)
-    repeated = False
+    real, cancels = not signals.is_complex(), False
+    table = signals.new_zeros(len(signals), 8, result.left.shape[-1], dtype=torch.float64)
+    count = signals.new_zeros(len(signals), dtype=torch.int64)
     for group in _groups(result, signals):
-        values, errors, cancellation = _describe(group, signals.shape[1], real)
-        repeated |= bool((cancellation > 1e3).any())
         kept = (group.poles.imag >= 0) | (not real)
-        order = values[:, 1].argsort(stable=True)
-        frequency = values[:, 0].masked_fill(~kept, math.inf)
-        order = order.gather(1, frequency.gather(1, order).argsort(stable=True))
-        rows = torch.cat([values, errors], 1).masked_fill(~kept[:, None], 0.0)
+        rows = _describe(group, signals.shape[1], real).masked_fill(~kept[:, None], 0.0)
+        order = rows[:, 1].argsort(stable=True)
+        order = order.gather(1, rows[:, 0].masked_fill(~kept, math.inf).gather(1, order).argsort(stable=True))
         table[group.index, :, : order.shape[1]] = rows.gather(2, order[:, None].expand_as(rows))
         count[group.index] = kept.sum(1)
-    if repeated:
+        cancels |= _cancels(group)
+    if cancels:
         warn(
             "Some poles are repeated or nearly so, as in a polynomial trend. Their amplitudes cancel and mean "
             "little one by one; the other modes, the signal and the forecast are not affected."
         )
-    table[:, [0, 1, 4, 5]] /= interval
-    table = table[..., : int(count.max())].to(signals.dtype.to_real())
+    units = table.new_tensor([interval, interval, 1, 1] * 2)[:, None]
+    table = (table[..., : int(count.max())] / units).to(signals.dtype.to_real())
     columns = table.reshape(*result.status.shape, *table.shape[1:]).unbind(-2)
     stderr = Parameters(*columns[4:]) if "poles" in result._extras else None
-    return Modes(*columns[:4], count=count.reshape(result.status.shape), stderr=stderr)  # type: ignore[misc]
+    frequency, damping, amplitude, phase = columns[:4]
+    return Modes(frequency, damping, amplitude, phase, count.reshape(result.status.shape), stderr)
 
 
-def _continue(group: _Group, length: int, steps: int) -> Tensor:
-    """The samples after the last: the forward states run on, and the backward ones are run in reverse."""
-    system = group.system
+def _onward(system: Cascade, length: int, steps: int) -> Tensor:
+    """The basis (B, steps, r) past the last sample: the forward states run on, and the backward ones in reverse."""
     step, backward = system.transition * radius(length), system.backward
-    last = evaluate(system, length, torch.full_like(group.index[:1, None], length - 1))[:, 0]
+    last = evaluate(system, length, torch.full((1, 1), length - 1, device=step.device))[:, 0]
     among = backward[:, :, None] & backward[:, None, :]
     inverse = torch.linalg.inv_ex(step * among + torch.diag_embed(~backward)).inverse
-    rows = orbit(last, torch.where(among, inverse, step), steps + 1)[0]
-    return (rows[:, 1:] @ group.coefficients[..., None])[..., 0]
+    return orbit(last, torch.where(among, inverse, step), steps + 1)[0][:, 1:]
+
+
+def _growth(group: _Group, peak: Tensor, length: int, steps: int) -> float:
+    """The largest growth rate among the modes whose growth shows beside the signal's peak (B,), or 0.
+
+    Noise makes half of all steady modes grow a little, which is no cause for alarm.
+    """
+    rate = group.exponents.real.clamp(min=0)
+    last = group.weights.abs() * torch.exp(rate * ~group.system.backward * (length - 1))
+    share = (last / peak[:, None]).clamp(max=1)
+    shows = (share * torch.expm1(rate * steps) > 0.1) | ((share > 0.2) & (rate * length > 2))
+    return float((rate * shows).max())
 
 
 def forecast(result: Result, steps: int) -> Tensor:
     """See `Result.forecast`."""
     steps = as_count(steps, "steps", 0)
     signals = _signals(result, "forecast()")
-    length = signals.shape[1]
-    size = (len(signals), steps, result.left.shape[-1])
-    check_memory(size, double(signals[:0]).dtype, signals.device, "the forecast", "ask for fewer steps")
+    length, size = signals.shape[1], (len(signals), steps, 2 * result.left.shape[-1])
+    check_memory(size, torch.complex128, signals.device, "the forecast", "ask for fewer steps")
     future, growth = signals.new_zeros(len(signals), steps), 0.0
     for group in _groups(result, signals):
-        future[group.index] = _continue(group, length, steps).to(future.dtype)
-        growth = max(growth, float(-invert(group.poles).abs().log().min()))
-    if not future.isfinite().all():
-        raise ValueError(
-            f"the forecast overflows: a growing mode is out of range within {steps} steps; ask for fewer steps or fit a lower rank"
-        )
-    # Noise makes half of all steady modes grow a little, which is no cause for alarm.
-    if steps and (growth * steps > math.log(1.25) or growth * length > 1):
+        values = _onward(group.system, length, steps) @ group.coefficients[..., None]
+        if group.shift is not None:
+            values = values + _onward(group.system.repeated(2), length, steps) @ group.shift
+        future[group.index] = values[..., 0].to(future.dtype)
+        growth = max(growth, _growth(group, signals.detach()[group.index].abs().amax(1), length, steps))
+    overflows = not future.isfinite().all()
+    if overflows or (steps and growth):
+        effect = "overflows" if overflows else f"gains a factor of {math.exp(min(growth * steps, 700)):.3g}"
         warn(
-            f"The fit has a growing mode, which gains a factor of {math.exp(min(growth * steps, 700)):.3g} over "
-            f"these {steps} steps. Unless the signal does grow, lower the rank or forecast fewer steps."
+            f"The fit has a growing mode, which {effect} within these {steps} steps. Unless the signal does grow, "
+            "lower the rank or forecast fewer steps."
         )
     return future.reshape(*result.status.shape, steps)

@@ -123,36 +123,53 @@ def orbit(start: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
     done = 1
     while done < count:
         more = min(done, count - done)
-        rows[:, done : done + more] = rows[:, :more] @ step
+        torch.bmm(rows[:, :more], step, out=rows[:, done : done + more])
         step, done = step @ step, done + more
     return rows, step
+
+
+def _all_forward(backward: Tensor) -> bool:
+    seen = peek(backward)
+    return seen is not None and not seen.any()
+
+
+def _jump(rows: Tensor, step: Tensor, times: Tensor, low: int, high: int) -> Tensor:
+    """Advance rows by the bits of `times` worth `low` and more, below `high`. `step` advances by `low`."""
+    while low < high:
+        rows = torch.where((times & low).bool(), rows @ step, rows)
+        step, low = step @ step, 2 * low
+    return rows
 
 
 def sweep(start: Tensor, step: Tensor, backward: Tensor, count: int) -> Tensor:
     """(B, count, r): the orbit of `start`, with the backward columns in reverse."""
     rows = orbit(start, step, count)[0]
-    seen = peek(backward)
-    if seen is not None and not seen.any():
-        return rows
-    return torch.where(backward[:, None, :], rows.flip(1), rows)
+    return rows if _all_forward(backward) else torch.where(backward[:, None, :], rows.flip(1), rows)
 
 
-def evaluate(system: Cascade, length: int, positions: Tensor | None = None) -> Tensor:
-    """The basis functions at `positions` (B or 1, m), or at every sample: (B, m, r)."""
-    step = system.transition * radius(length)
+def evaluate(system: Cascade, length: int, positions: Tensor | None = None, reach: int | None = None) -> Tensor:
+    """The basis functions (B, m, r) at `positions` (1 or B, m), or at every sample.
+
+    It saves work to know that each problem's positions lie within a stretch of `reach` samples.
+    """
+    start, step = system.entry, system.transition * radius(length)
     if positions is None:
-        return sweep(system.entry, step, system.backward, length)
-    times = torch.where(system.backward[:, None, :], length - 1 - positions[..., None], positions[..., None])
-    if length <= 8 * positions.shape[-1]:
-        return orbit(system.entry, step, length)[0].gather(1, times)
+        return sweep(start, step, system.backward, length)
+    times, count = positions[..., None], positions.shape[-1]
+    if not _all_forward(system.backward):
+        times = torch.where(system.backward[:, None, :], length - 1 - times, times)
+    if reach is None or 2 * reach > length:
+        reach = length
+    else:
+        first = times.amin(1, keepdim=True)
+        start, times = _jump(start[:, None], step, first, 1, length)[:, 0], times - first
+    shape = len(start), count, start.shape[-1]
+    if reach <= 8 * count:
+        return orbit(start, step, reach)[0].gather(1, times.expand(shape))
     # Few samples of a long sequence: look up the low bits of t and multiply in the others.
-    span = 2 << positions.shape[-1].bit_length()
-    table, step = orbit(system.entry, step, span)
-    rows = table.gather(1, times & (span - 1))
-    while span < length:
-        rows = torch.where((times & span).bool(), rows @ step, rows)
-        step, span = step @ step, 2 * span
-    return rows
+    span = 2 << count.bit_length()
+    table, step = orbit(start, step, span)
+    return _jump(table.gather(1, (times & (span - 1)).expand(shape)), step, times, span, reach)
 
 
 def hankel_factors(system: Cascade, coefficients: Tensor, shape: tuple[int, int]) -> Factors:
@@ -160,6 +177,16 @@ def hankel_factors(system: Cascade, coefficients: Tensor, shape: tuple[int, int]
     step = system.transition * radius(sum(shape) - 1)
     left = sweep(system.entry, step, system.backward, shape[0])
     return left, sweep(coefficients, step.mT, system.backward, shape[1])
+
+
+def hankel_operator(system: Cascade, coefficients: Tensor, length: int) -> Tensor:
+    """The Hankel operator (B, r, r) of the sequence Phi c, in the basis Phi: a Stein sum, by doubling."""
+    total = system.entry.conj()[:, :, None] * coefficients[:, None, :] * system.coupled
+    jump = system.transition
+    for _ in range(length.bit_length() + 3):
+        total = torch.baddbmm(total, jump.mH @ total, jump.mT)
+        jump = jump @ jump
+    return total
 
 
 def gramian(system: Cascade, length: int) -> Tensor:
@@ -202,6 +229,12 @@ def shift_poles(subspace: Tensor) -> Tensor:
     pivot = -1.3717
     moved = torch.linalg.solve_ex(late - pivot * early, early).result.nan_to_num(0.0, 0.0, 0.0)
     return pivot + invert(torch.linalg.eigvals(moved))
+
+
+def factor_poles(factors: Factors, toeplitz: bool) -> Tensor:
+    """The poles of a Hankel or Toeplitz matrix, from the longer of its factors."""
+    left, right = factors
+    return shift_poles(left if left.shape[1] >= right.shape[1] else right.flip(1) if toeplitz else right)
 
 
 def tangent_basis(poles: Tensor, length: int, real: bool, positions: Tensor | None = None) -> Tensor:

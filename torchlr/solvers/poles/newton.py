@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlr.linalg.batches import choose
 from torchlr.linalg.factors import identity, power
 from torchlr.solvers.driver import Control, State, iterate
-from torchlr.solvers.poles.basis import Cascade, cascade, gramian, invert, radius
+from torchlr.solvers.poles.basis import Cascade, cascade, gramian, hankel_operator, invert, radius
 from torchlr.solvers.poles.observations import Observations
 from torchlr.solvers.solution import Solution
 
@@ -73,16 +73,6 @@ def spread(data: Observations, fit: Fit) -> Tensor:
     return ((gramian(fit.system, data.length) @ inverse) * inverse.conj()).real.sum((1, 2)).abs()
 
 
-def _hankel(system: Cascade, coefficients: Tensor, length: int) -> Tensor:
-    """The Hankel operator (B, r, r) of the sequence Phi c, in the basis Phi: a Stein sum, by doubling."""
-    total = system.entry.conj()[:, :, None] * coefficients[:, None, :] * system.coupled
-    jump = system.transition
-    for _ in range(length.bit_length() + 3):
-        total = torch.baddbmm(total, jump.mH @ total, jump.mT)
-        jump = jump @ jump
-    return total
-
-
 def _curve(factor: Tensor, target: Tensor, curvature: Tensor) -> Tensor:
     """The w minimising |w - target|^2 - 2 Re(g^T curvature g), w = factor g; `target` if there is none."""
     half = torch.linalg.solve_triangular(factor, curvature, upper=True, left=False)
@@ -111,7 +101,7 @@ def _step(data: Observations, fit: Fit, curved: bool) -> tuple[Fit, Tensor]:
     rank, system = fit.poles.shape[-1], fit.system
     # In these units a move of 1 shifts a pole by its own line width, which is where linearity ends.
     width = (1 - power(system.nodes)).sqrt()[:, None, :]
-    hankel = _hankel(system, fit.coefficients, data.length)
+    hankel = hankel_operator(system, fit.coefficients, data.length)
     jacobian = fit.triangle[:, rank:-1, rank:-1] @ hankel * width
     target = fit.triangle[:, rank:-1, -1:]
     ridge = torch.nn.functional.pad(identity(jacobian), (0, 1))
@@ -120,7 +110,7 @@ def _step(data: Observations, fit: Fit, curved: bool) -> tuple[Fit, Tensor]:
     factor, side = reduced[:, :rank, :rank], reduced[:, :rank, -1:]
     aim = side
     if curved:
-        curvature = _hankel(system, (fit.bend[:, None] @ hankel)[:, 0], data.length)
+        curvature = hankel_operator(system, (fit.bend[:, None] @ hankel)[:, 0], data.length)
         aim = _curve(factor, side, curvature * width * width.mT)
     move = torch.linalg.solve_triangular(factor, aim, upper=True).nan_to_num(0.0, 0.0, 0.0)
     stride = move.abs().amax(1, keepdim=True).clamp_min(1.0).reciprocal()

@@ -14,7 +14,7 @@ from torchlr.operators.base import ParameterMap
 from torchlr.solvers.poles.basis import Cascade, evaluate
 from torchlr.solvers.problem import Problem
 
-_BLOCK = 1 << 15  # samples evaluated at a time, which bounds the memory of a step
+_BLOCK = 1 << 14  # samples evaluated at a time, which bounds the memory of a step
 _DENSE_LENGTH = 512  # up to here the map is worth forming as a matrix
 _DENSE_ENTRIES = 1 << 27
 _PROBES = 32
@@ -77,15 +77,19 @@ class Observations(ABC):
 
 @dataclass(frozen=True)
 class Samples(Observations):
-    """W reads the samples at `positions`, with `weights`, both (1 or B, m). Nothing is evaluated elsewhere."""
+    """W reads the samples at `positions`, with `weights`, both (1 or B, m). Nothing is evaluated elsewhere.
+
+    `reaches` holds the longest stretch of the sequence that each block of positions covers.
+    """
 
     positions: Tensor
     weights: Tensor
+    reaches: list[int]
 
     def blocks(self, system: Cascade) -> Iterator[tuple[Tensor, Tensor]]:
         parts = (tensor.split(_BLOCK, 1) for tensor in (self.positions, self.weights, self.y))
-        for positions, weights, y in zip(*parts, strict=True):
-            yield evaluate(system, self.length, positions).mul_(weights[..., None]), y
+        for positions, weights, y, reach in zip(*parts, self.reaches, strict=True):
+            yield evaluate(system, self.length, positions, reach).mul_(weights[..., None]), y
 
     def adjoint(self, values: Tensor) -> Tensor:
         return _scatter(self.positions, values * self.weights, self.length)
@@ -185,7 +189,8 @@ def observe(problem: Problem) -> Observations:
         if y.shape[1] > length:
             positions, weights, y = _merged(positions, weights, y, length)
         size = _size(weights.square().sum(1) / length)
-        return Samples(y, length, count, eps / 2, norm / size, positions, weights / size[:, None])
+        reaches = torch.stack([(part.amax(1) - part.amin(1)).max() + 1 for part in positions.split(_BLOCK, 1)])
+        return Samples(y, length, count, eps / 2, norm / size, positions, weights / size[:, None], reaches.tolist())
 
     if length <= _DENSE_LENGTH and y.numel() * length <= _DENSE_ENTRIES:
         impulses = torch.eye(length, dtype=dtype, device=y.device).expand(len(y), -1, -1)

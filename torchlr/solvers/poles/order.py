@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchlr.linalg.factors import power, ratio
 from torchlr.solvers.poles.newton import project, residual
 from torchlr.solvers.poles.observations import Observations, Samples
-from torchlr.solvers.poles.rescue import rescue
+from torchlr.solvers.poles.rescue import is_better, rescue
 from torchlr.solvers.poles.search import Beam, Search, exact_loss, join
 
 
@@ -25,11 +25,11 @@ class Model:
 def charge(data: Observations, rank: int) -> Tensor:
     """What a fit of this rank adds to its score, (B,).
 
-    A mode must beat the highest of N noise peaks and pay the usual log(m) for its amplitude. The charge
-    rises without limit as the parameters approach the measurements in number.
+    A mode must beat the highest of N noise peaks, and pay the usual log(m) for its amplitude, or what tuning it
+    gains on noise if that is more. The charge has no limit as the parameters approach the measurements in number.
     """
     share = (data.unknowns * rank / data.count).clamp(max=1)
-    return 0.5 * (math.log(data.length) + data.count.log()) * -data.count * (-share).log1p()
+    return 0.5 * (math.log(data.length) + data.count.log().clamp(min=7)) * -data.count * (-share).log1p()
 
 
 def _colour(data: Observations, beam: Beam) -> Tensor:
@@ -85,7 +85,8 @@ class Path:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
-                going &= beam.rank < self.preferred() + (6 if search.data.real else 4)
+                # In a very short record no mode stands out until nearly all are in, and every rank is cheap.
+                going &= (beam.rank < self.preferred() + (6 if search.data.real else 4)) | (search.data.count <= 64)
             if not going.any():
                 return
             carried = [starts.only(going) for starts in carried]
@@ -103,11 +104,15 @@ class Path:
             beam, carried = search.advance(search.removals, self.fits[rank].only(going), carried)
             self.record(beam)
 
-    def rescue(self, ranks: Tensor) -> None:
-        """Check each problem's fit at its rank, and search harder where it is in doubt."""
+    def rescue(self, ranks: Tensor) -> Tensor:
+        """Check each problem's fit at its rank, and search harder where it is in doubt. True where that helped."""
+        helped = torch.zeros_like(ranks, dtype=torch.bool)
         for rank in ranks.unique().tolist():
             if 0 < rank < len(self.fits):
-                self.fits[rank] = join(self.fits[rank], rescue(self.search, self.fits[rank].only(ranks == rank))).best()
+                old = self.fits[rank]
+                self.record(rescue(self.search, old.only(ranks == rank)))
+                helped |= is_better(self.search, self.fits[rank], old)
+        return helped
 
     def model(self, ranks: Tensor, width: int) -> Model:
         """The fits of these ranks."""
@@ -130,7 +135,10 @@ def at_best_rank(search: Search, most: int) -> Model:
     data = search.data
     path = Path(search, coloured=True)
     path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
-    path.prune(torch.ones_like(data.count, dtype=torch.bool))
+    changed = torch.ones_like(data.count, dtype=torch.bool)
+    for _ in range(2):
+        path.prune(changed)
+        changed = path.rescue(path.preferred() * changed)
+    path.prune(changed)
     ranks = path.preferred()
-    path.rescue(ranks)
     return path.model(ranks, max(1, int(ranks.max())))

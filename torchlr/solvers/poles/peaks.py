@@ -10,7 +10,7 @@ from torchlr.linalg.batches import tree_map
 from torchlr.linalg.factors import power
 from torchlr.solvers.poles.basis import invert, radius
 from torchlr.solvers.poles.observations import Observations, share
-from torchlr.structures.hankel import _fast_length
+from torchlr.structures.hankel import fast_length
 
 # Across a long gap, neighbouring fringes of an undamped mode differ by a few percent, and only a fine grid
 # tells them apart. It is used up to this many bins.
@@ -47,7 +47,7 @@ def _taper(values: Tensor, rate: float) -> Tensor:
 def _periodogram(values: Tensor, rate: float) -> Tensor:
     tapered = _taper(values, rate)
     span = max(tapered.shape[-1], 8)
-    size = 2 * _fast_length(span if rate else max(span, min(4 * span, _FINE_BINS // 2)))
+    size = 2 * fast_length(span if rate else max(span, min(4 * span, _FINE_BINS // 2)))
     return power(torch.fft.fft(tapered, size) if values.is_complex() else torch.fft.rfft(tapered, size))
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.batches import merge, select
-from torchlr.solvers.poles.newton import project, residual
+from torchlr.solvers.poles.newton import project
 from torchlr.solvers.poles.search import Beam, Search, exact_loss, join, removal_costs
 
 # Each remedy runs where `_work` is below its limit, which keeps it to some seconds.
@@ -20,9 +20,9 @@ def doubts(search: Search, beam: Beam) -> tuple[Tensor, Tensor]:
     """Whether each residual still holds a mode, and whether a fitted mode is hardly more than a noise peak."""
     data = search.data
     fit = project(data, beam.poles[:, 0])
-    peak = search.scanner.peaks(data, residual(data, fit), 1)[-1].gain[:, 0]
+    peak = fit.loss - search.settle(search.additions(beam, 1)[-1], steps=4).loss[:, 0]
     # The highest peak of white noise passes this in a few draws out of a hundred.
-    level = (2 * math.log(data.length) + 8) * data.noise(fit.loss, beam.rank)
+    level = (2 * math.log(data.length) + 10) * data.noise(fit.loss, beam.rank)
     inexact = fit.loss > exact_loss(data)
     return inexact & (peak > level), inexact & (removal_costs(fit).amin(1) < 3 * level)
 
@@ -37,7 +37,7 @@ def _exchange(search: Search, beam: Beam) -> Beam:
     """Take out each mode in turn and put it back at other peaks: this frees a mode from a side lobe."""
     fewer = search.removals(beam, beam.rank)
     starts = [search.additions(rest, 3)[size] for size, rest in enumerate(fewer)]
-    return search.settle(join(*starts))
+    return search.settle(search.settle(join(*starts), width=3, steps=3))
 
 
 def _restart(search: Search, beam: Beam) -> Beam:
@@ -45,7 +45,7 @@ def _restart(search: Search, beam: Beam) -> Beam:
     return search.walk(search.additions, search.empty(), beam.rank, 4, 4).best()
 
 
-def attempt(remedy: Callable[[Search, Beam], Beam], search: Search, beam: Beam, where: Tensor) -> Beam:
+def _attempt(remedy: Callable[[Search, Beam], Beam], search: Search, beam: Beam, where: Tensor) -> Beam:
     """The beam, improved by the remedy for the problems where the mask holds and the fit is not exact."""
     index = (where & (beam.loss[:, 0] > exact_loss(search.data))).nonzero()[:, 0]
     if len(index) == 0:
@@ -60,15 +60,19 @@ def _work(search: Search, rank: int) -> Tensor:
     return data.count.clamp(max=data.length * data.unknowns / 2) * rank**2 + 30 * data.length
 
 
+def is_better(search: Search, new: Beam, old: Beam) -> Tensor:
+    """Whether a wrong mode was put right. That takes off a share of the loss; any refit gains a little."""
+    return old.score[:, 0] - new.score[:, 0] > (0.05 * search.data.count).clamp(min=2)
+
+
 def _improve(search: Search, beam: Beam, where: Tensor) -> Beam:
     """Apply the local remedies for as long as they help."""
     work = _work(search, beam.rank)
     for _ in range(4):
-        before = beam.score[:, 0]
-        beam = attempt(_overshoot, search, beam, where & (work < _OVERSHOOT_WORK))
-        beam = attempt(_exchange, search, beam, where & (work * beam.rank < _EXCHANGE_WORK))
-        # Gains of a few noise variances come from any refit. A wrong mode costs a share of the loss.
-        where = where & (before - beam.score[:, 0] > (0.05 * search.data.count).clamp(min=2))
+        before = beam
+        beam = _attempt(_overshoot, search, beam, where & (work < _OVERSHOOT_WORK))
+        beam = _attempt(_exchange, search, beam, where & (work * beam.rank < _EXCHANGE_WORK))
+        where = where & is_better(search, beam, before)
     return beam
 
 
@@ -91,4 +95,4 @@ def rescue(search: Search, beam: Beam) -> Beam:
     def afresh(search: Search, beam: Beam) -> Beam:
         return _improve(search, _restart(search, beam), torch.ones_like(beam.score[:, 0], dtype=torch.bool))
 
-    return merge(beam, index, attempt(afresh, search, part, hard))
+    return merge(beam, index, _attempt(afresh, search, part, hard))

@@ -10,7 +10,7 @@ from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.driver import Control
-from torchlr.solvers.poles.basis import hankel_factors, shift_poles
+from torchlr.solvers.poles.basis import factor_poles, hankel_factors
 from torchlr.solvers.poles.newton import Fit, polish, project, spread
 from torchlr.solvers.poles.observations import Observations, Samples, observe
 from torchlr.solvers.poles.order import Model, Path, at_best_rank, at_rank, charge
@@ -32,13 +32,9 @@ def solve(problem: Problem, init: Factors | None, control: Control) -> Solution:
             'method="gauss_newton" fits a Hankel or Toeplitz matrix without a ridge; '
             'use ridge=0, or method="auto", "als" or "adls"'
         )
-    data = observe(problem)
-    poles = _poles_of(problem, init)
-    if poles is None:
-        model = _found(at_rank(_search(data, control), problem.rank), problem.rank)
-    else:
-        model = _full(poles)
-    return _finish(problem, data, model, control, problem.rank)
+    data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
+    model = _found(at_rank(_search(data, control), rank), rank) if poles is None else _full(poles)
+    return _finish(problem, data, model, control, rank)
 
 
 def solve_checked(problem: Problem, init: Factors | None, control: Control) -> Solution:
@@ -91,12 +87,10 @@ def _is_toeplitz(problem: Problem) -> bool:
 
 
 def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
-    """The poles of the longer factor; None where no factor is longer than the rank."""
+    """The poles of a start; None where no factor is longer than the rank."""
     if factors is None or max(problem.shape) <= problem.rank:
         return None
-    if problem.shape[0] >= problem.shape[1]:
-        return shift_poles(factors[0])
-    return shift_poles(factors[1].flip(1) if _is_toeplitz(problem) else factors[1])
+    return factor_poles(factors, _is_toeplitz(problem))
 
 
 def _restarted(problem: Problem, search: Search, solution: Solution, control: Control) -> Solution:
