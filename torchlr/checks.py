@@ -41,9 +41,7 @@ def as_tensor(value: Any, name: str) -> Tensor:
 
 def working_dtype(*dtypes: torch.dtype | None) -> torch.dtype:
     """The promoted dtype: at least single precision, and double where all are integers."""
-    inexact = [
-        dtype for dtype in dtypes if dtype is not None and (dtype.is_floating_point or dtype.is_complex)
-    ]
+    inexact = [dtype for dtype in dtypes if dtype is not None and (dtype.is_floating_point or dtype.is_complex)]
     return reduce(torch.promote_types, inexact, torch.float32) if inexact else torch.float64
 
 
@@ -67,9 +65,7 @@ def as_index(value: Any, name: str, size: int) -> Tensor:
     if index.numel() == 0:
         return index.long()
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
-        raise TypeError(
-            f"{name} must hold integer indices, but has dtype {index.dtype}; cast it with .long()"
-        )
+        raise TypeError(f"{name} must hold integer indices, but has dtype {index.dtype}; cast it with .long()")
     low, high = int(index.min()), int(index.max())
     if low < 0 or high >= size:
         raise ValueError(
@@ -96,9 +92,7 @@ def as_number(value: Any, name: str, *, positive: bool = False) -> float:
         raise TypeError(f"{name} must be a number, but is {value!r}")
     number = float(value)
     if not 0 <= number < math.inf or (positive and number == 0):
-        raise ValueError(
-            f"{name} must be finite and {'positive' if positive else 'not negative'}, but is {value}"
-        )
+        raise ValueError(f"{name} must be finite and {'positive' if positive else 'not negative'}, but is {value}")
     return number
 
 
@@ -121,14 +115,10 @@ def broadcast(what: str, *shapes: tuple[int, ...]) -> tuple[int, ...]:
         return np.broadcast_shapes(*shapes)
     except ValueError:
         listed = " and ".join(str(tuple(shape)) for shape in shapes)
-        raise ValueError(
-            f"the shapes of {what} do not match: {listed} cannot be broadcast together"
-        ) from None
+        raise ValueError(f"the shapes of {what} do not match: {listed} cannot be broadcast together") from None
 
 
-def check_memory(
-    shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, what: str, cure: str
-) -> None:
+def check_memory(shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, what: str, cure: str) -> None:
     """Refuse an array that would take more than half of the device's memory."""
     needed = math.prod(shape) * dtype.itemsize
     if needed < 2**28:

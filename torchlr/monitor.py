@@ -57,11 +57,7 @@ class Checkpointer:
             self._sketch.shape,
             self._sketch.dtype,
         )
-        if (
-            sketch is None
-            or not alike
-            or ((sketch - self._sketch).norm(dim=-1) > 1e-3 * sketch.norm(dim=-1)).any()
-        ):
+        if sketch is None or not alike or ((sketch - self._sketch).norm(dim=-1) > 1e-3 * sketch.norm(dim=-1)).any():
             raise ValueError(
                 f"{self.checkpoint.path} is not a checkpoint of this problem; name another file, or delete it"
             )
@@ -97,6 +93,8 @@ class Observer(Monitor):
         self._iterations += 1
         if time.monotonic() >= self._show_at:
             self._show(residual)
+        # The callback is not called during a search, so Ctrl-C reaches one through this flag.
+        self.stopped |= getattr(self._callback, "stopped", False)
         if snapshot is None:
             return
         saving = self._checkpointer if self._checkpointer is not None and self._checkpointer.due() else None

@@ -28,7 +28,7 @@ class Result:
     Attributes:
         left, right: (..., n1, r) and (..., r, n2).
         signal: (..., p) the sequence of a Hankel or Toeplitz fit, or the coefficients in a basis; else None.
-        rank: the rank asked for or chosen; where a batch's ranks differ, the columns past it are zero.
+        rank: the rank asked for or chosen, or less where a series needs no more. Columns past it are zero.
         status: `torchlr.Status` flags.
         iterations: how many were run.
         history: (..., iterations) the relative residual in each; a problem that finished early repeats its last.
@@ -73,9 +73,7 @@ class Result:
         rows, cols = as_index(rows, "rows", self.shape[0]), as_index(cols, "cols", self.shape[1])
         shape = broadcast("rows and cols", rows.shape, cols.shape)
         whole = (*self.status.shape, *shape)
-        check_memory(
-            whole, self.left.dtype, self.left.device, "the prediction", "ask for fewer entries at a time"
-        )
+        check_memory(whole, self.left.dtype, self.left.device, "the prediction", "ask for fewer entries at a time")
         index = (part.to(self.left.device).expand(shape).reshape(1, -1) for part in (rows, cols))
         return sample(*self._factors(), *index).reshape(whole)
 
@@ -107,9 +105,7 @@ class Result:
         prior = [self._extras[f"prior_{part}"][:, side] for part in ("shift", "blur", "pull")]
         new, status, residual = fold_in(operator.bind(seen.values.to(fixed)), side, fixed, *prior)
         warn_of(status)
-        new, status, residual = (
-            part.reshape((*seen.batch, *part.shape[1:])) for part in (new, status, residual)
-        )
+        new, status, residual = (part.reshape((*seen.batch, *part.shape[1:])) for part in (new, status, residual))
         return replace(
             self,
             left=self.left if side else new,
@@ -135,9 +131,7 @@ class Result:
         """Write the fit to one file, atomically (docs/format.md)."""
         tensors = {item.name: getattr(self, item.name) for item in fields(self)}
         tensors |= {f"extras/{name}": tensor for name, tensor in self._extras.items()}
-        arrays = {
-            name: tensor.numpy(force=True) for name, tensor in tensors.items() if isinstance(tensor, Tensor)
-        }
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if isinstance(tensor, Tensor)}
         storage.write(path, arrays, {"structure": self.structure, "metadata": self.metadata})
 
     def __repr__(self) -> str:
@@ -160,15 +154,11 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
         raise storage.FormatError(f"{path} is damaged: it lacks {', '.join(missing)}")
     left, right, batch = tensors["left"].shape, tensors["right"].shape, tensors["status"].shape
     if len(left) != len(batch) + 2 or left[:-2] != batch or right[:-1] != (*batch, left[-1]):
-        raise storage.FormatError(
-            f"{path} is damaged: its factors have shapes {tuple(left)} and {tuple(right)}"
-        )
+        raise storage.FormatError(f"{path} is damaged: its factors have shapes {tuple(left)} and {tuple(right)}")
     return Result(
         **{name: tensors[name] for name in required},  # type: ignore[arg-type]
         signal=tensors.get("signal"),
         structure=meta.get("structure"),
         metadata=meta.get("metadata", {}),
-        _extras={
-            name.removeprefix("extras/"): part for name, part in tensors.items() if name.startswith("extras/")
-        },
+        _extras={name.removeprefix("extras/"): part for name, part in tensors.items() if name.startswith("extras/")},
     )

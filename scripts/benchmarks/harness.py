@@ -47,14 +47,8 @@ def peak_gb():
     """The most host memory that this process has held."""
     status = Path("/proc/self/status")
     if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
-        return (
-            next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line)
-            * 1024
-            / 1e9
-        )
-    return (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    )
+        return next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def in_fresh_process(function, *args):

@@ -37,9 +37,7 @@ class RowLayout:
         weights: (1 or B, m) weights of the squared errors, or None.
     """
 
-    def __init__(
-        self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None, shape: tuple[int, int]
-    ):
+    def __init__(self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None, shape: tuple[int, int]):
         from torchlr.kernels import rows as kernels
 
         self._kernels, problems = kernels, len(values)
@@ -76,12 +74,8 @@ class RowLayout:
     def energy(self) -> Tensor:
         """The sum of each row's weights, (B, n)."""
         start, _, _, weights = self._entries
-        sums = np.diff(
-            start if weights is None else np.concatenate([[0], weights.cumsum(dtype=np.float64)])[start]
-        )
-        return torch.from_numpy(
-            (sums / (2 if self._is_complex else 1)).astype(self._real).reshape(self._shape)
-        )
+        sums = np.diff(start if weights is None else np.concatenate([[0], weights.cumsum(dtype=np.float64)])[start])
+        return torch.from_numpy((sums / (2 if self._is_complex else 1)).astype(self._real).reshape(self._shape))
 
     def _run(
         self, kernel: Any, table: Tensor, before: tuple[Any, ...], after: tuple[Any, ...]
@@ -121,6 +115,4 @@ class RowLayout:
         The errors are clipped at `limit` (B,), and then squared if asked.
         """
         limits = np.array([np.inf] if limit is None else limit.numpy(), self._real)
-        return self._run(
-            self._kernels.spread, table, (*self._per_row(own), self._real(data), limits, squared), ()
-        )
+        return self._run(self._kernels.spread, table, (*self._per_row(own), self._real(data), limits, squared), ())

@@ -128,9 +128,7 @@ def dot(_: Any, first: Any, second: Any) -> Any:
 def _divide(builder: Any, top: Any, bottom: Any, flags: Any = ()) -> Any:
     """`top / bottom`, and zero where `bottom` is not positive: padding, empty rows and spent pivots."""
     zero = top.type(None)
-    return builder.select(
-        builder.fcmp_ordered(">", bottom, zero), builder.fdiv(top, bottom, flags=flags), zero
-    )
+    return builder.select(builder.fcmp_ordered(">", bottom, zero), builder.fdiv(top, bottom, flags=flags), zero)
 
 
 def _define(symbol: Any, instruction: Any) -> None:

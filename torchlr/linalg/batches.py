@@ -22,9 +22,7 @@ def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
     elif isinstance(tree, tuple):
         result = tuple(tree_map(function, *parts) for parts in zip(tree, *others, strict=True))
     elif isinstance(tree, dict):
-        result = {
-            key: tree_map(function, part, *(other[key] for other in others)) for key, part in tree.items()
-        }
+        result = {key: tree_map(function, part, *(other[key] for other in others)) for key, part in tree.items()}
     elif dataclasses.is_dataclass(tree):
         result = copy.copy(tree)
         for field in dataclasses.fields(tree):

@@ -115,9 +115,7 @@ class Pattern:
         ordered = values.flatten().index_select(0, self._order).to(table.dtype).resolve_conj()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            matrix = torch.sparse_csr_tensor(
-                self._start, self._index, ordered, self._size, check_invariants=False
-            )
+            matrix = torch.sparse_csr_tensor(self._start, self._index, ordered, self._size, check_invariants=False)
         return (matrix @ table.flatten(0, 1).resolve_conj().contiguous()).unflatten(0, (len(self.rows), -1))
 
 

@@ -53,13 +53,18 @@ def gram(factor: Tensor) -> Tensor:
     return factor.mH @ factor
 
 
+def outer(factor: Tensor) -> Tensor:
+    """conj(f) f^T for each row f, of shape (B, n, r, r)."""
+    return factor.conj()[..., :, None] * factor[..., None, :]
+
+
 def cholesky(matrix: Tensor, jitter: float) -> Tensor:
     """A lower factor of a semidefinite matrix whose diagonal is inflated by `jitter`; always invertible."""
     scale = diagonal(matrix)
     floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
     extra = torch.where(floor > 0, jitter * scale + floor, 1)
     factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(extra))
-    return torch.where((failed > 0)[..., None, None], torch.diag_embed((scale + extra).sqrt()), factor)
+    return torch.where((failed > 0)[..., None, None], torch.diag_embed((scale + extra).sqrt()).to(factor), factor)
 
 
 def jitter_for(factor: Tensor) -> float:
@@ -78,10 +83,23 @@ def best_fit(matrix: Implicit, side: int, other: Tensor) -> Tensor:
     return matrix(side, other) @ inverse(gram(other)).mT
 
 
+def square_svd(matrix: Tensor, tie: float) -> tuple[Tensor, Tensor, Tensor]:
+    """The SVD, with a finite first derivative: vectors whose values are within `tie` (relative) do not turn."""
+    matrix = torch.where(matrix.isfinite(), matrix, 0)
+    u, s, vh = torch.linalg.svd(matrix.detach())
+    if not matrix.requires_grad:
+        return u, s, vh
+    change = u.mH @ (matrix - matrix.detach()) @ vh.mH  # zero, but it carries the graph
+    gaps, sums = s[..., None, :] - s[..., None], s[..., None, :] + s[..., None]
+    together = ratio(change + change.mH, 2 * gaps, gaps.abs() > tie * sums)
+    apart = ratio(change - change.mH, 2 * sums)
+    return u + u @ (together + apart), s + diagonal(change), vh + (together - apart).mH @ vh
+
+
 def balancing(moments: Factors, jitter: float) -> tuple[Factors, Tensor]:
     """The change of basis (T0, T1), T0 T1^T = I, that turns both Gram matrices into diag(s); and s, descending."""
-    first, second = (cholesky(double(moment.detach()), jitter).mH for moment in moments)
-    u, s, _ = torch.linalg.svd((first @ second.mT).nan_to_num(0, 0, 0))
+    first, second = (cholesky(double(moment), jitter).mH for moment in moments)
+    u, s, _ = square_svd(first @ second.mT, jitter**0.5)
     # The second is the exact inverse of the first, however inexact the smallest singular values are.
     floor = torch.finfo(s.dtype).eps ** 2 * s[..., :1]
     root = torch.maximum(s, floor).sqrt()[..., None, :]
@@ -120,5 +138,5 @@ def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
 
 
 def column_power(factor: Tensor) -> Tensor:
-    """The squared norm of each column, (B, r). A matrix product is faster than a reduction of this shape."""
-    return diagonal(gram(factor))
+    """The squared norm of each column, (B, r)."""
+    return power(factor).sum(-2)

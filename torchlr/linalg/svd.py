@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, gram, identity, jitter_for
+from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, gram, identity, jitter_for, square_svd
 
 
 def truncated_svd(
@@ -15,7 +15,7 @@ def truncated_svd(
     for _ in range(sweeps):
         left = torch.linalg.qr(matrix(0, right)).Q
         right, core = torch.linalg.qr(matrix(1, left))
-    u, s, vh = torch.linalg.svd(core.mT.nan_to_num(0, 0, 0))
+    u, s, vh = square_svd(core.mT, jitter_for(core) ** 0.5)
     root = s[..., None, :rank].sqrt()
     return left @ (u[..., :rank] * root), right @ (vh.mT[..., :rank] * root)
 

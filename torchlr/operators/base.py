@@ -91,8 +91,7 @@ class Operator(LinearOperator):
         def strips(like: Tensor) -> Any:
             columns = torch.arange(self.shape[1], device=like.device)
             return (
-                (columns[:, None] == part).to(like.dtype).expand(len(like), -1, -1)
-                for part in columns.split(width)
+                (columns[:, None] == part).to(like.dtype).expand(len(like), -1, -1) for part in columns.split(width)
             )
 
         def forward(h: Tensor) -> Any:
@@ -113,14 +112,9 @@ class Operator(LinearOperator):
 
         By default they are taken as equal, and their total is estimated from a random matrix.
         """
-        probe = [
-            gaussian((1, n, 4), like, side).sgn().expand(len(like), -1, -1)
-            for side, n in enumerate(self.shape)
-        ]
+        probe = [gaussian((1, n, 4), like, side).sgn().expand(len(like), -1, -1) for side, n in enumerate(self.shape)]
         total = self.total(power(self.apply(*probe)).sum(-1, keepdim=True)) / 4
-        return (total / self.shape[0]).expand(-1, self.shape[0]), (total / self.shape[1]).expand(
-            -1, self.shape[1]
-        )
+        return (total / self.shape[0]).expand(-1, self.shape[0]), (total / self.shape[1]).expand(-1, self.shape[1])
 
     def bind(self, y: Tensor) -> Misfit:
         """The data term for measurements y (B, m)."""
@@ -139,28 +133,18 @@ class Operator(LinearOperator):
         return partial
 
     def _own(self) -> dict[str, Tensor]:
-        return {
-            name: tensor
-            for name in (*self.tensors, *self.indices)
-            if (tensor := getattr(self, name)) is not None
-        }
+        return {name: tensor for name in (*self.tensors, *self.indices) if (tensor := getattr(self, name)) is not None}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading dimensions of the operator's tensors."""
-        shapes = [
-            tensor.shape[: tensor.ndim - self.tensors.get(name, 1)] for name, tensor in self._own().items()
-        ]
+        shapes = [tensor.shape[: tensor.ndim - self.tensors.get(name, 1)] for name, tensor in self._own().items()]
         return broadcast("the operator's tensors", *shapes)
 
     @property
     def dtype(self) -> torch.dtype | None:
         """The dtype that the operator imposes, if any."""
-        inexact = [
-            tensor.dtype
-            for tensor in self._own().values()
-            if tensor.is_floating_point() or tensor.is_complex()
-        ]
+        inexact = [tensor.dtype for tensor in self._own().values() if tensor.is_floating_point() or tensor.is_complex()]
         return working_dtype(*inexact) if inexact else None
 
     @property
@@ -194,28 +178,20 @@ class Operator(LinearOperator):
         """The operator of the problems at `index`."""
         return self.replace(**{name: part[index] for name, part in self._own().items() if len(part) > 1})
 
-    def _broadcast_call(
-        self, call: Callable[..., Tensor], *inputs: tuple[Any, str, tuple[int | None, ...]]
-    ) -> Tensor:
+    def _broadcast_call(self, call: Callable[..., Tensor], *inputs: tuple[Any, str, tuple[int | None, ...]]) -> Tensor:
         """Run `call(operator, *tensors)` on a user's inputs, given as (value, name, shape besides the batch)."""
         tensors = [as_tensor(value, name) for value, name, _ in inputs]
         for tensor, (_, name, shape) in zip(tensors, inputs, strict=True):
             own = tensor.shape[-len(shape) :]
-            if len(own) < len(shape) or any(
-                want not in (None, got) for want, got in zip(shape, own, strict=True)
-            ):
+            if len(own) < len(shape) or any(want not in (None, got) for want, got in zip(shape, own, strict=True)):
                 wanted = ", ".join("r" if size is None else str(size) for size in shape)
-                raise ValueError(
-                    f"{name} must have shape (..., {wanted}), but has shape {tuple(tensor.shape)}"
-                )
+                raise ValueError(f"{name} must have shape (..., {wanted}), but has shape {tuple(tensor.shape)}")
         dims = [len(shape) for _, _, shape in inputs]
         leading = [tensor.shape[:-n] for tensor, n in zip(tensors, dims, strict=True)]
         batch = broadcast("the operator's batch and its input", self.batch_shape, *leading)
         dtype, device = working_dtype(self.dtype, *(tensor.dtype for tensor in tensors)), tensors[0].device
         flat = [flatten(tensor.to(dtype), batch, n) for tensor, n in zip(tensors, dims, strict=True)]
-        out = call(
-            self.prepared(batch, dtype, device), *(t.expand(math.prod(batch), *t.shape[1:]) for t in flat)
-        )
+        out = call(self.prepared(batch, dtype, device), *(t.expand(math.prod(batch), *t.shape[1:]) for t in flat))
         return out.reshape(*batch, *out.shape[1:])
 
     def dense_apply(self, matrix: Tensor) -> Tensor:
@@ -223,9 +199,7 @@ class Operator(LinearOperator):
         return self.apply(matrix, self._columns(matrix))
 
     def _columns(self, like: Tensor) -> Tensor:
-        check_memory(
-            (len(like), max(self.shape), self.shape[1]), like.dtype, like.device, "X", "work on its factors"
-        )
+        check_memory((len(like), max(self.shape), self.shape[1]), like.dtype, like.device, "X", "work on its factors")
         return torch.eye(self.shape[1], dtype=like.dtype, device=like.device).expand(len(like), -1, -1)
 
     def forward(self, X: Tensor) -> Tensor:

@@ -29,18 +29,14 @@ def _convert(A: Any, shape: tuple[int, int] | None, transposed: bool) -> Operato
         if own is None:
             raise ValueError("the operator does not know the shape of X; pass shape=(n1, n2)")
         if shape not in (None, own):
-            raise ValueError(
-                f"shape is {shape}, but the operator acts on matrices of shape {own}; leave shape out"
-            )
+            raise ValueError(f"shape is {shape}, but the operator acts on matrices of shape {own}; leave shape out")
         return A if isinstance(A, Operator) else Opaque(A, own)
     if is_foreign(A):
         dims = tuple(getattr(A, "dims", ()))
         if shape is None and len(dims) == 2:
             shape = as_shape(dims[::-1] if transposed else dims)
         if len(A.shape) != 2:
-            raise ValueError(
-                f"an operator from another library must be one matrix, but A has shape {tuple(A.shape)}"
-            )
+            raise ValueError(f"an operator from another library must be one matrix, but A has shape {tuple(A.shape)}")
         shape = _fitting(shape, A.shape)
         foreign = Foreign(A, shape, transposed)
         return Opaque(foreign, shape).replace(real=foreign.real)
@@ -71,18 +67,14 @@ def verify_adjoint(operator: Operator, like: Tensor, tol: float, seed: int = 0) 
     """The largest relative gap between <A(X), v> and <X, A*(v)> on random input; an error above `tol`."""
     problems = max(1, math.prod(operator.batch_shape))
     domain = like.real if operator.real else like
-    left, right = (
-        gaussian((problems, n, 2), domain, seed + s).to(like.dtype) for s, n in enumerate(operator.shape)
-    )
+    left, right = (gaussian((problems, n, 2), domain, seed + s).to(like.dtype) for s, n in enumerate(operator.shape))
     image = operator.apply(left, right)
     check_finite(image, "what the operator returns")
     scale = image.abs().amax(-1, keepdim=True)
     # Half of v lies along A(X), so that the product is not small, and half is noise, so that a lost conjugate shows.
     v = ratio(image, scale) * (1 + gaussian(image.shape, like, seed + 2))
     back = operator.back_project(v)
-    adjoints = torch.stack(
-        [(left * back(0, right).conj()).sum((1, 2)), (right * back(1, left).conj()).sum((1, 2))]
-    )
+    adjoints = torch.stack([(left * back(0, right).conj()).sum((1, 2)), (right * back(1, left).conj()).sum((1, 2))])
     gaps, size = adjoints - (image * v.conj()).sum(-1), (image.abs() * v.abs()).sum(-1)
     gap = float(ratio((gaps.real if operator.real else gaps).abs(), size).max())
     if not gap <= tol:
@@ -110,8 +102,6 @@ def check_adjoint(
         ValueError: the gap exceeds `tol`, which defaults to the square root of the dtype's precision.
     """
     operator = as_operator(A, shape, "C")
-    like = torch.empty(
-        0, dtype=working_dtype(dtype, operator.dtype), device=device or operator.device or "cpu"
-    )
+    like = torch.empty(0, dtype=working_dtype(dtype, operator.dtype), device=device or operator.device or "cpu")
     operator = operator.prepared(operator.batch_shape, like.dtype, like.device)
     return verify_adjoint(operator, like, torch.finfo(like.dtype).eps ** 0.5 if tol is None else tol, seed)

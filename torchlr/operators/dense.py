@@ -36,7 +36,8 @@ class Dense(Operator):
         if len(fixed) > len(self.matrix) or fixed.shape[-1] * 2 > fixed.shape[-2]:
             return super().half(side, fixed)  # P would be no smaller than the A that the problems share
         if side == self.transposed:
-            design = (self.matrix.flatten(1, 2) @ fixed).reshape(len(fixed), self.m, -1)
+            # BLAS is up to twice as fast here with a column-major factor.
+            design = (self.matrix.flatten(1, 2) @ fixed.mT.contiguous().mT).reshape(len(fixed), self.m, -1)
             return LinearMap(
                 lambda x: _times(x.flatten(1), design.mT),
                 lambda v: _times(v.conj(), design).conj().unflatten(1, (self.shape[side], -1)),
@@ -52,9 +53,7 @@ class Dense(Operator):
 
     def energy(self, like: Tensor) -> Factors:
         rows = max(1, 2**17 // self.matrix[:, 0].numel()) if self.matrix.device.type == "cpu" else self.m
-        entries = self._stored(
-            torch.stack([power(part).sum(1) for part in self.matrix.split(rows, 1)]).sum(0)
-        )
+        entries = self._stored(torch.stack([power(part).sum(1) for part in self.matrix.split(rows, 1)]).sum(0))
         return entries.sum(-1), entries.sum(-2)
 
 

@@ -144,22 +144,23 @@ class Misfit:
         """Whether `blocks` exists and is cheap at this rank."""
         return False
 
+    @cached_property
+    def weight_matrix(self) -> Tensor:
+        """The squared weight on each entry of X, (B, n1, n2), where the measurements are entries."""
+        raise NotImplementedError
+
     def blocks(self, side: int, moments: Tensor) -> Tensor:
         """For each row of `side`, the weighted sum of `moments` (B, n, k) over the other side's rows that it meets."""
         raise NotImplementedError
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
         """An approximate inverse of a half-step's normal matrix. It is best when `fixed` has orthogonal columns."""
-        scale = torch.addcmul(
-            penalty.diagonal, self.energy[side][..., None], power(fixed).mean(1, keepdim=True)
-        )
+        scale = torch.addcmul(penalty.diagonal, self.energy[side][..., None], power(fixed).mean(1, keepdim=True))
         floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
         weights = ratio(torch.ones_like(floor), scale + floor)
         return lambda x: x * weights
 
-    def solve(
-        self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy
-    ) -> tuple[Tensor, Tensor]:
+    def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         """Minimise misfit plus penalty over one factor, from its present value. Also return the loss on entry."""
         x, fixed = factors[side], factors[1 - side]
         design = self.operator.half(side, fixed)
@@ -174,9 +175,7 @@ class Misfit:
 
     def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
         dims = 1 if self.splits_by_row else 2
-        return conjugate_gradient(
-            normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps, dims=dims
-        )
+        return conjugate_gradient(normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps, dims=dims)
 
     def linearise(self, factors: Factors) -> Linearised:
         """What a Gauss-Newton step in both factors needs."""

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlr.kernels import threads
 from torchlr.kernels.layout import RowLayout
 from torchlr.linalg.cg import Map
-from torchlr.linalg.factors import Factors, Implicit, inverse, power, ratio
+from torchlr.linalg.factors import Factors, Implicit, inverse, outer, power, ratio
 from torchlr.linalg.svd import nonbacktracking_subspace
 from torchlr.operators.misfit import Accuracy, Linearised, Misfit, Penalty, times_rows
 
@@ -21,11 +21,6 @@ if TYPE_CHECKING:
 COMPILE_FROM = 300_000  # entries; below this, a whole solve in PyTorch takes about as long as loading Numba
 _CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
 _START_SWEEPS = 4
-
-
-def outer(factor: Tensor) -> Tensor:
-    """conj(f) f^T for each row f, of shape (B, n, r, r)."""
-    return factor.conj()[..., :, None] * factor[..., None, :]
 
 
 class Clipped(NamedTuple):
@@ -48,16 +43,26 @@ class SampledMisfit(Misfit):
 
     def entries_per_row(self, side: int) -> Tensor:
         weights = self.operator.weights
-        return (
-            self.energy[side]
-            if weights is None
-            else self.operator.tally(side, (weights > 0).to(weights.dtype))
-        )
+        return self.energy[side] if weights is None else self.operator.tally(side, (weights > 0).to(weights.dtype))
+
+    @cached_property
+    def _squared_weights(self) -> Tensor:
+        return self.operator.weigh(self.operator.weigh(torch.ones_like(self.y.real)))
+
+    @cached_property
+    def weight_matrix(self) -> Tensor:
+        operator, (n1, n2) = self.operator, self.operator.shape
+        places = (operator.rows.long() * n2 + operator.cols).expand_as(self.y)
+        sums = self._squared_weights.new_zeros(len(self.y), n1 * n2).scatter_add(1, places, self._squared_weights)
+        return sums.to(self.y.dtype).unflatten(1, (n1, n2))
 
     def blocks(self, side: int, moments: Tensor) -> Tensor:
-        weights = self.operator.weigh(self.operator.weigh(torch.ones_like(self.y.real)))
-        sums = self.operator.pattern(side, len(self.y)).times(weights, moments.flatten(2))
-        return self.operator.total(sums).unflatten(2, moments.shape[2:])
+        operator = self.operator
+        if operator.shape[0] * operator.shape[1] <= 8 * operator.m:  # hardly larger than the indices, and far faster
+            sums = (self.weight_matrix.mT if side else self.weight_matrix) @ moments.flatten(2)
+        else:
+            sums = operator.pattern(side, len(self.y)).times(self._squared_weights, moments.flatten(2))
+        return operator.total(sums).unflatten(2, moments.shape[2:])
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
         if not self.affords_blocks(fixed.shape[-1]):
@@ -126,9 +131,7 @@ class CompiledMisfit(SampledMisfit):
     def loss(self, factors: Factors) -> Tensor:
         return self.spread(0, *factors)[1]
 
-    def solve(
-        self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy
-    ) -> tuple[Tensor, Tensor]:
+    def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own, table = factors[side], factors[1 - side]
         return self.layouts[side].solve(own, table, penalty.shift, penalty.pull, accuracy.steps, accuracy.tol)
 
@@ -160,8 +163,8 @@ class CompiledMisfit(SampledMisfit):
         def normal(step: Factors) -> Factors:
             left, right = torch.cat([factors[0], step[0]], -1), torch.cat([step[1], factors[1]], -1)
             rank = step[0].shape[-1]
-            return -self.spread(0, left, right, data=0)[0][..., rank:], -self.spread(1, right, left, data=0)[
-                0
-            ][..., :rank]
+            return -self.spread(0, left, right, data=0)[0][..., rank:], -self.spread(1, right, left, data=0)[0][
+                ..., :rank
+            ]
 
         return Linearised(loss, (to_left, to_right), normal)

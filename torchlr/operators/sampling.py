@@ -71,17 +71,13 @@ class Sampling(Reader):
     def pattern(self, side: int, problems: int) -> Pattern:
         """The entries sorted by `side`."""
         rows, cols = (self.index(s).expand(problems, -1) for s in (side, 1 - side))
-        return self.cached(
-            (side, problems), lambda: Pattern(rows, cols, (self.shape[side], self.shape[1 - side]))
-        )
+        return self.cached((side, problems), lambda: Pattern(rows, cols, (self.shape[side], self.shape[1 - side])))
 
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
         return self.weigh(sample(left, right, self.rows, self.cols))
 
     def dense_apply(self, matrix: Tensor) -> Tensor:
-        return self.weigh(
-            matrix[torch.arange(len(matrix), device=matrix.device)[:, None], self.rows, self.cols]
-        )
+        return self.weigh(matrix[torch.arange(len(matrix), device=matrix.device)[:, None], self.rows, self.cols])
 
     def back_project(self, v: Tensor) -> Implicit:
         v = self.weigh(v)
@@ -92,9 +88,7 @@ class Sampling(Reader):
         if len(fixed) * self.m * fixed.shape[-1] > 2**22:
             return general
         gathered, ones = take_rows(fixed, self.index(1 - side)), fixed.new_ones(fixed.shape[-1])
-        return general._replace(
-            forward=lambda x: self.weigh((take_rows(x, self.index(side)) * gathered) @ ones)
-        )
+        return general._replace(forward=lambda x: self.weigh((take_rows(x, self.index(side)) * gathered) @ ones))
 
     def restrict(self, structure: Linear) -> ParameterMap:
         positions = structure.positions(self.rows, self.cols)

@@ -35,6 +35,4 @@ class Series(Reader):
     def energy(self, like: Tensor) -> Factors:
         # That of sampling entries with the same total weight, which acts alike on Hankel matrices, spread evenly.
         total = self.weigh(like.real.new_ones(1, self.m)).square().sum(-1, keepdim=True)
-        return (total / self.shape[0]).expand(-1, self.shape[0]), (total / self.shape[1]).expand(
-            -1, self.shape[1]
-        )
+        return (total / self.shape[0]).expand(-1, self.shape[0]), (total / self.shape[1]).expand(-1, self.shape[1])

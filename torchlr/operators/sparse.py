@@ -39,9 +39,7 @@ class Sparse(Operator):
         """(B, ..., entries) to (B, ..., m)."""
         between = (slice(None), *[None] * (read.ndim - 2))
         terms = read * self.values[between]
-        return terms.new_zeros(*terms.shape[:-1], self.m).scatter_add(
-            -1, self.owner[between].expand_as(terms), terms
-        )
+        return terms.new_zeros(*terms.shape[:-1], self.m).scatter_add(-1, self.owner[between].expand_as(terms), terms)
 
     def _deal(self, v: Tensor) -> Tensor:
         """The adjoint of `_collect`."""

@@ -47,12 +47,10 @@ class SweepState(State):
     Attributes:
         sizes: (B, r) the squared norms of each factor's columns.
         moved: (B,) the last sweep's relative change, whatever `change` says.
-        relaxation: (B,) each half-step goes this many times as far as least squares asks.
     """
 
     sizes: Factors
     moved: Tensor
-    relaxation: Tensor | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,40 +59,37 @@ class ALS(UsesCG):
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         problem = problem.conditioned()
-        return iterate(self.step, problem, self.start(problem, init), control, MAX_ITER)[0]
+        return iterate(self.step, problem, self.start(problem, init), control.for_ridge(problem), MAX_ITER)[0]
 
     def start(self, problem: Problem, init: Factors | None) -> SweepState:
         factors = spectral(problem) if init is None else init
         loss = problem.misfit.loss(factors)
         factors, prior = starting_prior(problem, factors, loss)
         sizes = column_power(factors[0]), column_power(factors[1])
-        return SweepState(*factors, loss, unknown(problem), prior, sizes, unknown(problem), None)
+        return SweepState(*factors, loss, unknown(problem), prior, sizes, unknown(problem))
 
-    def step(self, problem: Problem, state: SweepState) -> SweepState:
+    def step(self, problem: Problem, state: SweepState, relaxation: Tensor | None = None) -> SweepState:
+        """One sweep. Each half-step goes `relaxation` (B,) times as far as least squares asks."""
         misfit, structure, factors, prior = problem.misfit, problem.structure, state.factors, state.prior
         assert prior is not None
         accuracy = self.accuracy(0.1, 3 if misfit.splits_by_row else 8)
+        if structure is not None:  # each solve starts afresh from the projection, so its errors never die away
+            accuracy = self.accuracy(1e-3, 8)
         for side in (1, 0):
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
             new, loss = misfit.solve(side, factors, penalty, accuracy)
             if structure is not None:
-                new = best_fit(
-                    structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side]
-                )
-            if state.relaxation is not None:
-                new = torch.lerp(factors[side], new, state.relaxation[:, None, None].to(new.dtype))
+                new = best_fit(structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side])
+            if relaxation is not None:
+                new = torch.lerp(factors[side], new, relaxation[:, None, None].to(new.dtype))
             factors = with_side(factors, side, new)
 
-        moved = (
-            _movement(state, factors)
-            if structure is None
-            else relative_change(state.factors, factors).double()
-        )
+        moved = _movement(state, factors) if structure is None else relative_change(state.factors, factors).double()
         basis, prior = prior.update(misfit, factors, loss)
         factors = rebased(factors, basis)
         sizes = column_power(factors[0]), column_power(factors[1])
         change = torch.where(_sprouting(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
-        return SweepState(*factors, loss, change, prior, sizes, moved, state.relaxation)
+        return SweepState(*factors, loss, change, prior, sizes, moved)
 
 
 def _movement(old: SweepState, new: Factors) -> Tensor:

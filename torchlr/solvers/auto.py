@@ -1,26 +1,136 @@
-"""The choice of a method."""
+"""method="auto": cheap sweeps while they pay, then Gauss-Newton."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from torchlr.linalg.factors import Factors
+import torch
+from torch import Tensor
+
+from torchlr.linalg.batches import choose, select
+from torchlr.linalg.factors import Factors, ratio
+from torchlr.solvers import gauss_newton, poles
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.ale import ALE
-from torchlr.solvers.als import ALS
-from torchlr.solvers.driver import Control, Method
+from torchlr.solvers.als import ALS, MAX_ITER, SweepState
+from torchlr.solvers.driver import Control, Method, iterate
+from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import Solution
+from torchlr.solvers.solution import Solution, Status
+from torchlr.structures import Hankel, PositiveSemidefinite
+
+_WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
+_SCARCE = 3  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
+_SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may find nothing better
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """The best method for the problem."""
+    """The best method for the problem (docs/methods.md)."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        return (ALS() if problem.structure is None else ADLS()).solve(problem, init, control)
+        if isinstance(problem.structure, Hankel):
+            return poles.solve_checked(problem, init, control)
+        if isinstance(problem.structure, PositiveSemidefinite):
+            return GaussNewton().solve(problem, init, control)
+        if problem.structure is not None:
+            return ADLS().solve(problem, init, control)
+        if control.tol == 0:
+            return relaxed_sweeps(problem, init, control, patient=True)
+        fit = relaxed_sweeps(problem, init, control, patient=False)
+        if control.monitor.stopped or not fit.history.shape[-1]:
+            return fit
+        left = fit.iterations if control.spent is None else fit.iterations + control.spent
+        has_time = left < (MAX_ITER if control.max_iter is None else control.max_iter)
+        stalled = (fit.status == Status.MAX_ITER) & has_time
+        index = (stalled | (_in_doubt(problem, fit) & has_time)).nonzero()[:, 0]
+        if not len(index):
+            return fit
+        return _second_opinion(problem, fit, index, stalled[index], control)
 
 
-METHODS: dict[str, Method] = {"auto": Auto(), "als": ALS(), "ale": ALE(), "adls": ADLS()}
+METHODS: dict[str, Method] = {
+    "auto": Auto(),
+    "als": ALS(),
+    "ale": ALE(),
+    "adls": ADLS(),
+    "gauss_newton": GaussNewton(),
+}
 
 
-def solve_any_rank(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
-    raise ValueError("rank must be an integer")
+@dataclass
+class _WatchedState(SweepState):
+    """`recent` (B, window) holds the last sweeps' movements, oldest first."""
+
+    recent: Tensor
+
+
+def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, patient: bool) -> Solution:
+    """Over-relaxed ALS. Unless `patient`, a problem whose sweeps have stopped paying ends early."""
+    als, control = ALS(), control.for_ridge(problem)
+
+    def step(problem: Problem, state: _WatchedState) -> _WatchedState:
+        new = als.step(problem, state, _relaxation(problem, state))
+        return _WatchedState(**vars(new), recent=torch.cat([state.recent[:, 1:], new.moved[:, None]], -1))
+
+    def stalled(state: _WatchedState) -> Tensor:
+        return state.moved > _PROGRESS * state.recent[:, 0]
+
+    first = als.start(problem, init)
+    state = _WatchedState(**vars(first), recent=first.moved[:, None].expand(-1, _WINDOW + 1))
+    return iterate(step, problem, state, control, MAX_ITER, None if patient else stalled)[0]
+
+
+def _relaxation(problem: Problem, state: SweepState) -> Tensor:
+    """Young's optimal factor for two blocks, whose coupling is that of two random subspaces of the measurements.
+
+    With a share q of the measurements spent on each factor, it cuts the error by q / (1 - q) a sweep, not 4q (1 - q).
+    """
+    assert state.prior is not None
+    shares = [ratio(1.1 * free, problem.misfit.count).clamp(max=0.4) for free in state.prior.freedoms(problem)]
+    coupling = (shares[0] * (1 - shares[1])).sqrt() + (shares[1] * (1 - shares[0])).sqrt()
+    return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
+
+
+def _searchable(problem: Problem) -> Tensor:
+    """Whether a lower residual would mean a better fit, and the search is affordable."""
+    count = problem.misfit.count
+    affordable = count * problem.rank**3 <= _SEARCH_BUDGET
+    return (count > 1.1 * problem.freedom()) & (affordable | (problem.ridge is not None))
+
+
+def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
+    """Whether what the sweeps left unexplained may not be noise."""
+    count = problem.misfit.count
+    inexact = fit.history[:, -1] > torch.finfo(problem.y.dtype).eps ** 0.5
+    scarce = (count < _SCARCE * problem.freedom()) & (count * problem.rank**3 <= _SEARCH_BUDGET)
+    return inexact & scarce & _searchable(problem)
+
+
+def _second_opinion(problem: Problem, fit: Solution, index: Tensor, stalled: Tensor, control: Control) -> Solution:
+    """Search afresh for the problems at `index`, and go on by Gauss-Newton with those that stalled or found better."""
+    newton = GaussNewton()
+    part = problem if len(index) == len(problem.y) else problem.select(index)
+    mine = select(fit, index)
+    state = replace(gauss_newton.start(part, mine.factors), left=mine.left, right=mine.right, prior=mine.prior)
+    better = _searchable(part)
+    if better.any():
+        found = gauss_newton.start(part, newton.search(part, control))
+        assert mine.prior is not None
+        if mine.prior.deviation is None:
+            better &= gauss_newton.objective(part, found.factors) < 0.999 * gauss_newton.objective(part, mine.factors)
+        else:  # an unregularised fit always leaves less, so it must leave far less
+            better &= found.loss < 0.1 * mine.prior.deviation**2 * (part.misfit.count - part.freedom())
+        state = choose(better, found, state)
+    keep = (better | stalled).nonzero()[:, 0]
+    if not len(keep):
+        return fit
+    if len(keep) < len(index):
+        part, state, mine, index = part.select(keep), select(state, keep), select(mine, keep), index[keep]
+    budget = replace(control, max_iter=control.max_iter or MAX_ITER)
+    finished = newton.finish(part, state, budget.following(fit, index))
+    return fit.merged(index, finished.after(mine.iterations, mine.history))
+
+
+def solve_any_rank(*args):
+    from torchlr.solvers import rank
+
+    return rank.solve_any_rank(*args)

@@ -15,6 +15,7 @@ from torchlr.linalg.host import Watch
 from torchlr.solvers.priors import Prior
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
+from torchlr.structures import Linear
 
 
 @dataclass
@@ -72,6 +73,11 @@ class Control:
         """For a run that is part of a start or a search: neither counted nor shown to the callback."""
         return Control(tol, max_iter, self.monitor, leeway, None)
 
+    def for_ridge(self, problem: Problem) -> "Control":
+        """With more leeway where the prior is learned: it goes on drifting long after the fit has settled."""
+        learned = problem.ridge is None and not isinstance(problem.structure, Linear)
+        return replace(self, leeway=max(self.leeway, 1e-3)) if learned else self
+
     def following(self, earlier: Solution, index: Tensor) -> "Control":
         """For a run that goes on with the problems at `index` of an earlier one. `view` then joins the two."""
         before, outer = select(earlier, index), self.view
@@ -127,9 +133,7 @@ def iterate(
     max_iter = max_iter if control.max_iter is None else control.max_iter
     zeros = torch.zeros_like(state.loss, dtype=torch.int64)
     budget = max_iter - (zeros if control.spent is None else control.spent)
-    run = whole = _Run(
-        state, zeros + int(Status.MAX_ITER), zeros, budget, budget > 0, problem.relative(state.loss)
-    )
+    run = whole = _Run(state, zeros + int(Status.MAX_ITER), zeros, budget, budget > 0, problem.relative(state.loss))
     index: Tensor | None = None
     history: list[Tensor] = []
     watch = Watch()
@@ -139,9 +143,7 @@ def iterate(
 
     def solution(final: _Run) -> Solution:
         past = torch.stack(history, -1) if history else final.residual.new_zeros(len(final.residual), 0)
-        return Solution(
-            *final.state.factors, final.status, final.iterations, past.detach(), final.state.prior
-        )
+        return Solution(*final.state.factors, final.status, final.iterations, past.detach(), final.state.prior)
 
     for _ in range(0 if control.monitor.stopped else max_iter):
         run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]

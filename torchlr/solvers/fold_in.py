@@ -20,9 +20,7 @@ def coverage(misfit: Misfit, sides: tuple[int, ...], rank: Tensor | int, unpenal
     return status
 
 
-def fold_in(
-    misfit: Misfit, side: int, fixed: Tensor, shift: Tensor, blur: Tensor, pull: Tensor
-) -> tuple[Tensor, ...]:
+def fold_in(misfit: Misfit, side: int, fixed: Tensor, shift: Tensor, blur: Tensor, pull: Tensor) -> tuple[Tensor, ...]:
     """The factor of `side`, its status and its relative residual, under the penalty of `Prior.for_new_rows`."""
     rank, energy = fixed.shape[-1], misfit.energy[side][..., None]
     if misfit.affords_blocks(rank):

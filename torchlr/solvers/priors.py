@@ -7,10 +7,22 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchlr.linalg.factors import Factors, balancing, diagonal, gram, inverse, jitter_for, ratio, with_side
+from torchlr.linalg.batches import tree_map
+from torchlr.linalg.factors import (
+    Factors,
+    balancing,
+    diagonal,
+    gram,
+    identity,
+    inverse,
+    jitter_for,
+    outer,
+    ratio,
+    with_side,
+)
 from torchlr.operators.misfit import Misfit, Penalty
-from torchlr.operators.sampled_misfit import outer
 from torchlr.solvers.problem import Problem
 
 _BINS = 96  # rows are grouped by their number of measurements, four groups to a doubling
@@ -23,6 +35,13 @@ class Prior(ABC):
     def deviation(self) -> Tensor | None:
         """The noise's standard deviation, (B,), where it was learned."""
         return None
+
+    def freedoms(self, problem: Problem) -> Factors:
+        """The effective number of parameters of each factor, (B,)."""
+        rows, cols = (
+            torch.full_like(problem.misfit.count, problem.rank * (n - problem.rank / 2)) for n in problem.shape
+        )
+        return rows, cols
 
     @abstractmethod
     def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, Prior]:
@@ -42,9 +61,7 @@ def rebased(factors: Factors, change: Factors) -> Factors:
     return factors[0] @ change[0], factors[1] @ change[1]
 
 
-def starting_prior(
-    problem: Problem, factors: Factors, loss: Tensor, tied: bool = False
-) -> tuple[Factors, Prior]:
+def starting_prior(problem: Problem, factors: Factors, loss: Tensor, tied: bool = False) -> tuple[Factors, Prior]:
     """The problem's prior, and the factors in its basis. `tied` factors are each other's conjugates."""
     prior: Prior
     if problem.ridge is not None or (problem.structure is not None and not tied):
@@ -135,6 +152,16 @@ class LearnedPrior(Prior):
     def deviation(self) -> Tensor:
         return self.noise.sqrt()
 
+    def freedoms(self, problem: Problem) -> Factors:
+        return self.freedom
+
+    def survivors(self) -> Tensor:
+        """How many columns, the leading ones, the data support: (B,)."""
+        size = self.moment[0] * self.moment[1]
+        doubt = diagonal(self.doubt[0]) * diagonal(self.doubt[1])
+        rounding = (100 * torch.finfo(size.dtype).eps) ** 2 * size.amax(-1, keepdim=True)
+        return (size > 0.25 * doubt + rounding).sum(-1)
+
     def _precision(self, side: int) -> Tensor:
         """The prior's inverse covariance times the noise variance; each of two tied factors takes half."""
         covariance = self.covariance[side]
@@ -182,6 +209,8 @@ class LearnedPrior(Prior):
         # MacKay's form of the update, which has the same fixed point as EM's and gets there at once.
         freedom = self.freedom[0] + self.freedom[1]
         freedom = freedom * (1 - freedom / sum(sizes) ** 2)  # the r^2 changes of basis were counted twice
+        blur = misfit.count * (self.met_doubt[0] * self.met_doubt[1]).real.sum((1, 2))
+        freedom = freedom + ratio(blur, self.noise)
         spare = torch.maximum(misfit.count - freedom, 0.1 * misfit.count)
         noise = ratio(loss, spare).to(self.noise.dtype)
 
@@ -208,13 +237,59 @@ class LearnedPrior(Prior):
 
         mean, covariance, moment = zip(learned(0), learned(1), strict=True)
         doubts = moved(self.doubt), moved(self.met_doubt), self.row_doubt and moved(self.row_doubt)
-        return change, LearnedPrior(
-            noise, mean, covariance, moment, *doubts, self.freedom, self.bins, self.tied
-        )
+        return change, LearnedPrior(noise, mean, covariance, moment, *doubts, self.freedom, self.bins, self.tied)
 
     def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
         precision = self._precision(side)
         return precision, self.met_doubt[1 - side], (self.mean[side] @ precision.mT)[:, 0]
+
+
+@dataclass
+class FrozenPrior(Prior):
+    """What is left of the priors of fits of several ranks, in one width. It holds the extra columns at zero."""
+
+    penalties: tuple[Penalty, Penalty]
+    new_rows: tuple[tuple[Tensor, ...], ...]
+    noise: Tensor | None
+
+    @classmethod
+    def of(cls, prior: Prior, misfit: Misfit, factors: Factors, width: int) -> FrozenPrior:
+        extra = width - factors[0].shape[-1]
+        hold = pad(factors[0].real.new_ones(extra), (width - extra, 0))
+
+        def square(matrices: Tensor) -> Tensor:
+            return pad(matrices, (0, extra, 0, extra))
+
+        def penalty(side: int) -> Penalty:
+            own, rows = prior.penalty(misfit, side, factors[1 - side])[0], factors[side].shape[:2]
+            shift = square(own.matrices.to(own.pull.dtype)) + torch.diag(hold)
+            return Penalty(shift.expand(*rows, -1, -1), pad(own.pull, (0, extra)))
+
+        def new_rows(side: int) -> tuple[Tensor, ...]:
+            shift, blur, pull = prior.for_new_rows(side)
+            return square(shift), square(blur), pad(pull, (0, extra))
+
+        return cls((penalty(0), penalty(1)), (new_rows(0), new_rows(1)), prior.deviation)
+
+    @staticmethod
+    def joined(groups: list[tuple[Tensor, FrozenPrior]]) -> FrozenPrior:
+        """One prior for the batch, from each group's index and prior."""
+        order = torch.cat([index for index, _ in groups]).argsort()
+        return tree_map(lambda *parts: torch.cat(parts)[order], *(prior for _, prior in groups))
+
+    @property
+    def deviation(self) -> Tensor | None:
+        return self.noise
+
+    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, Prior]:
+        return self.penalties[side], self
+
+    def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
+        return (identity(factors[0]), identity(factors[1])), self
+
+    def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
+        shift, blur, pull = self.new_rows[side]
+        return shift, blur, pull
 
 
 def _congruent(matrices: Tensor, change: Tensor) -> Tensor:

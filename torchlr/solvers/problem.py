@@ -100,7 +100,8 @@ def build_problem(
     on_parts = operator.real and y.is_complex()
     weight = torch.ones(len(y), dtype=torch.float64, device=y.device)
     if isinstance(whitener, Diagonal):  # the common factor only weighs the data against the ridge
-        common = whitener.weights.amax(-1)
+        peak = whitener.weights.detach().amax(-1)
+        common = peak * (whitener.weights / peak[:, None]).square().mean(-1).sqrt()
         weight = weight * common
         whitener = Diagonal(whitener.weights / common[:, None]) if whitener.weights.shape[-1] > 1 else None
     if whitener is not None:
@@ -126,9 +127,7 @@ def build_problem(
         size = torch.ones_like(y_size)
     else:
         if not size.isfinite().all() or not (size > 0).any():
-            raise ValueError(
-                f"A is zero, or its scale is out of the range of {real}; check it, or rescale it"
-            )
+            raise ValueError(f"A is zero, or its scale is out of the range of {real}; check it, or rescale it")
         size = _positive(size)
         operator = whiten(operator, Diagonal((1 / size).to(real)[:, None]))
     misfit = operator.bind(y / y_size.to(real)[:, None])
@@ -137,7 +136,7 @@ def build_problem(
         misfit.energy = rows, cols
     if ridge is not None:
         ridge = (ridge / (size * y_size * weight**2)).to(real)
-    noise_scale = (y_size * weight.detach()).to(real)
+    noise_scale = (y_size * weight).to(real)
     return Problem(misfit, rank, structure, ridge, (y_size / size).to(real), noise_scale, seed)
 
 

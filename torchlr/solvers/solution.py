@@ -63,9 +63,7 @@ def warn_of(status: Tensor) -> None:
     for flag, advice in _ADVICE.items():
         hit = [number for number, value in enumerate(flags) if value & flag]
         if hit:
-            which = (
-                f" (in {len(hit)} of {len(flags)} problems, first number {hit[0]})" if len(flags) > 1 else ""
-            )
+            which = f" (in {len(hit)} of {len(flags)} problems, first number {hit[0]})" if len(flags) > 1 else ""
             warn(f"The recovery{which} {advice}.")
 
 
@@ -112,6 +110,4 @@ class Solution:
 
     def _padded(self, length: int) -> "Solution":
         last = self.history[:, -1:] if self.history.shape[-1] else self.history.new_ones(len(self.history), 1)
-        return replace(
-            self, history=torch.cat([self.history, last.expand(-1, length - self.history.shape[-1])], -1)
-        )
+        return replace(self, history=torch.cat([self.history, last.expand(-1, length - self.history.shape[-1])], -1))

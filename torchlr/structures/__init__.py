@@ -24,9 +24,7 @@ __all__ = [
 _NAMED = {"hankel": Hankel(), "toeplitz": Hankel(toeplitz=True), "psd": PositiveSemidefinite()}
 
 
-def as_structure(
-    value: Any, shape: tuple[int, int], dtype: torch.dtype, device: torch.device
-) -> Structure | None:
+def as_structure(value: Any, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Structure | None:
     """The `structure` argument, prepared for X."""
     if value is None:
         return None

@@ -35,9 +35,7 @@ class LinearStructure(Linear):
         from scipy.sparse import csr_array
 
         values = self._values
-        check_memory(
-            (self.size, self.size), values.dtype, values.device, "the basis's Gram matrix", "use fewer"
-        )
+        check_memory((self.size, self.size), values.dtype, values.device, "the basis's Gram matrix", "use fewer")
         place = (self._rows * self.shape[1] + self._cols).unique(return_inverse=True)[1]
         parts = values.cpu().numpy(), (self._owner.cpu().numpy(), place.cpu().numpy())
         matrix = csr_array(parts, shape=(self.size, len(place)))
@@ -49,15 +47,11 @@ class LinearStructure(Linear):
 
     def prepared(self, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> "LinearStructure":
         if shape != self.shape:
-            raise ValueError(
-                f"the structure's basis has matrices of shape {self.shape}, but X has shape {shape}"
-            )
+            raise ValueError(f"the structure's basis has matrices of shape {self.shape}, but X has shape {shape}")
         if self._values.is_complex() and not dtype.is_complex:
             raise TypeError("the structure's basis is complex, but X is real; pass complex measurements")
         ready = copy.copy(self)
-        ready._owner, ready._rows, ready._cols = (
-            part.to(device) for part in (self._owner, self._rows, self._cols)
-        )
+        ready._owner, ready._rows, ready._cols = (part.to(device) for part in (self._owner, self._rows, self._cols))
         ready._values, ready._root = self._values.to(device, dtype), self._root.to(device, dtype)
         return ready
 

@@ -24,16 +24,12 @@ class Projection(Structure):
         self._function = project
 
     def prepared(self, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Structure:
-        check_memory(
-            shape, dtype, device, "the matrix that a Projection works on", "use a built-in structure"
-        )
+        check_memory(shape, dtype, device, "the matrix that a Projection works on", "use a built-in structure")
         return self
 
     def project(self, factors: Factors, scale: Tensor) -> Implicit:
         matrices = factors[0] @ factors[1].mT
-        return implicit(
-            torch.stack([self._one(X * unit) / unit for X, unit in zip(matrices, scale, strict=True)])
-        )
+        return implicit(torch.stack([self._one(X * unit) / unit for X, unit in zip(matrices, scale, strict=True)]))
 
     def _one(self, matrix: Tensor) -> Tensor:
         projected = as_tensor(self._function(matrix), "what the projection returns")

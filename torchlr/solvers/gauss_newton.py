@@ -1,0 +1,157 @@
+"""Levenberg-Marquardt on the factors, from a start that grows the rank."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.batches import choose, merge
+from torchlr.linalg.factors import Factors, column_power, gaussian, ratio, relative_change
+from torchlr.solvers import poles, trials
+from torchlr.solvers.als import UsesCG
+from torchlr.solvers.driver import Control, State, iterate, unknown
+from torchlr.solvers.priors import Ridge, rebased, starting_prior
+from torchlr.solvers.problem import Problem
+from torchlr.solvers.solution import Solution
+from torchlr.solvers.start import extended
+from torchlr.structures import Hankel, PositiveSemidefinite
+from torchlr.structures.psd import hermitian_part
+
+MAX_ITER = 300
+_HEAT, _COOLING = 0.5, 0.9  # the ridge during growth, in largest singular values of the residual; its fall in a step
+_STAGES, _STAGE_STEPS, _LAST_STAGE_STEPS = 8, 10, 80
+_RESTARTS, _RESTART_STEPS = 12, 200
+
+
+@dataclass
+class DampedState(State):
+    """`damping` (B,) is relative to the mean curvature; `heat` (B,) sets the ridge during growth."""
+
+    damping: Tensor
+    heat: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussNewton(UsesCG):
+    """Steps in both factors at once; for a Hankel or Toeplitz X, in its poles."""
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        if isinstance(problem.structure, Hankel):
+            return poles.solve(problem, init, control)
+        if problem.structure is not None and not _is_psd(problem):
+            raise ValueError('method="gauss_newton" does not handle a structure of your own; use "adls"')
+        factors = self.search(problem, control) if init is None else init
+        return self.finish(problem, start(problem, factors), control)
+
+    def finish(self, problem: Problem, state: DampedState, control: Control) -> Solution:
+        """Minimise the problem's own objective from `state`."""
+        step = partial(self.step, _trial_for(problem))
+        return iterate(step, problem, state, control.for_ridge(problem), MAX_ITER)[0]
+
+    def search(self, problem: Problem, control: Control) -> Factors:
+        """A start in the basin of the best minimum."""
+        factors = self._grow(problem, control)
+        return self._restart(problem, factors, control) if _trial_for(problem) is trials.projected else factors
+
+    def _grow(self, problem: Problem, control: Control) -> Factors:
+        """Add the residual's leading directions a few at a time, under a ridge that follows the residual down."""
+        factors: Factors | None = None
+        stages, width = min(problem.rank, _STAGES), 0
+        for rank in (problem.rank * (stage + 1) // stages for stage in range(stages)):
+            stage = replace(problem, rank=rank, ridge=torch.zeros_like(problem.scale))
+            spare = min(2, problem.shape[0] - rank) if _is_psd(problem) else 0  # the largest may be negative
+            state = start(stage, extended(stage, factors, rank - width + spare))
+            steps = _LAST_STAGE_STEPS if rank == problem.rank else _STAGE_STEPS
+            factors = iterate(self._cooling_step, stage, state, control.inner(steps, leeway=1e-3), steps)[0].factors
+            width = rank
+        assert factors is not None
+        return factors
+
+    def _cooling_step(self, problem: Problem, state: DampedState) -> DampedState:
+        energy = problem.misfit.energy
+        edge = (energy[0].mean(-1) * energy[1].mean(-1)) ** 0.25 * ratio(state.loss, problem.misfit.count).sqrt()
+        state = replace(state, prior=Ridge.of(problem, state.heat * edge), heat=_COOLING * state.heat)
+        return self.step(trials.tied if _is_psd(problem) else trials.joint, problem, state)
+
+    def _restart(self, problem: Problem, factors: Factors, control: Control) -> Factors:
+        """Try random starts until the best minimum is exact or has been found twice (Hong and Fitzgibbon, 2015)."""
+        inner = control.inner(_RESTART_STEPS, leeway=1e-3)
+        best = self.finish(problem, start(problem, factors), inner).factors
+        lowest = objective(problem, best)
+        index = (problem.relative(lowest) > torch.finfo(problem.y.dtype).eps ** 0.5).nonzero()[:, 0]
+        for attempt in range(_RESTARTS):
+            if not len(index) or control.monitor.stopped:
+                break
+            part, seed = problem.select(index), 1000 * problem.seed + 2 * attempt + 100
+            left, right = (gaussian((1, n, part.rank), part.y, seed + side) for side, n in enumerate(part.shape))
+            size = len(index), -1, -1
+            found = self.finish(part, start(part, (left.expand(size), right.expand(size))), inner).factors
+            value, record = objective(part, found), lowest[index]
+            better = value < record
+            best = merge(best, index[better], (found[0][better], found[1][better]))
+            lowest = lowest.index_copy(0, index, torch.where(better, value, record))
+            exact = part.relative(value) <= torch.finfo(problem.y.dtype).eps ** 0.5
+            index = index[~(exact | ((value - record).abs() <= 1e-4 * record))]
+        return best
+
+    def step(self, propose: Callable[..., trials.Trial], problem: Problem, state: DampedState) -> DampedState:
+        misfit, factors, prior = problem.misfit, state.factors, state.prior
+        assert prior is not None
+        on_right, prior = prior.penalty(misfit, 1, factors[0])
+        on_left, prior = prior.penalty(misfit, 0, factors[1])
+        near = misfit.linearise(factors)
+        damping = state.damping.to(problem.scale.dtype)[:, None, None]
+        trial, expected = propose(misfit, near, factors, (on_left, on_right), damping, self.accuracy(0.1, 100))
+
+        loss = misfit.loss(trial)
+        before, after = (on_left.value(pair[0]) + on_right.value(pair[1]) for pair in (factors, trial))
+        fall = near.loss - loss + before - after
+        change = relative_change(factors, trial).double()
+        # Below rounding the objective cannot judge a step, but the steps must still be shrinking.
+        eps = 8 * torch.finfo(problem.y.dtype).eps
+        rounding = eps * (near.loss.sqrt() + near.loss + before.abs() + eps * misfit.count)
+        blind = (expected <= rounding) & (fall >= -10 * rounding)
+        accept = (fall > 0) | blind
+        factor = torch.where(blind, torch.where(change < state.change, 1.0, 4.0), torch.where(accept, 0.1, 10.0))
+        factors, loss = choose(accept, (trial, loss), (factors, near.loss))
+        basis, prior = prior.update(misfit, factors, loss)
+        factors = rebased(factors, basis)
+        if propose is trials.tied:
+            left = (factors[0] + factors[1].conj()) / 2
+            factors = left, left.conj().resolve_conj()
+        change = torch.where(accept, change, torch.inf)
+        return DampedState(*factors, loss, change, prior, (state.damping * factor).clamp(1e-15, 1e15), state.heat)
+
+
+def start(problem: Problem, factors: Factors) -> DampedState:
+    """The state at these factors. For a p.s.d. X they may be wider than the rank."""
+    if _is_psd(problem):
+        values, vectors = hermitian_part(factors)
+        least = 1e-3 * values[:, problem.rank - 1 :].abs().amax(-1, keepdim=True)  # a zero column would never move
+        root = vectors[..., : problem.rank] * torch.maximum(values[:, : problem.rank], least).sqrt()[:, None]
+        factors = root, root.conj().resolve_conj()
+    loss = problem.misfit.loss(factors)
+    factors, prior = starting_prior(problem, factors, loss, tied=_is_psd(problem))
+    damping = 1e-6 if _trial_for(problem) is trials.projected else 1e-2
+    return DampedState(*factors, loss, unknown(problem), prior, *(torch.full_like(loss, x) for x in (damping, _HEAT)))
+
+
+def objective(problem: Problem, factors: Factors) -> Tensor:
+    """The misfit plus the fixed ridge."""
+    assert problem.ridge is not None
+    norms = (column_power(factors[0]) + column_power(factors[1])).sum(-1)
+    return problem.misfit.loss(factors) + problem.ridge * norms
+
+
+def _is_psd(problem: Problem) -> bool:
+    return isinstance(problem.structure, PositiveSemidefinite)
+
+
+def _trial_for(problem: Problem) -> Callable[..., trials.Trial]:
+    if _is_psd(problem):
+        return trials.tied
+    # A learned prior already smooths out the valleys that variable projection is for.
+    fixed = problem.ridge is not None
+    return trials.projected if fixed and trials.affords_projection(problem.misfit, problem.rank) else trials.joint
