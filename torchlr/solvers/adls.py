@@ -89,18 +89,14 @@ class ADLS(UsesCG):
             lam = gain * self._lambda(state, moments)
             penalty, prior = prior.penalty(misfit, side, other)
             penalty = penalty.plus(lam, factors[side] - dual[side])
-            fit, loss = misfit.solve(
-                side, with_side(factors, side, fitted[side]), penalty, self.accuracy(0.1, 4)
-            )
+            fit, loss = misfit.solve(side, with_side(factors, side, fitted[side]), penalty, self.accuracy(0.1, 4))
             normal = mu * moments + torch.diag_embed(lam[:, 0])
             copy = (mu * target(side, other) + lam * (fit + dual[side])) @ inverse(normal).mT
             dual = with_side(dual, side, dual[side] + self.dual_step * (fit - copy))
             factors, fitted = with_side(factors, side, copy), with_side(fitted, side, fit)
 
         # The dual and the primal residual, both as changes of X.
-        change = torch.maximum(
-            relative_change(state.factors, factors), relative_change(fitted, factors)
-        ).double()
+        change = torch.maximum(relative_change(state.factors, factors), relative_change(fitted, factors)).double()
         # A large mu slows the descent, so it is raised only once the steps are small beside the residual.
         residual = problem.relative(loss)
         rising = (change < _RAISE_BELOW * residual) & (state.mu < state.goal)
@@ -146,6 +142,8 @@ def _derived_mu(problem: Problem, factors: Factors) -> Tensor:
     if problem.structure is None:
         return torch.zeros_like(problem.gain)
     outside = problem.rank * (sum(problem.shape) - problem.rank) / problem.freedom() - 1
-    probe = factors[0], gaussian((1, *factors[1].shape[1:]), factors[1], problem.seed).expand_as(factors[1])
+    # The columns' phases are arbitrary and have no derivative, so the probe must not depend on them.
+    left = factors[0] * factors[0].sum(1, keepdim=True).sgn().conj()
+    probe = left, gaussian((1, *factors[1].shape[1:]), factors[1], problem.seed).expand_as(factors[1])
     gain = ratio(problem.misfit.squares(problem.operator.apply(*probe)), squared_norm(probe) * problem.gain)
     return (20 * outside * gain).sqrt().clamp(min=1).to(problem.gain.dtype)

@@ -60,9 +60,7 @@ class ALE(Method):
         structure = problem.structure
         assert isinstance(structure, Linear)
         matrix = structure.matrix(state.parameters)
-        left = (
-            _first_columns(problem, matrix) if self.update == "columns" else best_fit(matrix, 0, state.right)
-        )
+        left = _first_columns(problem, matrix) if self.update == "columns" else best_fit(matrix, 0, state.right)
         right = best_fit(matrix, 1, left)
         h = structure.parameters((left, right))
         change = ratio(power(h - state.parameters).sum(-1), power(h).sum(-1)).sqrt().double()
@@ -88,7 +86,7 @@ def _has_gaps(problem: Problem, h: Tensor) -> Tensor:
 
 def _shrunk(problem: Problem, factors: Factors) -> Tensor:
     """The left factor of the multiple of X that the ridge asks for; inside the loop it would compound."""
-    if problem.ridge is None or not bool(problem.ridge.any()):
+    if problem.ridge is None or not (problem.ridge.requires_grad or bool(problem.ridge.any())):
         return factors[0]
     excess = ratio(
         problem.ridge * balance(factors)[1].sum(-1), problem.misfit.squares(problem.operator.apply(*factors))
