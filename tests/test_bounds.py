@@ -210,6 +210,16 @@ def test_long_series_from_factors():
     close(bound.pointwise, 1 / length + t**2 / t.square().sum())
 
 
+def test_a_long_hankel_matrix_under_an_operator_on_factors():
+    """X has 2^28 entries, so this ends only if the operator is handed factors."""
+    size = 2**14
+    t, places = torch.arange(size, dtype=REAL), torch.arange(-20, 20) % size
+    h = torch.exp(0.01j * t / size)
+    A = torchlr.Fourier(places.repeat(40), places.repeat_interleave(40), (size, size))
+    # The tangent space lies almost wholly within these frequencies.
+    assert 2 < crb(A, (h[:, None], h[None]), 1, structure="hankel").value < 2.1
+
+
 def test_full_rank_constrains_nothing():
     A = randn(20, 12)
     close(crb(A, randn(3, 4), 3).value, torch.linalg.inv(A.mT @ A).trace())
@@ -244,6 +254,7 @@ def test_masks_and_sparse_matrices_say_what_is_observed():
     masks = randn(3, 7, 9, seed=5) > -0.8
     masks[1, 4] = False
     bound = crb(masks.numpy(), X, 2, variance=variance)
+    close(crb(masks[0].tolist(), X, 2, variance=variance).value, bound.value[0])
     assert bound.value[1] == math.inf and "1 of 3 are infinite; in X[1], row 4 has 0" in bound.reason
     for i in (0, 2):
         A = torchlr.Sampling(*masks[i].nonzero(as_tuple=True), (7, 9))
@@ -277,6 +288,14 @@ def test_a_fit_brings_its_rank_and_noise():
     bound = crb(~x.isnan(), fit)
     close(bound.value, crb(~x.isnan(), hankel(h, 30), 2, variance=fit.noise**2).value, 0.02)
     close(crb(~x.isnan(), fit, variance=1.0).value * fit.noise**2, bound.value)
+
+
+def test_a_fit_is_only_near_its_linear_structure():
+    build, theta, structure = model("symmetric", REAL)
+    X, A = build(theta), randn(60, 49) / 8
+    y = A @ X.flatten() + 0.02 * randn(60, seed=1)
+    fit = torchlr.recover(A, y, 2, shape=(7, 7), structure=structure, method="als")
+    close(crb(A, fit, variance=1.0, structure=structure).value, crb(A, X, structure=structure).value, 0.02)
 
 
 def test_error_bars_cover_the_errors():
@@ -347,6 +366,8 @@ LOW = randn(6, 2) @ randn(2, 6, seed=1)
         ({"structure": torchlr.Projection(torch.relu)}, ValueError, "Projection"),
         ({"A": torch.ones(11, dtype=torch.bool), "structure": "psd"}, ValueError, "mask of a series"),
         ({"A": torchlr.Fourier([0], [0], (6, 6), real=True), "X": LOW * 1j}, TypeError, "X is complex"),
+        ({"A": LOW}, ValueError, "pass a boolean mask"),
+        ({"A": randn(11)}, ValueError, "pass a boolean mask"),
         ({"variance": -1.0}, ValueError, "variance"),
         ({"variance": 1.0, "covariance": torch.eye(30)}, ValueError, "only one"),
         ({"entries": ([6], [0])}, ValueError, "out of range"),

@@ -17,7 +17,7 @@ from torchlr.bounds.matrices import Point, as_matrices, distance, is_fit, locate
 from torchlr.bounds.sensing import Sensing, as_sensing, is_series_mask
 from torchlr.bounds.stochastic import stochastic
 from torchlr.bounds.tangents import Semidefinite, Unstructured
-from torchlr.checks import as_count, as_index, as_number, broadcast, check_choice, check_memory
+from torchlr.checks import as_count, as_index, as_number, as_tensor, broadcast, check_choice, check_memory
 from torchlr.linalg.factors import Factors
 from torchlr.structures import Hankel, Linear, PositiveSemidefinite, Structure, as_structure
 
@@ -104,6 +104,8 @@ def crb(
     check_choice(method, "method", ("auto", "exact", "stochastic"))
     check_choice(order, "order", ("C", "F"))
     tol, seed = as_number(tol, "tol", positive=True), as_count(seed, "seed", 0)
+    if isinstance(A, list) or hasattr(A, "to_numpy"):  # such as frame.notna()
+        A = as_tensor(A, "A")
     if is_series_mask(A, shape):
         structure = structure or ("toeplitz" if fit and fit.structure == "toeplitz" else "hankel")
         check_choice(structure, "structure, for the mask of a series,", ("hankel", "toeplitz"))

@@ -11,7 +11,8 @@ from torchlr.bounds.matrices import Point
 from torchlr.bounds.sensing import Sensing
 from torchlr.bounds.tangents import Unstructured
 from torchlr.checks import check_memory
-from torchlr.linalg.factors import Factors, gram, power
+from torchlr.linalg.factors import Factors, gaussian, gram, power
+from torchlr.operators.base import Operator
 from torchlr.operators.sampling import Sampling
 from torchlr.solvers.poles.basis import shift_poles, tangent_basis
 from torchlr.structures import Hankel, Linear
@@ -28,7 +29,7 @@ def linear(
     """
     basis = _hankel_basis(point, structure) if isinstance(structure, Hankel) else _intersection(point, structure)
     size, like = basis.shape[1], sensing.like
-    design = sensing.whitened.restrict(measured).forward(basis.mT[None].to(like.dtype))[0].mT
+    design = _design(sensing, measured, basis.mT.to(like.dtype))
     gain = 2 if like.is_complex() and not basis.is_complex() else 1
     fisher = 2 * gram(design).real if gain == 2 else gram(design)
     del design
@@ -47,6 +48,21 @@ def linear(
     estimate = invert(fisher, sensing.eps, reason, spread)
     assert estimate.pointwise is not None
     return estimate._replace(pointwise=estimate.pointwise.nan_to_num(math.inf, math.inf))
+
+
+def _design(sensing: Sensing, structure: Linear, directions: Tensor) -> Tensor:
+    """The whitened measurements (m, size) of the matrices with the parameters `directions` (size, p)."""
+    operator = sensing.whitened
+    if not isinstance(structure, Hankel) or type(sensing.operator).restrict is not Operator.restrict:
+        return operator.restrict(structure).forward(directions[None])[0].mT
+    # This operator would go through every entry. A tangent matrix has rank 2r at most, so hand it factors.
+    probe = gaussian((1, operator.shape[1], min(len(directions) + 4, operator.shape[1])), directions, 0)
+    columns = []
+    for direction in directions:
+        matrix = structure.matrix(direction[None])
+        left = torch.linalg.qr(matrix(0, probe)).Q
+        columns.append(operator.apply(left, matrix(1, left))[0])
+    return torch.stack(columns, 1)
 
 
 def _poles(point: Point) -> Tensor:

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr.bounds.matrices import Matrices
-from torchlr.checks import broadcast
+from torchlr.checks import as_tensor, broadcast
 from torchlr.linalg.entries import is_sparse
 from torchlr.linalg.factors import gaussian, ratio
 from torchlr.observations import Observed, observed_dense, observed_matrix
@@ -96,8 +97,14 @@ def _observed(A: Any, X: Matrices, variance: Any) -> Observed | None:
     if fits and is_sparse(A) and X.shape[0] > 1:  # a sensing matrix would have n1 * n2 columns
         return observed_matrix(A, None, variance, "A")
     if not (fits and _is_boolean(A)) and not is_series_mask(A, X.shape):
+        size = tuple(A.shape) if isinstance(A, Tensor | np.ndarray) else ()
+        if ((fits and size) or size[-1:] == (sum(X.shape) - 1,)) and size[-1] != X.shape[0] * X.shape[1]:
+            raise ValueError(
+                f"A has shape {size}, like the data and not like a sensing matrix, which has {X.shape[0]} * "
+                f"{X.shape[1]} columns; pass a boolean mask of what is observed, such as ~M.isnan()"
+            )
         return None
-    mask = torch.as_tensor(A.copy()) if not isinstance(A, Tensor) else A
+    mask = as_tensor(A, "A")
     dims = 2 if fits else 1
     if variance is not None and len(getattr(variance, "shape", ())) > dims:
         leading = broadcast("the batches of A and variance", mask.shape[:-dims], variance.shape[:-dims])
