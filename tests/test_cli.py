@@ -99,7 +99,7 @@ def test_a_fit_without_labels_predicts_by_number(run):
 
 def test_repeated_entries_are_averaged_in_the_filled_table(run, tmp_path):
     (tmp_path / "few.csv").write_text("row,col,value\na,x,1\na,x,3\na,y,4\nb,x,1\n")
-    run("complete few.csv -r 1 -o out.csv")
+    run("complete few.csv -r 1 --ridge 0 -o out.csv")
     assert rows_of("out.csv")[1] == ["a", "2", "4"]
 
 
@@ -164,10 +164,12 @@ def test_the_bound_of_a_completion(run):
     assert run("crb table.csv fit.tlr --json")["bound"] == pytest.approx(expected, rel=0.4)
 
 
-def test_experiment_is_the_runner(run, tmp_path, request):
-    out = run(f"experiment {request.config.rootpath / 'configs' / 'quick.toml'} --trials 2 -o found")
-    assert len(out.splitlines()) > 2
-    assert len(rows_of(tmp_path / "found" / "table.csv")) > 2
+def test_experiment_is_the_runner(run, tmp_path):
+    problem = 'matrix = "prony"\nshape = [8, 8]\nrank = 1\nfraction = 0.5\nsmnr_db = [10, 20]'
+    (tmp_path / "a.toml").write_text(f'trials = 50\n[problem]\n{problem}\n[[curve]]\nmethod = "crb"\n')
+    out = run("experiment a.toml --trials 2 -o found")
+    report = torchlr.experiments.run("a.toml", "direct", trials=2)
+    assert (out, rows_of("found/table.csv")) == (f"{report}\n", rows_of(report.table))
 
 
 def test_an_unconverged_fit_says_so(capsys):

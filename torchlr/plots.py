@@ -42,14 +42,14 @@ def series_figure(times: np.ndarray, traces: Sequence[Trace]) -> Figure:
     figure = Figure((11, 0.6 + 3.2 * len(traces)), layout="constrained")
     rows = figure.subplots(len(traces), 2, squeeze=False, width_ratios=(2, 1))
     for (whole, close), trace in zip(rows, traces, strict=True):
-        _draw_series(whole, times, trace, slice(0, len(trace.fit)), size=1.5)
+        _draw_series(whole, times, trace, slice(0, len(trace.fit)), size=2)
         title, part = _close_view(trace)
-        _draw_series(close, times, trace, part, size=3)
+        _draw_series(close, times, trace, part, size=4)
         name = f"{trace.name} (real part)" if np.iscomplexobj(trace.fit) else trace.name
         whole.set_title(name, loc="left", parse_math=False)
         close.set_title(title, loc="left")
     handles, labels = rows[0, 0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False, markerscale=4)
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels), frameon=False, markerscale=3)
     return figure
 
 
@@ -65,6 +65,9 @@ def matrix_figure(images: Mapping[str, np.ndarray], history: np.ndarray) -> Figu
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     figure.colorbar(drawn, ax=panels[-1])
     convergence.semilogy(np.arange(1, len(history) + 1), np.maximum(history, 1e-17), ".-", color=_FIT)
+    # At least a decade, or the last digits of a settled residual would look like a struggle.
+    bottom, top = convergence.get_ylim()
+    convergence.set_ylim(min(bottom, top / 4), max(top, bottom * 4))
     convergence.set(xlabel="iteration", ylabel="relative residual")
     convergence.set_title("Convergence", loc="left")
     for axes in (*panels, convergence):
@@ -89,8 +92,8 @@ def _draw_series(axes: Axes, times: np.ndarray, trace: Trace, part: slice, size:
     missing = np.isnan(trace.observed[past])
     at, seen = _thinned(every), _thinned(past[~missing])
     fit = trace.fit[at].real
-    axes.plot(times[seen], trace.observed[seen].real, ".", color=_DATA, markersize=size, label="observed", zorder=3)
-    axes.plot(times[at], fit, color=_FIT, linewidth=size / 2, label="fit")
+    axes.plot(times[seen], trace.observed[seen].real, ".", color=_DATA, markersize=size, label="observed")
+    axes.plot(times[at], fit, color=_FIT, linewidth=size / 2.5, label="fit")
     if trace.error is not None:
         # Circular noise puts half of its variance in the real part.
         reach = 1.96 / np.sqrt(2) if np.iscomplexobj(trace.fit) else 1.96

@@ -53,17 +53,17 @@ class Interruption:
     """A callback that stops the solve after Ctrl-C, and keeps the latest fit in case of a second."""
 
     def __init__(self) -> None:
-        self.requested = False
+        self.stopped = False
         self.latest: Result | None = None
 
     def __call__(self, result: Result) -> bool:
         self.latest = result
-        return self.requested
+        return self.stopped
 
     def _handle(self, *_: object) -> None:
-        if self.requested:
+        if self.stopped:
             raise KeyboardInterrupt
-        self.requested = True
+        self.stopped = True
         say("stopping with the fit so far; press Ctrl-C again to stop at once")
 
     @contextmanager
@@ -90,7 +90,7 @@ def fit_and_report(task: Task, args: Namespace) -> None:
         for warning in caught:
             say(f"warning: in the holdout: {warning.message}")
         holdout = _score(task, result, hidden)
-    if result is None or not interruption.requested:
+    if result is None or not interruption.stopped:
         result = _solve(task, None, args, interruption)
     else:
         say("warning: stopped during the holdout, so the fit has not seen the hidden values")
@@ -106,7 +106,7 @@ def fit_and_report(task: Task, args: Namespace) -> None:
         task.plot(args.plot, result)
     summary = task.summary(result) | ({"holdout": holdout} if holdout else {})
     show(summary | {"written": [str(path) for path in [*args.out, args.plot] if path]}, args.json)
-    if interruption.requested:
+    if interruption.stopped:
         raise KeyboardInterrupt
 
 
