@@ -8,6 +8,7 @@ from typing import Any, Literal
 import torch
 
 from torchlr.checks import as_count, as_tensor, broadcast, check_finite, working_dtype
+from torchlr.gradients.guards import eager
 from torchlr.linalg.batches import flatten
 from torchlr.monitor import Checkpoint
 from torchlr.observations import Observed, observed_dense, observed_matrix
@@ -23,9 +24,11 @@ from torchlr.structures import Hankel, Structure, as_structure
 Rank = int | Literal["auto"]
 Ridge = float | torch.Tensor | Literal["auto"]
 Callback = Callable[[Result], Any]
+Gradient = Literal["auto", "implicit", "unrolled"]
 CheckpointPath = str | os.PathLike[str] | Checkpoint
 
 
+@eager
 def recover(
     A: Any,
     y: Any,
@@ -46,6 +49,7 @@ def recover(
     progress: bool | None = None,
     callback: Callback | None = None,
     checkpoint: CheckpointPath | None = None,
+    gradient: Gradient = "auto",
 ) -> Result:
     """Recover a low-rank X from y = A vec(X) + e.
 
@@ -71,6 +75,8 @@ def recover(
         progress: show a bar; by default only for long solves at a terminal.
         callback: gets a `Result` after each iteration; returning true stops the solve.
         checkpoint: a file to save to from time to time, and to resume from.
+        gradient: how the fit is differentiated where an input requires it. "implicit" works at the minimum, in memory
+            that does not grow with the iterations; "unrolled" follows them; "auto" is implicit where the method allows.
 
     Warns:
         RecoveryWarning: the fit did not converge, or the data do not fix it; `Result.status` says which.
@@ -78,29 +84,25 @@ def recover(
     y = as_tensor(y, "y")
     if y.ndim == 0 or y.numel() == 0:
         raise ValueError(f"nothing is observed: y must have shape (..., m), but has shape {tuple(y.shape)}")
-    check_finite(
-        y, "y", "leave out those measurements, or use complete or recover_signal for data with holes"
-    )
+    check_finite(y, "y", "leave out those measurements, or use complete or recover_signal for data with holes")
     operator = as_operator(A, shape, order, real)
-    batch = broadcast(
-        "the batches of A and y", operator.batch_shape, y.shape[:-1], noise_shape(variance, covariance)
-    )
+    batch = broadcast("the batches of A and y", operator.batch_shape, y.shape[:-1], noise_shape(variance, covariance))
     dtype = working_dtype(y.dtype, operator.dtype)
     device = y.device if y.device.type != "cpu" else operator.device or y.device
     operator = operator.prepared(batch, dtype, device)
     if operator.m != y.shape[-1]:
-        raise ValueError(
-            f"A makes {operator.m} measurements, but y has shape {tuple(y.shape)}; it must be (..., m)"
-        )
+        raise ValueError(f"A makes {operator.m} measurements, but y has shape {tuple(y.shape)}; it must be (..., m)")
     y = flatten(y.to(device, dtype), batch, 1).expand(math.prod(batch), -1)
     if isinstance(operator, Opaque):
         verify_adjoint(operator, y, 1e-2)
+        operator.check_traced_alike(y)
     whitener = as_whitener(variance, covariance, batch, operator.m, dtype, device)
     structure = as_structure(structure, operator.shape, dtype.to_real() if operator.real else dtype, device)
-    options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint)
+    options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint, gradient)
     return run(operator, y, whitener, structure, batch, options)
 
 
+@eager
 def complete(
     M: Any,
     rank: Rank,
@@ -118,6 +120,7 @@ def complete(
     progress: bool | None = None,
     callback: Callback | None = None,
     checkpoint: CheckpointPath | None = None,
+    gradient: Gradient = "auto",
 ) -> Result:
     """Complete a low-rank matrix from some of its entries. The other arguments are those of `recover`.
 
@@ -131,10 +134,11 @@ def complete(
     seen = observed_matrix(M, mask, variance)
     operator = seen.sampling()
     structure = as_structure(structure, operator.shape, seen.values.dtype, seen.values.device)
-    options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint)
+    options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint, gradient)
     return run(operator, seen.values, _noise_of(seen, covariance), structure, seen.batch, options)
 
 
+@eager
 def recover_signal(
     x: Any,
     rank: Rank,
@@ -151,6 +155,7 @@ def recover_signal(
     progress: bool | None = None,
     callback: Callback | None = None,
     checkpoint: CheckpointPath | None = None,
+    gradient: Gradient = "auto",
 ) -> Result:
     """Fill and denoise a series whose Hankel matrix has low rank. The other arguments are those of `recover`.
 
@@ -174,14 +179,12 @@ def recover_signal(
         )
     hankel = Hankel().prepared(shape, seen.values.dtype, seen.values.device)
     operator = Series(seen.index[0], hankel).replace(weights=seen.weights)
-    options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint)
+    options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint, gradient)
     return run(operator, seen.values, _noise_of(seen, covariance), hankel, seen.batch, options)
 
 
 def _noise_of(seen: Observed, covariance: Any) -> Whitener | None:
     if covariance is not None and seen.weights is not None:
-        raise ValueError(
-            "covariance needs the same number of observations in every problem; use variance instead"
-        )
+        raise ValueError("covariance needs the same number of observations in every problem; use variance instead")
     values = seen.values
     return as_whitener(seen.variance, covariance, seen.batch, values.shape[-1], values.dtype, values.device)

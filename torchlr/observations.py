@@ -40,27 +40,19 @@ def observed_matrix(M: Any, mask: Any, variance: Any, name: str = "M") -> Observ
     if not is_sparse(M):
         return observed_dense(as_tensor(M, name), mask, variance, name, dims=2)
     if mask is not None:
-        raise ValueError(
-            f"mask is for a dense {name}; a sparse one is observed exactly where it stores an entry"
-        )
+        raise ValueError(f"mask is for a dense {name}; a sparse one is observed exactly where it stores an entry")
     entries = stored_entries(M, name)
-    check_finite(
-        entries.values, f"the stored values of {name}", "leave missing entries out of a sparse matrix"
-    )
+    check_finite(entries.values, f"the stored values of {name}", "leave missing entries out of a sparse matrix")
     extra = None
     if variance is not None:
         variance = (
-            stored_entries(variance, "variance").values
-            if is_sparse(variance)
-            else as_tensor(variance, "variance")
+            stored_entries(variance, "variance").values if is_sparse(variance) else as_tensor(variance, "variance")
         )
         if variance.shape == entries.values.shape:
             extra = variance.to(entries.values.device)
         elif variance.ndim:
             extra = _at(variance, entries.shape, 2, entries.owner, (entries.rows, entries.cols))
-    return _listed(
-        entries.shape, 2, entries.owner, (entries.rows, entries.cols), entries.values, variance, extra, name
-    )
+    return _listed(entries.shape, 2, entries.owner, (entries.rows, entries.cols), entries.values, variance, extra, name)
 
 
 def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int) -> Observed:
@@ -72,14 +64,10 @@ def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int)
     else:
         seen = as_tensor(mask, "mask").to(data.device)
         if seen.dtype != torch.bool and not bool(((seen == 0) | (seen == 1)).all()):
-            raise ValueError(
-                "mask must hold only true (observed) and false; pass weights as variance=1 / weights"
-            )
+            raise ValueError("mask must hold only true (observed) and false; pass weights as variance=1 / weights")
         shape = broadcast(f"{name} and mask", data.shape, seen.shape)
         if shape[-dims:] != data.shape[-dims:]:
-            raise ValueError(
-                f"mask has shape {tuple(seen.shape)}, which does not match {name}'s {tuple(data.shape)}"
-            )
+            raise ValueError(f"mask has shape {tuple(seen.shape)}, which does not match {name}'s {tuple(data.shape)}")
         data, seen = data.expand(shape), seen.bool().expand(shape)
     own = data.shape[-dims:]
     owner, *index = seen.reshape(math.prod(data.shape[:-dims]), *own).nonzero(as_tuple=True)
@@ -93,15 +81,12 @@ def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int)
     return _listed(tuple(data.shape), dims, owner, tuple(index), values, variance, extra, name)
 
 
-def _at(
-    variance: Tensor, shape: tuple[int, ...], dims: int, owner: Tensor | None, index: tuple[Tensor, ...]
-) -> Tensor:
+def _at(variance: Tensor, shape: tuple[int, ...], dims: int, owner: Tensor | None, index: tuple[Tensor, ...]) -> Tensor:
     """The variance of each observation, from a tensor that broadcasts against the data."""
     if broadcast("variance and the data", variance.shape, shape) != tuple(shape):
-        raise ValueError(
-            f"variance has shape {tuple(variance.shape)}, which does not broadcast to {tuple(shape)}"
-        )
-    variance = flatten(variance.to(index[0].device)[(None,) * dims], tuple(shape[:-dims]), dims)
+        raise ValueError(f"variance has shape {tuple(variance.shape)}, which does not broadcast to {tuple(shape)}")
+    variance = variance.to(index[0].device)[(None,) * (len(shape) - variance.ndim)]
+    variance = flatten(variance, tuple(shape[:-dims]), dims)
     places = (torch.zeros_like(index[0]) if owner is None else owner, *index)
     return variance[tuple(place % size for place, size in zip(places, variance.shape, strict=True))]
 

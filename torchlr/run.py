@@ -9,18 +9,22 @@ import torch
 from torch import Tensor
 
 from torchlr.checks import as_count, as_number, as_tensor, broadcast, check_choice, check_finite, check_memory
+from torchlr.gradients import route, unrolled
+from torchlr.gradients.guards import refuse_forward_mode
+from torchlr.gradients.implicit import attach
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors, implicit
 from torchlr.linalg.svd import truncated_svd
 from torchlr.monitor import Checkpoint, Checkpointer, Observer
 from torchlr.operators.base import Operator
 from torchlr.operators.noise import Whitener
-from torchlr.report import report
+from torchlr.report import diagnosed, report
 from torchlr.result import Result
-from torchlr.solvers.auto import METHODS, solve_any_rank
+from torchlr.solvers.auto import METHODS
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.problem import Problem, build_problem
-from torchlr.solvers.solution import Status, warn_of
+from torchlr.solvers.rank import solve_any_rank
+from torchlr.solvers.solution import Solution, Status, warn_of
 from torchlr.solvers.start import extended
 from torchlr.structures import Structure
 
@@ -39,6 +43,7 @@ class Options:
     progress: bool | None = None
     callback: Callable[[Result], Any] | None = None
     checkpoint: Any = None
+    gradient: Any = "auto"
 
     def checked(self, shape: tuple[int, int]) -> "Options":
         """With `rank` and `ridge` None where they are "auto", and `method` a settings object."""
@@ -47,9 +52,7 @@ class Options:
             check_choice(rank, "rank, unless it is an integer,", ("auto",))
             rank = None
         elif (rank := as_count(rank, "rank")) > min(shape):
-            raise ValueError(
-                f"rank {rank} cannot fit a {shape[0]} x {shape[1]} matrix; use at most {min(shape)}"
-            )
+            raise ValueError(f"rank {rank} cannot fit a {shape[0]} x {shape[1]} matrix; use at most {min(shape)}")
         if isinstance(ridge, str):
             check_choice(ridge, "ridge, unless it is a number,", ("auto",))
             ridge = None
@@ -58,10 +61,9 @@ class Options:
             if ridge.is_complex() or not bool((ridge.isfinite() & (ridge >= 0)).all()):
                 raise ValueError(f'ridge must be "auto", or finite and not negative, but is {self.ridge}')
         if not isinstance(method, Method):
-            check_choice(
-                method, "method, unless it is a settings object such as torchlr.ADLS(),", tuple(METHODS)
-            )
+            check_choice(method, "method, unless it is a settings object such as torchlr.ADLS(),", tuple(METHODS))
             method = METHODS[method]
+        check_choice(self.gradient, "gradient", route.GRADIENTS)
         plain = self.checkpoint is None or isinstance(self.checkpoint, Checkpoint)
         return replace(
             self,
@@ -83,27 +85,41 @@ def run(
     batch: tuple[int, ...],
     options: Options,
     checkpointer: Callable[[Checkpoint, Problem], Checkpointer] = Checkpointer,
+    observing: Callable[..., Observer] = Observer,
 ) -> Result:
     """Solve for measurements y (B, m) of a prepared operator and structure."""
     options = options.checked(operator.shape)
     size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
-    check_memory(
-        size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank"
-    )
+    check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
     ridge = options.ridge
     if ridge is not None:
         if broadcast("ridge and the batch", ridge.shape, batch) != batch:
-            raise ValueError(
-                f"ridge has shape {tuple(ridge.shape)}, which does not broadcast to the batch {batch}"
-            )
+            raise ValueError(f"ridge has shape {tuple(ridge.shape)}, which does not broadcast to the batch {batch}")
         ridge = flatten(ridge.to(y.device), batch, 0)
     problem = build_problem(operator, y, whitener, options.rank or 1, structure, ridge, options.seed)
+    if problem.ridge is not None and not (options.ridge.requires_grad or bool(options.ridge.any())):
+        problem = replace(problem, ridge=problem.ridge.detach())  # zero, whatever the noise weights are
+    traced = route.is_traced(problem)
+    unrolling = (traced or options.gradient != "auto") and route.unrolls(options.gradient, options.method, problem)
+    if unrolling:
+        options = _unrollable(options, problem)
+        traced = traced or (torch.is_grad_enabled() and any(part.requires_grad for part in _parts(options.init)))
+    recording = traced and unrolling
+    if traced:
+        problem = unrolled.recorded(problem) if recording else _unrecorded(problem)
 
     saver = None if options.checkpoint is None else checkpointer(options.checkpoint, problem)
     saved = saver and saver.resume()
-    observer = Observer(
-        lambda fit: report(problem, fit, batch, False), options.progress, options.callback, saver
-    )
+
+    def marked(result: Result) -> Result:
+        weighted = torch.full((len(y),), whitener is not None, device=y.device)
+        return replace(result, _extras={**result._extras, "weighted": weighted})
+
+    def present(fit: Solution) -> Result:
+        with torch.no_grad():
+            return marked(report(problem, fit, batch, False))
+
+    observer = observing(present, options.progress, options.callback, saver)
     control = Control(options.tol, options.max_iter, observer)
     if saved is not None:
         spent, history = (
@@ -113,15 +129,21 @@ def run(
         control = replace(control, spent=spent, view=lambda fit: fit.after(spent, history))
     assert control.view is not None
     try:
-        with torch.no_grad():
-            init = _initial(saved or options.init, problem, batch, options.rank)
+        with torch.set_grad_enabled(recording):
+            init = _initial(saved or options.init, problem, batch, options)
             if options.rank is None:
                 solution = solve_any_rank(options.method, problem, init, control)
             else:
                 solution = options.method.solve(problem, init, control)
     finally:
         observer.close()
-    result = report(problem, control.view(solution), batch)
+    solution, loss = control.view(solution), None
+    if recording:
+        solution = unrolled.first_order(solution)
+    elif traced:
+        solution, loss = attach(problem, diagnosed(problem, solution))
+    with torch.set_grad_enabled(traced):
+        result = marked(report(problem, solution, batch, loss=loss))
     if saver is not None:
         saver.save(result)
     # With tol=0 the caller asked for exactly max_iter iterations.
@@ -129,17 +151,41 @@ def run(
     return result
 
 
-def _initial(init: Any, problem: Problem, batch: tuple[int, ...], rank: int | None) -> Factors | None:
+def _unrollable(options: Options, problem: Problem) -> Options:
+    if options.rank is None or options.checkpoint is not None:
+        raise ValueError(
+            'this solve is differentiated by unrolling, which cannot follow rank="auto" or resume from a checkpoint; '
+            "give an integer rank and no checkpoint, or solve under torch.no_grad()"
+        )
+    return replace(options, method=route.unrollable(options.method, problem))
+
+
+def _unrecorded(problem: Problem) -> Problem:
+    """The problem with the steps of a solve that autograd does not see, which may be compiled."""
+    with torch.no_grad():
+        misfit = problem.operator.bind(problem.y)
+    if "energy" in vars(problem.misfit):
+        misfit.energy = problem.misfit.energy
+    return replace(problem, misfit=misfit)
+
+
+def _parts(init: Any) -> list[Tensor]:
+    """The argument `init` as nothing, a matrix or two factors."""
+    if isinstance(init, Result):
+        return [init.left, init.right]
+    is_pair = isinstance(init, tuple | list) and len(init) == 2 and all(hasattr(part, "shape") for part in init)
+    return [] if init is None else [as_tensor(part, "init") for part in (init if is_pair else [init])]
+
+
+def _initial(init: Any, problem: Problem, batch: tuple[int, ...], options: Options) -> Factors | None:
     """The argument `init` as factors in the problem's units. Columns that it lacks come from its residual."""
     if init is None:
         return None
-    (n1, n2), y = problem.shape, problem.y
-    if isinstance(init, Result):
-        init = init.left, init.right
-    is_pair = (
-        isinstance(init, tuple | list) and len(init) == 2 and all(hasattr(part, "shape") for part in init)
-    )
-    parts = [as_tensor(part, "init").detach() for part in (init if is_pair else [init])]
+    (n1, n2), y, rank = problem.shape, problem.y, options.rank
+    # A warm start often comes from the last training step, whose graph is gone: follow it only when asked.
+    parts = [part if options.gradient == "unrolled" else part.detach() for part in _parts(init)]
+    refuse_forward_mode(*parts)
+    is_pair = len(parts) == 2
     shapes = [tuple(part.shape) for part in parts]
     inner = shapes[0][-1:]
     if [shape[-2:] for shape in shapes] != ([(n1, *inner), (*inner, n2)] if is_pair else [(n1, n2)]):

@@ -102,9 +102,7 @@ def as_whitener(
         check_finite(entries.values, "covariance")
         if entries.owner is None and bool((entries.rows == entries.cols).all()):
             diagonal = entries.values.new_zeros(m).index_add(0, entries.rows, entries.values)
-            return _diagonal(
-                diagonal.real, "the diagonal of a positive definite covariance", batch, m, dtype, device
-            )
+            return _diagonal(diagonal.real, "the diagonal of a positive definite covariance", batch, m, dtype, device)
         if m > _LARGEST_DENSE and entries.owner is None:
             covariance = _sparse_whitening(entries)
         else:
@@ -115,18 +113,14 @@ def as_whitener(
         operator = as_operator(covariance, (m, 1), "C").prepared((), dtype, device)
         _check_square((operator.m, m), m)
         return _Operator(operator)
-    return _Triangular(
-        flatten(_root(as_tensor(covariance, "covariance"), m, dtype).to(device, dtype), batch, 2)
-    )
+    return _Triangular(flatten(_root(as_tensor(covariance, "covariance"), m, dtype).to(device, dtype), batch, 2))
 
 
 def _diagonal(
     variance: Tensor, name: str, batch: tuple[int, ...], m: int, dtype: torch.dtype, device: torch.device
 ) -> Diagonal:
     if broadcast(f"{name} and y", variance.shape, (*batch, m)) != (*batch, m):
-        raise ValueError(
-            f"{name} has shape {tuple(variance.shape)}, which does not broadcast to {(*batch, m)}"
-        )
+        raise ValueError(f"{name} has shape {tuple(variance.shape)}, which does not broadcast to {(*batch, m)}")
     check_finite(variance, name)
     if variance.is_complex() or not bool((variance > 0).all()):
         raise ValueError(f"{name} must be real and positive; for noiseless data leave it out")
@@ -135,9 +129,7 @@ def _diagonal(
 
 def _check_square(shape: tuple[int, ...], m: int) -> None:
     if tuple(shape[-2:]) != (m, m):
-        raise ValueError(
-            f"covariance must have shape ({m}, {m}), a row for each measurement, but has {tuple(shape)}"
-        )
+        raise ValueError(f"covariance must have shape ({m}, {m}), a row for each measurement, but has {tuple(shape)}")
 
 
 _NOT_SYMMETRIC = "covariance must be symmetric (Hermitian) and positive definite, but is not symmetric"
@@ -164,19 +156,13 @@ def _sparse_whitening(entries: Entries) -> Any:
     from scipy.sparse import linalg
 
     if entries.values.requires_grad and torch.is_grad_enabled():
-        raise ValueError(
-            f"a sparse covariance of more than {_LARGEST_DENSE} rows has no gradient; pass it dense"
-        )
-    rows, cols, values = (
-        part.detach().cpu().numpy() for part in (entries.rows, entries.cols, double(entries.values))
-    )
+        raise ValueError(f"a sparse covariance of more than {_LARGEST_DENSE} rows has no gradient; pass it dense")
+    rows, cols, values = (part.detach().cpu().numpy() for part in (entries.rows, entries.cols, double(entries.values)))
     matrix = sparse.csc_array(sparse.coo_array((values, (rows, cols)), shape=entries.shape))
     if abs(matrix - matrix.conj().T).max() > 1e-4 * abs(matrix).max():
         raise ValueError(_NOT_SYMMETRIC)
     try:
-        lu = linalg.splu(
-            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-        )
+        lu = linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:
         raise ValueError(_NOT_DEFINITE) from None
     pivots = lu.U.diagonal().real

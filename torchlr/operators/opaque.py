@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.checks import as_tensor, check_memory, working_dtype
-from torchlr.linalg.factors import Implicit, gaussian, implicit
+from torchlr.linalg.factors import Implicit, gaussian, implicit, with_side
 from torchlr.operators.base import Operator
 from torchlr.operators.linear_operator import LinearOperator
 
@@ -49,17 +49,13 @@ class Opaque(Operator):
     def _matrices(self, name: str, shape: tuple[int, int], *inputs: Tensor) -> Tensor:
         flat = self._call(name, *inputs)
         if flat.shape[1] != shape[0] * shape[1]:
-            raise ValueError(
-                f"the operator's {name} must return shape {shape}, but returned {flat.shape[1]} values"
-            )
+            raise ValueError(f"the operator's {name} must return shape {shape}, but returned {flat.shape[1]} values")
         return flat.unflatten(1, shape)
 
     def _measure(self, left: Tensor, right: Tensor) -> Tensor:
         if not self._overrides("measure"):
             cure = "override measure, adjoint_right and adjoint_left so that it works on the factors"
-            check_memory(
-                (len(left), *self.shape), left.dtype, left.device, "the X that this operator needs", cure
-            )
+            check_memory((len(left), *self.shape), left.dtype, left.device, "the X that this operator needs", cure)
         left, right = (left.real, right.real) if self.real else (left, right)
         return self._call("measure", left, right.mT)
 
@@ -69,21 +65,66 @@ class Opaque(Operator):
         return self._matrices("adjoint_right", (self.shape[0], right.shape[-1]), v, right.mT)
 
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
-        return self._measure(left, right).to(left.dtype)
+        image = self._measure(left.detach(), right.detach()).to(left.dtype)
+
+        def pull_back(grad: Tensor) -> tuple[Tensor, Tensor]:
+            matrix = self._adjoint(grad)
+            return matrix(0, right.detach()), matrix(1, left.detach())
+
+        return _bilinear(image, pull_back, left, right)
 
     def back_project(self, v: Tensor) -> Implicit:
+        matrix = self._adjoint(v.detach())
+
+        def times(side: int, other: Tensor) -> Tensor:
+            def pull_back(grad: Tensor) -> tuple[Tensor, Tensor]:
+                return self.apply(*with_side((other, other), side, grad)), matrix(1 - side, grad)
+
+            return _bilinear(matrix(side, other.detach()), pull_back, v, other)
+
+        return times
+
+    def check_traced_alike(self, like: Tensor) -> None:
+        """A gradient by the operator's own tensors takes a term from each direction. `like` is a (B, m) tensor."""
+        left, right = (like.new_zeros(1, n, 1) for n in self.shape)
+        matrix = self._adjoint(like.new_zeros(1, self.m))
+        traced = [part.requires_grad for part in (self._measure(left, right), matrix(0, right), matrix(1, left))]
+        if any(traced) and not all(traced):
+            raise ValueError(
+                f"the operator's {'adjoint' if traced[0] else 'forward map'} is cut off from tensors that require a "
+                "gradient; remove its detach or no_grad, and take a vector-Jacobian product with create_graph=True"
+            )
+
+    def _adjoint(self, v: Tensor) -> Implicit:
         if not (self._overrides("adjoint_right") and self._overrides("adjoint_left")):
             return implicit(self._matrices("adjoint", self.shape, v).to(v.dtype))
 
         def times(side: int, other: Tensor) -> Tensor:
             other = other.real if self.real else other
             if side:
-                return self._matrices("adjoint_left", (other.shape[-1], self.shape[1]), v, other).mT.to(
-                    v.dtype
-                )
+                return self._matrices("adjoint_left", (other.shape[-1], self.shape[1]), v, other).mT.to(v.dtype)
             return self._back(v, other).to(v.dtype)
 
         return times
+
+
+class _Inputs(torch.autograd.Function):
+    """Joins what an operator returned to its inputs. By linearity the adjoint does that, even for NumPy code."""
+
+    @staticmethod
+    def forward(ctx: Any, output: Tensor, pull_back: Callable, *inputs: Tensor) -> Tensor:
+        ctx.pull_back = pull_back
+        return output.clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return grad, None, *ctx.pull_back(grad)
+
+
+def _bilinear(output: Tensor, pull_back: Callable, *inputs: Tensor) -> Tensor:
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return _Inputs.apply(output, pull_back, *inputs)
+    return output
 
 
 class Foreign(LinearOperator):
@@ -92,9 +133,7 @@ class Foreign(LinearOperator):
     def __init__(self, inner: Any, shape: tuple[int, int], transposed: bool) -> None:
         self.inner, self.shape, self.transposed = inner, shape, transposed
         self.on_arrays = hasattr(inner, "matvec")
-        self.dtype = working_dtype(
-            as_tensor(np.empty(0, inner.dtype), "A").dtype if self.on_arrays else inner.dtype
-        )
+        self.dtype = working_dtype(as_tensor(np.empty(0, inner.dtype), "A").dtype if self.on_arrays else inner.dtype)
         # PyLops marks maps that are linear over the reals only, such as the transform of a real array.
         self.real = not getattr(inner, "clinear", True) and self.dtype.is_complex
 
@@ -113,9 +152,7 @@ class Foreign(LinearOperator):
 
     def adjoint(self, v: Tensor) -> Tensor:
         try:
-            flat = self._run(
-                self.inner.rmatvec if self.on_arrays else lambda v: (self.inner.mT @ v.conj()).conj(), v
-            )
+            flat = self._run(self.inner.rmatvec if self.on_arrays else lambda v: (self.inner.mT @ v.conj()).conj(), v)
         except NotImplementedError:
             raise TypeError("A has no adjoint; give the operator an rmatvec") from None
         return flat.reshape(self.shape[::-1]).mT if self.transposed else flat.reshape(self.shape)

@@ -1,0 +1,1 @@
+"""Gradients of a fit by its data: implicit at a minimum, or unrolled through the iterations (docs/training.md)."""

@@ -1,0 +1,137 @@
+"""The Hessian by the two factors, for a fit that is unstructured or positive semidefinite."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlr.gradients.minimum import Minimum
+from torchlr.linalg.cg import Map, conjugate_gradient
+from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
+from torchlr.operators.misfit import Penalty
+from torchlr.solvers.priors import Prior, Ridge
+from torchlr.solvers.problem import Problem
+from torchlr.solvers.solution import Solution, Status
+
+_MOST_STEPS = 1000
+_DAMPING = 1e-3  # of the Hessian's mean diagonal, where it is singular or indefinite
+
+
+class FactoredMinimum(Minimum):
+    """The coordinates are the rows of both factors, (B, n1 + n2, r). A semidefinite fit has right = conj(left)."""
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        super().__init__(replace(problem, rank=solution.left.shape[-1]), solution)
+        self.point, self.tied = torch.cat(solution.factors, 1), problem.structure is not None
+
+    def _sides(self, point: Tensor) -> Factors:
+        n1 = self.problem.shape[0]
+        return point[:, :n1], point[:, n1:]
+
+    def fit(self) -> Tensor:
+        return self.problem.operator.apply(*self.solution.factors)
+
+    def loss(self) -> Tensor:
+        return self.problem.misfit.loss(self.solution.factors)
+
+    def descent(self, error: Tensor) -> Tensor:
+        matrix = self.problem.operator.back_project(error)
+        return torch.cat([matrix(0, self.solution.right), matrix(1, self.solution.left)], 1)
+
+    def image(self, step: Tensor) -> Tensor:
+        (left, right), (to_left, to_right) = self.solution.factors, self._sides(step)
+        return self.problem.operator.apply(torch.cat([to_left, left], -1), torch.cat([right, to_right], -1))
+
+    def moved(self, point: Tensor) -> Solution:
+        left, right = self._sides(point)
+        return replace(self.solution, left=left, right=right)
+
+    def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        problem, factors = self.problem, self.solution.factors
+        prior: Prior = self.solution.prior or Ridge.of(problem, problem.ridge)
+        penalties = [prior.penalty(problem.misfit, side, factors[1 - side])[0] for side in (0, 1)]
+        unpenalised = penalties[0].diagonal.amax((1, 2)) == 0
+        project = self._projection(unpenalised)
+        gradient = project(gradient)
+        singular = unpenalised & (self.solution.status & int(Status.UNDERDETERMINED) != 0)
+        step, exact = self._solve(gradient * ~singular[:, None, None], penalties, project, curved=True)
+        exact &= ~singular
+        if not exact.all():
+            damped = [penalty.plus(_DAMPING * self._diagonal(side)) for side, penalty in enumerate(penalties)]
+            rough = self._solve(gradient * ~exact[:, None, None], damped, project, curved=False)[0]
+            step = torch.where(exact[:, None, None], step, rough.nan_to_num(0, 0, 0))
+        return step, exact & ~(unpenalised & self._deficient())
+
+    def _solve(self, gradient: Tensor, penalties: list[Penalty], project: Map, curved: bool) -> tuple[Tensor, Tensor]:
+        """CG with the Hessian, or without `curved` its Gauss-Newton part; and whether that reached the solution."""
+        misfit, factors = self.problem.misfit, self.solution.factors
+        normal, residual = misfit.linearise(factors).normal, misfit.residual(factors)
+        inverses = [self._preconditioner(side, penalties[side]) for side in (0, 1)]
+
+        def hessian(step: Tensor) -> Tensor:
+            parts = self._sides(step)
+            images = [image + penalties[side].times(parts[side]) for side, image in enumerate(normal(parts))]
+            if curved:
+                images = [image - residual(side, parts[1 - side]) for side, image in enumerate(images)]
+            return project(torch.cat(images, 1))
+
+        def precondition(step: Tensor) -> Tensor:
+            return project(torch.cat([inverses[side](part) for side, part in enumerate(self._sides(step))], 1))
+
+        def size(step: Tensor) -> Tensor:
+            return (step.conj() * precondition(step)).real.sum((1, 2))
+
+        tol = torch.finfo(gradient.dtype).eps ** 0.6
+        step = conjugate_gradient(hessian, gradient, precondition, tol=tol, max_steps=_MOST_STEPS)
+        return step, size(gradient - hessian(step)) <= tol * size(gradient)
+
+    def _energy(self, side: int) -> Tensor:
+        energy = self.problem.misfit.energy
+        return ((energy[0] + energy[1]) / 2 if self.tied else energy[side])[..., None]
+
+    def _diagonal(self, side: int) -> Tensor:
+        """About the diagonal of J^H J, (B, n, r)."""
+        return self._energy(side) * power(self.solution.factors[1 - side]).mean(1, keepdim=True)
+
+    def _preconditioner(self, side: int, penalty: Penalty) -> Map:
+        if not self.tied:
+            return self.problem.misfit.preconditioner(side, self.solution.factors[1 - side], penalty)
+        # One side's own blocks are singular where only a triangle of X is observed.
+        scale = self._diagonal(side) + penalty.diagonal
+        return lambda step: ratio(step, scale)
+
+    def _active(self) -> Tensor:
+        """(B, r): the columns within each problem's rank."""
+        assert self.solution.rank is not None
+        return torch.arange(self.problem.rank, device=self.point.device) < self.solution.rank[:, None]
+
+    def _deficient(self) -> Tensor:
+        """Whether X has lower rank than was fitted: the matrices of that rank have no tangent space there."""
+        squares = column_power(self.solution.left) * column_power(self.solution.right)
+        lost = squares <= (10 * torch.finfo(squares.dtype).eps) ** 2 * squares.amax(-1, keepdim=True)
+        return (lost & self._active()).any(-1)
+
+    def _projection(self, unpenalised: Tensor) -> Map:
+        """The orthogonal projection on the steps that can change the objective.
+
+        The changes of basis (L K, -R K^T) leave X as it is, so the Hessian is singular along them. Taking them out
+        is a Sylvester equation for K, which is diagonal in the eigenvectors of the two Gram matrices.
+        """
+        left, right = self.solution.factors
+        values, vectors = torch.linalg.eigh(double(torch.stack([gram(left), gram(right).conj()])))
+        first, second = vectors.to(left.dtype)
+        sums = (values[0, :, :, None] + values[1, :, None, :]).to(left.real.dtype)
+        visible = sums > torch.finfo(sums.dtype).eps * sums[:, -1:, -1:]
+        unseen = (torch.cat([self._energy(0), self._energy(1)], 1) == 0) & unpenalised[:, None, None]
+        free = self._active()[:, None] & ~unseen
+
+        def project(step: Tensor) -> Tensor:
+            to_left, to_right = self._sides(step * free)
+            if self.tied:
+                to_left = (to_left + to_right.conj()) / 2
+                to_right = to_left.conj()
+            along = first.mH @ (left.mH @ to_left - (right.mH @ to_right).mT) @ second
+            change = first @ ratio(along, sums, visible) @ second.mH
+            return torch.cat([to_left - left @ change, to_right + right @ change.mT], 1)
+
+        return project

@@ -1,0 +1,158 @@
+"""The solver as a layer."""
+
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlr.api import Gradient, Rank, Ridge, recover
+from torchlr.checks import as_tensor
+from torchlr.gradients.guards import eager
+from torchlr.linalg.entries import is_sparse, stored_entries
+from torchlr.operators.base import Operator
+from torchlr.operators.linear_operator import LinearOperator
+from torchlr.result import Result
+from torchlr.solvers.driver import Method
+from torchlr.structures import Structure
+
+__all__ = ["LowRankRecovery"]
+
+
+class LowRankRecovery(torch.nn.Module):
+    """Maps measurements y (..., m) to the low-rank X (..., n1, n2) that `torchlr.recover` finds.
+
+    The arguments are those of `recover`. Of `A`, `ridge`, `variance` and `covariance`, a `torch.nn.Parameter` or a
+    module is trained with the model, and any other tensor or array becomes a buffer; so do the tensors of a built-in
+    operator. A module serves as `A` if it has an `adjoint` method. With `A=None`, each call passes its own.
+    """
+
+    A: Any
+    ridge: Any
+    variance: Any
+    covariance: Any
+
+    def __init__(
+        self,
+        A: Any,
+        rank: Rank,
+        *,
+        shape: tuple[int, int] | None = None,
+        order: Literal["C", "F"] = "C",
+        real: bool = False,
+        structure: str | Structure | None = None,
+        ridge: Ridge = 0.0,
+        method: str | Method = "auto",
+        variance: Any = None,
+        covariance: Any = None,
+        tol: float | None = None,
+        max_iter: int | None = None,
+        seed: int = 0,
+        gradient: Gradient = "auto",
+    ) -> None:
+        super().__init__()
+        self.rank, self.shape, self.order, self.real, self.structure = rank, shape, order, real, structure
+        self.method, self.tol, self.max_iter, self.seed, self.gradient = method, tol, max_iter, seed, gradient
+        for name, value in {"A": A, "ridge": ridge, "variance": variance, "covariance": covariance}.items():
+            _hold(self, name, _Tensors(value) if isinstance(value, Operator) else value)
+
+    @eager
+    def solve(
+        self,
+        y: Any,
+        A: Any = None,
+        *,
+        ridge: Ridge | None = None,
+        variance: Any = None,
+        covariance: Any = None,
+        init: Any = None,
+    ) -> Result:
+        """The whole fit, with its factors and status. Arguments given here take the place of the layer's own."""
+        if A is None and self.A is None:
+            raise TypeError("this layer was built with A=None, so each call must pass A")
+        if variance is None and covariance is None:
+            variance, covariance = self.variance, self.covariance
+        return recover(
+            _operator(self.A if A is None else A, "A"),
+            y,
+            self.rank,
+            shape=self.shape,
+            order=self.order,
+            real=self.real,
+            structure=self.structure,
+            ridge=self.ridge if ridge is None else ridge,
+            method=self.method,
+            variance=variance,
+            covariance=_operator(covariance, "covariance"),
+            init=init,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            seed=self.seed,
+            progress=False,
+            gradient=self.gradient,
+        )
+
+    @eager
+    def forward(
+        self,
+        y: Any,
+        A: Any = None,
+        *,
+        ridge: Ridge | None = None,
+        variance: Any = None,
+        covariance: Any = None,
+        init: Any = None,
+    ) -> Tensor:
+        """The matrix of `solve`."""
+        return self.solve(y, A, ridge=ridge, variance=variance, covariance=covariance, init=init).matrix()
+
+    def extra_repr(self) -> str:
+        shown = {name: getattr(self, name) for name in ("rank", "shape", "structure", "method")}
+        return ", ".join(f"{name}={value!r}" for name, value in shown.items() if value is not None)
+
+
+class _Tensors(torch.nn.Module):
+    """A built-in operator whose tensors move, save and train with a model."""
+
+    def __init__(self, operator: Operator) -> None:
+        super().__init__()
+        self.names = (*operator.tensors, *operator.indices)
+        self.bare = operator.replace(**dict.fromkeys(self.names))
+        for name in self.names:
+            _hold(self, name, getattr(operator, name))
+
+    def operator(self) -> Operator:
+        return self.bare.replace(**{name: getattr(self, name) for name in self.names})
+
+
+def _hold(module: torch.nn.Module, name: str, value: Any) -> None:
+    """Make `value` a parameter, a submodule, a buffer or a plain attribute, whichever it can be."""
+    if isinstance(value, torch.nn.Parameter) or not (isinstance(value, Tensor | np.ndarray) or is_sparse(value)):
+        setattr(module, name, value)
+        return
+    if is_sparse(value) and getattr(value, "layout", None) != torch.sparse_coo:
+        value = _coordinate_form(value, name)
+    elif isinstance(value, np.ndarray):
+        value = as_tensor(value, name)
+    # Loading a state writes into buffers, and the caller's own array must stay as it is.
+    module.register_buffer(name, value if value.requires_grad else value.clone())
+
+
+def _coordinate_form(matrix: Any, name: str) -> Tensor:
+    """The sparse layout that can be copied, saved and loaded."""
+    entries = stored_entries(matrix, name)
+    leading = () if entries.owner is None else torch.unravel_index(entries.owner, entries.shape[:-2])
+    index = torch.stack([part.long() for part in (*leading, entries.rows, entries.cols)])
+    return torch.sparse_coo_tensor(index, entries.values, entries.shape, check_invariants=False)
+
+
+def _operator(value: Any, name: str) -> Any:
+    """What the layer holds, as `recover` takes it."""
+    if isinstance(value, _Tensors):
+        return value.operator()
+    if not isinstance(value, torch.nn.Module) or isinstance(value, LinearOperator):
+        return value
+    adjoint = getattr(value, "adjoint", None)
+    if adjoint is None:
+        raise TypeError(f"{name} is a {type(value).__name__} with no adjoint; give the module an adjoint method")
+    return LinearOperator(value, adjoint, getattr(value, "shape", None), batched=getattr(value, "batched", False))
