@@ -175,7 +175,7 @@ def test_experiment_is_the_runner(run, tmp_path):
 def test_an_unconverged_fit_says_so(capsys):
     assert main(["complete", "table.csv", "-r", "2", "--max-iter", "1", "--progress"]) == 0
     out, err = capsys.readouterr()
-    assert "max_iter after 1 iterations" in out
+    assert "max_iter after 1 iteration\n" in out
     assert "warning: The recovery did not converge" in err
     assert "residual" in err
 

@@ -5,12 +5,16 @@ import os
 import subprocess
 import sys
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import torchlr
 from torchlr import storage
+from torchlr.cli import main
 
+FIXTURES = Path(__file__).parent / "fixtures"
 ARRAYS = {
     "left": np.arange(6.0).reshape(2, 3).T,
     "pole": np.array(1j, np.complex64),
@@ -107,8 +111,30 @@ def test_an_impossible_header_is_refused(saved, header, message):
         if header:
             archive.writestr(storage.HEADER, json.dumps(header))
         with archive.open("huge.npy", "w") as member:
-            np.lib.format.write_array_header_1_0(
-                member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
-            )
+            np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
     with pytest.raises(storage.FormatError, match=message):
         storage.read(saved)
+
+
+def test_a_table_saved_in_format_1_still_opens(capsys):
+    fit = torchlr.load(FIXTURES / "format1_table.tlr")
+    np.testing.assert_allclose(fit.matrix(), np.outer([1, 2, 3, 0.5], [10, 12, 14, 16]), atol=1e-6)
+    new = fit.fold_in(rows=np.array([[40, np.nan, np.nan, 64]]))
+    np.testing.assert_allclose(new.matrix(), [[40, 48, 56, 64]], atol=1e-4)
+    assert main(["predict", str(FIXTURES / "format1_table.tlr"), "--at", "Zürich", "Mar", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["values"] == pytest.approx([14])
+
+
+def test_a_series_saved_in_format_1_still_opens(capsys):
+    assert torchlr.load(FIXTURES / "format1_series.tlr").modes().frequency.tolist() == pytest.approx([0.1])
+    assert main(["predict", str(FIXTURES / "format1_series.tlr"), "--forecast", "2", "--json"]) == 0
+    forecast = json.loads(capsys.readouterr().out)
+    assert forecast["time"] == ["2024-01-31", "2024-02-01"]
+    assert forecast["values"][0] == pytest.approx(np.cos(0.2 * np.pi * np.array([30, 31])))
+
+
+def test_unknown_and_absent_optional_arrays_are_tolerated(tmp_path):
+    arrays, meta = storage.read(FIXTURES / "format1_series.tlr")
+    arrays = {name: array for name, array in arrays.items() if not name.startswith("extras/")}
+    storage.write(tmp_path / "fit.tlr", arrays | {"novelty": np.ones(3)}, meta | {"novelty": 1})
+    assert torchlr.load(tmp_path / "fit.tlr").forecast(1).tolist() == pytest.approx([1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import threading
 import warnings
@@ -64,7 +65,8 @@ class Interruption:
         if self.stopped:
             raise KeyboardInterrupt
         self.stopped = True
-        say("stopping with the fit so far; press Ctrl-C again to stop at once")
+        # Unbuffered, since the signal may have arrived in the middle of the bar's own write.
+        os.write(2, b"\ntorchlr: stopping with the fit so far; press Ctrl-C again to stop at once\n")
 
     @contextmanager
     def listening(self) -> Iterator[None]:

@@ -64,9 +64,9 @@ def _text(key: str, value: Any, summary: dict[str, Any]) -> str:
         case "shape":
             return f"{value[0]} x {value[1]}"
         case "step":
-            return f"{value:g} {summary['unit']}".strip()
+            return f"{value:g} {summary['unit'][: -1 if value == 1 else None]}".strip()
         case "status":
-            return f"{value} after {summary['iterations']} iterations"
+            return f"{value} after {summary['iterations']} iteration{'s' * (summary['iterations'] != 1)}"
         case "holdout":
             return "RMSE {rmse:.4g} on {count} hidden values ({baseline}: {baseline_rmse:.4g})".format(**value)
         case "written":

@@ -98,7 +98,7 @@ def _read_mat(path: Path, variable: str | None, usual: Collection[str]) -> Array
         except damage as error:
             raise ValueError(f"{path} is cut short, damaged or not a MATLAB file ({error})") from None
         numeric = [name for name, (_, kind) in listed.items() if kind not in ("char", "cell", "struct", "object")]
-        large = [name for name in numeric if np.prod(listed[name][0], dtype=float) > 1]
+        large = [name for name in numeric if name in usual or np.prod(listed[name][0], dtype=float) > 1]
         name = _choose(path, numeric if variable else large, variable, usual)
         shape, kind = listed[name]
         if kind != "sparse" and np.prod(shape, dtype=float) > storage.MAX_EXPANSION * path.stat().st_size:
