@@ -48,6 +48,12 @@ def test_a_series_keeps_its_own_times(tmp_path, text):
     assert (tmp_path / "out.csv").read_text() == text
 
 
+def test_a_far_forecast_has_the_right_date(tmp_path):
+    (tmp_path / "in.csv").write_text("day,x\n2000-01-01,1\n2000-01-02,2\n")
+    series = read_series(tmp_path / "in.csv")
+    assert series.axis.labels(series.axis.times(np.array([146097]))) == ["2400-01-01"]
+
+
 def test_labels_never_run_as_formulas_and_read_back_unchanged(tmp_path):
     rows, cols = ["=1+1", "@SUM(A1)", "x;=2"], ["-2+3", "+x", "-5", "ok"]
     write_matrix(tmp_path / "out.csv", -abs(VALUES), Matrix(VALUES, rows, cols, "=name"))

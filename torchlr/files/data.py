@@ -66,14 +66,14 @@ class Matrix:
 class TimeAxis:
     """Evenly spaced times: sample k is at `start + k * step`.
 
-    `unit` is "" for plain numbers. Otherwise times count from 1970 in "ns" (nanoseconds) or "M" (months),
+    `unit` is "" for plain numbers. Otherwise times count from 1970 in "us" (microseconds) or "M" (months),
     and a monthly sample falls on `day`, or on the month's last day if that comes first.
     """
 
     name: str
     start: float
     step: float
-    unit: Literal["", "ns", "M"] = ""
+    unit: Literal["", "us", "M"] = ""
     day: int = 1
     utc: bool = False
 
@@ -83,21 +83,21 @@ class TimeAxis:
             months = counts.astype("datetime64[M]")
             last = (months + 1).astype("datetime64[D]") - 1
             return np.minimum(months.astype("datetime64[D]") + (self.day - 1), last)
-        return counts.astype("datetime64[ns]") if self.unit else counts
+        return counts.astype("datetime64[us]") if self.unit else counts
 
     def labels(self, times: np.ndarray) -> list[str]:
         if not self.unit:
             return [f"{time:.15g}" if isinstance(time, float) else str(time) for time in times.tolist()]
-        units = ("s", "ms", "us", "ns") if self.utc else ("D", "s", "ms", "us", "ns")
+        units = ("s", "ms", "us") if self.utc else ("D", "s", "ms", "us")
         exact = (times.astype(f"datetime64[{unit}]") for unit in units)
         coarsest = next(rounded for rounded in exact if (rounded == times).all())
         return np.datetime_as_string(coarsest, timezone="UTC" if self.utc else "naive").tolist()
 
     def interval(self) -> tuple[float, str]:
         """The step, in the unit that people would give it."""
-        if self.unit != "ns":
+        if self.unit != "us":
             return self.step, "months" if self.unit else ""
-        seconds = self.step / 1e9
+        seconds = self.step / 1e6
         for name, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
             if seconds >= size:
                 return seconds / size, name

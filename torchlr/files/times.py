@@ -16,17 +16,8 @@ from .sheet import Sheet
 
 # How far from the grid a time may lie, in steps: enough for rounded times and a logger's jitter.
 _SLACK = 0.1
-_DAY = 86400 * 10**9
-_UNITS = {
-    "ns": 1,
-    "us": 10**3,
-    "ms": 10**6,
-    "s": 10**9,
-    "min": 60 * 10**9,
-    "h": _DAY // 24,
-    "d": _DAY,
-    "w": 7 * _DAY,
-}
+_DAY = 86400 * 10**6
+_UNITS = {"us": 1, "ms": 10**3, "s": 10**6, "min": 60 * 10**6, "h": _DAY // 24, "d": _DAY, "w": 7 * _DAY}
 _MONTHS = {"mo": 1, "y": 12}
 _SHORT_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 
@@ -43,7 +34,7 @@ def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray
             raise ValueError(f"{sheet.where(int(bad.argmax()))}: the time is missing. Fill it in or drop the line")
         return times.real, *_place(sheet, times.real, TimeAxis(name, 0, 1))
     dates, utc = _parse_dates(sheet, cells)
-    axis = TimeAxis(name, 0, 1, "ns", utc=utc)
+    axis = TimeAxis(name, 0, 1, "us", utc=utc)
     months = dates.astype("datetime64[M]")
     days = dates.astype("datetime64[D]")
     day = (days - months).astype(int) + 1
@@ -87,15 +78,15 @@ def _parse_dates(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, bool]:
         if (rest := dates.isna()).any():
             spelled = pd.to_datetime(text[rest].map(_spell_out), format="mixed", errors="coerce", utc=True)
             dates = pd.concat([dates[~rest], spelled]).sort_index() if not rest.all() else spelled
-    bad = (dates.isna() | (dates.dt.year < 1678) | (dates.dt.year > 2261)).to_numpy()
+    bad = dates.isna().to_numpy()
     if bad.any():
         row = int(bad.argmax())
         raise ValueError(
-            f"{sheet.where(row)}: {cells[row]!r} is not a date from 1678 to 2261. Write it like 2024-01-31, "
+            f"{sheet.where(row)}: {cells[row]!r} is not a date. Write it like 2024-01-31, "
             "or pass --time none to take the rows as evenly spaced"
         )
     utc = bool(re.search(r":\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$", cells[0], re.IGNORECASE))
-    return dates.dt.tz_localize(None).to_numpy().astype("datetime64[ns]"), utc
+    return dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]"), utc
 
 
 def _date_clock_times(cells: list[str]) -> list[str]:
@@ -150,7 +141,7 @@ def _year_first(sheet: Sheet, cells: list[str]) -> list[str]:
 
 def _stated_step(text: str, axis: TimeAxis) -> float:
     match = re.fullmatch(r"(\d*\.?\d*(?:e[+-]?\d+)?) ?([a-z]*)", text.lower())
-    units = {"": {"": 1}, "ns": _UNITS, "M": _MONTHS}[axis.unit]
+    units = {"": {"": 1}, "us": _UNITS, "M": _MONTHS}[axis.unit]
     if match and match[2] in units and re.match(r"\.?\d|$", match[1]):
         step = float(match[1] or 1) * units[match[2]]
         if 0 < step < 2**63 and (not axis.unit or step >= 1):
@@ -162,7 +153,7 @@ def _stated_step(text: str, axis: TimeAxis) -> float:
 def _place(sheet: Sheet, times: np.ndarray, axis: TimeAxis) -> tuple[np.ndarray, TimeAxis]:
     order = np.argsort(times, kind="stable")
     start = times[order[0]].item()
-    # Differences of nanoseconds can pass 2^63, which unsigned arithmetic survives.
+    # Differences of whole numbers can pass 2^63, which unsigned arithmetic survives.
     offsets = ((times - start).view(np.uint64) if times.dtype == np.int64 else times - start).astype(float)
     if sheet.options.step:
         step = _stated_step(sheet.options.step, axis)
