@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -19,3 +20,25 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the reference data sets (../shared/data) are absent")
     return folder
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=[False, True], ids=["real", "complex"])
+def is_complex(request):
+    return request.param
+
+
+@pytest.fixture
+def put(device):
+    """Makes a tensor on the test device."""
+    return lambda values: torch.as_tensor(np.ascontiguousarray(values), device=device)
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    """Sends even small sampled problems on the CPU to the compiled kernels."""
+    monkeypatch.setattr("torchlr.operators.sampled_misfit.COMPILE_FROM", 0)

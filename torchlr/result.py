@@ -141,7 +141,7 @@ class Result:
             return f"Result(batch {tuple(self.status.shape)} of {size}, rank {self.left.shape[-1]}, {tally})"
         return (
             f"Result({size}, rank {int(self.rank)}, {Status(int(self.status)).name} after {int(self.iterations)} "
-            f"iterations, residual {float(self.residual):.3g}, noise {float(self.noise):.3g})"
+            f"iterations, residual {self.residual.item():.3g}, noise {self.noise.item():.3g})"
         )
 
 

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import torch
 
 
-def parser(description):
+def parser(description, device=True):
     """The options of every benchmark."""
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--device", default="cpu", help="where torchlr runs (default: cpu)")
+    if device:
+        options.add_argument("--device", default="cpu", help="where torchlr runs (default: cpu)")
     options.add_argument("--repeats", type=int, default=3, help="timings are medians of this many runs")
     return options
 

@@ -61,6 +61,8 @@ class RowLayout:
 
         ordered = in_order(values)
         ordered_weights = None if weights is None else in_order(weights)
+        running = start if ordered_weights is None else np.append(0, ordered_weights.cumsum(dtype=np.float64))[start]
+        self._energy = torch.from_numpy(np.diff(running).astype(ordered.real.dtype).reshape(self._shape))
         if self._is_complex:
             index, start = np.stack([2 * index, 2 * index + 1], -1).reshape(-1), 2 * start
             ordered_weights = None if ordered_weights is None else ordered_weights.repeat(2)
@@ -73,9 +75,7 @@ class RowLayout:
 
     def energy(self) -> Tensor:
         """The sum of each row's weights, (B, n)."""
-        start, _, _, weights = self._entries
-        sums = np.diff(start if weights is None else np.concatenate([[0], weights.cumsum(dtype=np.float64)])[start])
-        return torch.from_numpy((sums / (2 if self._is_complex else 1)).astype(self._real).reshape(self._shape))
+        return self._energy
 
     def _run(
         self, kernel: Any, table: Tensor, before: tuple[Any, ...], after: tuple[Any, ...]
@@ -98,12 +98,19 @@ class RowLayout:
     def solve(
         self, own: Tensor, table: Tensor, shift: Tensor, pull: Tensor, steps: int, tol: float
     ) -> tuple[Tensor, Tensor]:
-        """Each row's ridge regression on `table`, from `own`; and the weighted squared error of `own`, (B,)."""
-        if self._is_complex:
-            shift = shift.repeat_interleave(2, -1)
-        inputs = _array(own), *self._per_row(shift), *self._per_row(pull)
+        """Each row's ridge regression on `table`, from `own`; and the weighted squared error of `own`, (B,).
+
+        `shift` is a diagonal (B, 1, r), or (B, 1, 2, r, r): a matrix, and one to be multiplied by the row's energy.
+        """
+        full = shift.ndim == 5
+        if not full:
+            shift = torch.diag_embed(torch.stack([shift, torch.zeros_like(shift)], 2)).to(own.dtype)
+        if self._is_complex:  # each element becomes a 2 x 2 rotation
+            shift = torch.view_as_real(torch.stack([shift.conj(), 1j * shift.conj()], -2)).flatten(-2).flatten(-3, -2)
+        inputs = _array(own), _array(shift), _array(self.energy()), *self._per_row(pull), self._shape[1]
         if shift.shape[-1] > _LARGEST_DIRECT:
-            return self._run(self._kernels.solve_iterative, table, inputs, (steps, float(tol)))
+            settings = _array(shift.diagonal(dim1=-2, dim2=-1)), full, steps, float(tol)
+            return self._run(self._kernels.solve_iterative, table, inputs, settings)
         inflation = 1 + 4 * shift.shape[-1] * torch.finfo(own.dtype).eps  # rows with too few entries stay put
         return self._run(self._kernels.solve_direct, table, inputs, (inflation,))
 

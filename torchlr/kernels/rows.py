@@ -2,6 +2,7 @@
 
 A row's entries are `start[row] : start[row + 1]` of `index` (the column), `values` and `weights` (None for all ones).
 `own` and `table` are the flattened factors of the rows and of the columns. Every offset is 64 bits wide.
+Each problem has `rows` rows, and a pair of matrices P and E in `shifts`: a row's penalty is P + energy[row] E.
 """
 
 from collections.abc import Callable
@@ -10,13 +11,15 @@ from typing import Any
 import numba
 import numpy as np
 
-from torchlr.kernels.vectors import add_outer, dot, eliminate, load, prefetch, store, zero_matrix, zeros
+# Numba's stubs count an intrinsic's typing context among its arguments.
+# mypy: disable-error-code="call-arg, var-annotated"
+from torchlr.kernels.vectors import add_outer, dot, eliminate, load, load_matrix, prefetch, store, zeros
 
 _AHEAD = 24  # entries between a prefetch and its use; `index` is padded by at least as many
 
 
 def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can be written: compile in each process
@@ -48,15 +51,28 @@ def place(keys: Any, others: Any, source: Any, cursor: Any, index: Any, values: 
 
 
 @_compiled
+def _shifted(shifts: Any, base: int, weight: Any, array: Any, offset: int, lanes: Any) -> Any:
+    """(P + weight E) array[offset:], for the symmetric matrices at `base`."""
+    rank = len(lanes)
+    plain, weighted = zeros(shifts, lanes), zeros(shifts, lanes)
+    for k in range(rank):
+        element = array[np.uint64(offset + k)]
+        plain = plain + load(shifts, base + k * rank, lanes) * element
+        weighted = weighted + load(shifts, base + (rank + k) * rank, lanes) * element
+    return plain + weighted * weight
+
+
+@_compiled
 def solve_direct(
     first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, own: Any,
-    shift: Any, shift_step: int, pull: Any, pull_step: int, out: Any, loss: Any, inflation: float,
+    shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any, inflation: float,
 ) -> None:  # fmt: skip
     """Solve each row's normal equations exactly, with their matrix built in registers in one pass."""
     rank = len(lanes)
     for row in range(first, last):
-        x = load(own, row * rank, lanes)
-        matrix, gradient, total = zero_matrix(table, lanes), zeros(table, lanes), table.dtype.type(0)
+        x, base = load(own, row * rank, lanes), row // rows * 2 * rank * rank
+        matrix, total = load_matrix(shifts, base, energy[row], lanes), table.dtype.type(0)
+        gradient = load(pull, row * pull_step, lanes) - _shifted(shifts, base, energy[row], own, row * rank, lanes)
         for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
             prefetch(table, index[entry + np.uint64(_AHEAD)] * rank, lanes)
             offset = index[entry] * rank
@@ -69,24 +85,24 @@ def solve_direct(
                 factor = factor * weights[entry]
             gradient = gradient + factor * error
             matrix = add_outer(table, offset, factor, matrix)
-        diagonal = load(shift, row * shift_step, lanes)
-        gradient = gradient + load(pull, row * pull_step, lanes) - diagonal * x
-        store(out, row * rank, x + eliminate(matrix, diagonal, gradient, inflation))
+        store(out, row * rank, x + eliminate(matrix, gradient, inflation))
         loss[row] = total
 
 
 @_compiled
 def solve_iterative(
     first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, own: Any,
-    shift: Any, shift_step: int, pull: Any, pull_step: int, out: Any, loss: Any, steps: int, tol: float,
+    shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any, diagonals: Any,
+    full: bool, steps: int, tol: float,
 ) -> None:  # fmt: skip
     """Improve each row by Jacobi-preconditioned CG. Only the first pass over a row misses the cache."""
     rank = len(lanes)
     for row in range(first, last):
         entries = range(np.uint64(start[row]), np.uint64(start[row + 1]))
-        x = load(own, row * rank, lanes)
-        diagonal = load(shift, row * shift_step, lanes)
-        residual = load(pull, row * pull_step, lanes) - diagonal * x
+        x, base = load(own, row * rank, lanes), row // rows * 2 * rank
+        diagonal = load(diagonals, base, lanes) + load(diagonals, base + rank, lanes) * energy[row]
+        image = _shifted(shifts, base * rank, energy[row], own, row * rank, lanes) if full else diagonal * x
+        residual = load(pull, row * pull_step, lanes) - image
         jacobi, total = diagonal, table.dtype.type(0)
         for entry in entries:
             prefetch(table, index[entry + np.uint64(_AHEAD // 3)] * rank, lanes)
@@ -101,12 +117,15 @@ def solve_iterative(
             residual = residual + weighted * error
             jacobi = jacobi + weighted * factor
         direction = residual / jacobi
-        energy = dot(residual, direction)
-        enough = tol * tol * energy
+        size = dot(residual, direction)
+        enough = tol * tol * size
         for _ in range(steps):
-            if not energy > enough:
+            if not size > enough:
                 break
             image = diagonal * direction
+            if full:
+                store(out, row * rank, direction)
+                image = _shifted(shifts, base * rank, energy[row], out, row * rank, lanes)
             for entry in entries:
                 factor = load(table, index[entry] * rank, lanes)
                 along = dot(factor, direction)
@@ -114,11 +133,11 @@ def solve_iterative(
             curvature = dot(direction, image)
             if not curvature > 0:
                 break
-            x = x + direction * (energy / curvature)
-            residual = residual - image * (energy / curvature)
+            x = x + direction * (size / curvature)
+            residual = residual - image * (size / curvature)
             scaled = residual / jacobi
-            previous, energy = energy, dot(residual, scaled)
-            direction = scaled + direction * (energy / previous)
+            previous, size = size, dot(residual, scaled)
+            direction = scaled + direction * (size / previous)
         store(out, row * rank, x)
         loss[row] = total
 
@@ -128,7 +147,7 @@ def spread(
     first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, own: Any,
     own_step: int, data: Any, limits: Any, squared: bool, out: Any, loss: Any,
 ) -> None:  # fmt: skip
-    """Sum each row's table rows, times `data * value - own . table row` clipped at its problem's limit, or its square."""
+    """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared."""
     rank = len(lanes)
     for row in range(first, last):
         x, limit = load(own, row * own_step, lanes), limits[row * len(limits) // len(loss)]

@@ -66,15 +66,19 @@ def _suffix(vector: Vector) -> str:
     return f"v{vector.width}f{vector.dtype.bitwidth}"
 
 
+def _load(builder: Any, vector: Vector, address: Any) -> Any:
+    address = builder.bitcast(address, vector.llvm.as_pointer())
+    inputs = [address, _INT(4), vector.mask(lambda k: k < vector.count), vector.llvm(None)]
+    return _call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector.llvm, inputs)
+
+
 @intrinsic
 def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     """`array[offset : offset + len(lanes)]`."""
     vector = Vector(array.dtype, len(lanes))
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, args), vector.llvm.as_pointer())
-        inputs = [address, _INT(4), vector.mask(lambda k: k < vector.count), vector.llvm(None)]
-        return _call(builder, f"llvm.masked.load.{_suffix(vector)}.p0", vector.llvm, inputs)
+        return _load(builder, vector, _address(context, builder, signature, args))
 
     return vector(array, offset, lanes), emit
 
@@ -126,9 +130,11 @@ def dot(_: Any, first: Any, second: Any) -> Any:
 
 
 def _divide(builder: Any, top: Any, bottom: Any, flags: Any = ()) -> Any:
-    """`top / bottom`, and zero where `bottom` is not positive: padding, empty rows and spent pivots."""
-    zero = top.type(None)
-    return builder.select(builder.fcmp_ordered(">", bottom, zero), builder.fdiv(top, bottom, flags=flags), zero)
+    """`top / bottom`, and zero where `bottom` is negligible: padding, empty rows, dead columns and spent pivots."""
+    zero, is_vector = top.type(None), isinstance(top.type, ir.VectorType)
+    least = 1e-23 if isinstance(top.type.element if is_vector else top.type, ir.FloatType) else 1e-185
+    limit = top.type([least] * top.type.count if is_vector else least)
+    return builder.select(builder.fcmp_ordered(">", bottom, limit), builder.fdiv(top, bottom, flags=flags), zero)
 
 
 def _define(symbol: Any, instruction: Any) -> None:
@@ -156,10 +162,19 @@ _define(operator.truediv, _divide)
 
 
 @intrinsic
-def zero_matrix(_: Any, array: Any, lanes: Any) -> Any:
-    """A square matrix of zeros, as a tuple of its columns."""
-    matrix = types.UniTuple(Vector(array.dtype, len(lanes)), len(lanes))
-    return matrix(array, lanes), lambda context, *_: context.get_constant_null(matrix)
+def load_matrix(_: Any, array: Any, offset: Any, weight: Any, lanes: Any) -> Any:
+    """P + weight E as a tuple of columns, for square matrices P and E that follow each other at `offset`."""
+    vector = Vector(array.dtype, len(lanes))
+    matrix = types.UniTuple(vector, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        start, scale = _address(context, builder, signature, args), _splat(builder, vector, args[2])
+        both = [_load(builder, vector, builder.gep(start, [_INT(k * len(lanes))])) for k in range(2 * len(lanes))]
+        pairs = zip(both[: len(lanes)], both[len(lanes) :], strict=True)
+        columns = [builder.fadd(p, builder.fmul(e, scale, flags=_FAST), flags=_FAST) for p, e in pairs]
+        return context.make_tuple(builder, matrix, columns)
+
+    return matrix(array, offset, array.dtype, lanes), emit
 
 
 @intrinsic
@@ -177,22 +192,22 @@ def add_outer(_: Any, array: Any, offset: Any, vector: Any, matrix: Any) -> Any:
 
 
 @intrinsic
-def eliminate(_: Any, matrix: Any, shift: Any, target: Any, inflation: Any) -> Any:
-    """Solve `(matrix + diag(shift)) x = target` by Gauss-Jordan, with the diagonal times `inflation`."""
+def eliminate(_: Any, matrix: Any, target: Any, inflation: Any) -> Any:
+    """Solve `matrix x = target` by Gauss-Jordan, with the diagonal times `inflation`."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        zero, one = shift.llvm(None), shift.llvm([1.0] * shift.width)
-        grow = _splat(builder, shift, context.cast(builder, args[3], inflation, shift.dtype))
-        only = [shift.mask(k.__eq__) for k in range(shift.count)]
+        zero, one = target.llvm(None), target.llvm([1.0] * target.width)
+        grow = _splat(builder, target, context.cast(builder, args[2], inflation, target.dtype))
+        only = [target.mask(k.__eq__) for k in range(target.count)]
         columns = [
-            builder.select(mask, builder.fmul(builder.fadd(column, args[1]), grow), column)
+            builder.select(mask, builder.fmul(column, grow), column)
             for mask, column in zip(only, cgutils.unpack_tuple(builder, args[0]), strict=True)
         ]
-        columns.append(args[2])
+        columns.append(args[1])
         inverses = zero
         for k, mask in enumerate(only):
             pivot = builder.extract_element(columns[k], _INT(k))
-            inverse = _splat(builder, shift, _divide(builder, builder.extract_element(one, _INT(0)), pivot))
+            inverse = _splat(builder, target, _divide(builder, builder.extract_element(one, _INT(0)), pivot))
             inverses = builder.select(mask, inverse, inverses)
             multipliers = builder.select(mask, zero, builder.fmul(columns[k], inverse))
             for j in range(k + 1, len(columns)):
@@ -200,4 +215,4 @@ def eliminate(_: Any, matrix: Any, shift: Any, target: Any, inflation: Any) -> A
                 columns[j] = builder.fsub(columns[j], removed, flags=("contract",))
         return builder.fmul(columns[-1], inverses)
 
-    return shift(matrix, shift, target, inflation), emit
+    return target(matrix, target, inflation), emit

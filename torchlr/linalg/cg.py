@@ -27,9 +27,9 @@ def conjugate_gradient(
 
     direction = precondition(residual)
     energy = inner(residual, direction)
-    enough = tol**2 * energy
     length, flat = energy, torch.zeros_like(energy)  # the direction's M^-1 norm; a curvature lost in rounding
     eps = torch.finfo(energy.dtype).eps
+    enough = (tol**2 + (4 * eps) ** 2) * energy
     active = energy > 0
     x = torch.zeros_like(residual)
     watch = Watch()

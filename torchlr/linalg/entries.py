@@ -56,7 +56,8 @@ def stored_entries(matrix: Any, name: str) -> Entries:
     elif matrix.layout == torch.sparse_coo:
         indices, values = list(matrix._indices()), _StoredValues.apply(matrix)
     elif matrix.layout in (torch.sparse_csr, torch.sparse_csc):
-        indices, values = _compressed_indices(matrix, name), matrix.values().flatten()
+        # A copy, since a view of a compressed tensor cannot be conjugated.
+        indices, values = _compressed_indices(matrix, name), matrix.values().flatten().clone()
     else:
         return stored_entries(matrix.to_sparse_coo(), name)
     *leading, rows, cols = (as_index(index, name, size) for index, size in zip(indices, shape, strict=True))

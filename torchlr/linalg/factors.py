@@ -58,11 +58,16 @@ def outer(factor: Tensor) -> Tensor:
     return factor.conj()[..., :, None] * factor[..., None, :]
 
 
+def negligible(like: Tensor) -> float:
+    """A size in normalised units below which a curvature counts as zero, since dividing by it could overflow."""
+    return torch.finfo(like.dtype).tiny ** 0.6
+
+
 def cholesky(matrix: Tensor, jitter: float) -> Tensor:
     """A lower factor of a semidefinite matrix whose diagonal is inflated by `jitter`; always invertible."""
     scale = diagonal(matrix)
-    floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
-    extra = torch.where(floor > 0, jitter * scale + floor, 1)
+    top = scale.amax(-1, keepdim=True)
+    extra = torch.where(top > negligible(scale), jitter * scale + torch.finfo(scale.dtype).eps ** 2 * top, 1)
     factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(extra))
     return torch.where((failed > 0)[..., None, None], torch.diag_embed((scale + extra).sqrt()).to(factor), factor)
 
@@ -121,13 +126,18 @@ def squared_norm(factors: Factors) -> Tensor:
     return (gram(factors[0]) * gram(factors[1])).real.sum((-2, -1)).clamp(min=0)
 
 
+def vanishing(factors: Factors) -> float:
+    """The ||X||_F^2 of rounding errors in normalised units. A strong ridge takes X to zero by a steady ratio."""
+    return torch.finfo(factors[0].dtype).eps ** 2 * factors[0].shape[1] * factors[1].shape[1]
+
+
 def relative_change(old: Factors, new: Factors) -> Tensor:
     """||X_new - X_old||_F / ||X_new||_F for pairs in nearly the same basis.
 
     It is taken from the differences of the factors, as a difference of squares would cancel at sqrt(eps).
     """
     moved = torch.cat([new[0] - old[0], old[0]], -1), torch.cat([new[1], new[1] - old[1]], -1)
-    return ratio(squared_norm(moved), squared_norm(new)).sqrt()
+    return (squared_norm(moved) / (squared_norm(new) + vanishing(new))).sqrt()
 
 
 def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:

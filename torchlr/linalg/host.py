@@ -14,7 +14,7 @@ class Watch:
     """Follows a tensor of "still running" flags through a loop.
 
     On CUDA the flags are copied in the background and arrive some steps late, so the loop must freeze what has
-    finished. Processes that share collectives have to leave a loop together, so there it never reports.
+    finished. Processes that share collectives have to leave a loop together, so there it waits for them.
     """
 
     def __init__(self) -> None:
@@ -26,7 +26,7 @@ class Watch:
         if seen is not None or not flags.is_cuda:
             return seen
         if torch.distributed.is_available() and torch.distributed.is_initialized():
-            return None
+            return flags.cpu().numpy()
         if self._pending is not None:
             copy, event = self._pending
             if not event.query():

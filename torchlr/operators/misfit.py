@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.cg import Map, conjugate_gradient
-from torchlr.linalg.factors import Factors, Implicit, diagonal, identity, power, ratio
+from torchlr.linalg.factors import Factors, Implicit, diagonal, identity, negligible, power, ratio
 from torchlr.linalg.svd import truncated_svd
 
 if TYPE_CHECKING:
@@ -20,26 +20,34 @@ if TYPE_CHECKING:
 
 @dataclass
 class Penalty:
-    """The term x^H shift x - 2 Re(x^H pull) on each row x of a factor.
+    """The term x^H (shift + energy blur) x - 2 Re(x^H pull) on each row x of a factor.
 
-    `shift` is (B, 1 or n, r), real and diagonal, or (B, 1 or n, r, r); `pull` is (B, 1 or n, r).
-    `inverse` may hold the inverse of each row's whole normal matrix, where that is already known.
+    Attributes:
+        shift: (B, 1, r), real and diagonal, or (B, 1 or n, r, r).
+        pull: (B, 1 or n, r).
+        inverse: that of each row's whole normal matrix, where it is already known.
+        blur, energy: (B, 1, r, r) and (B, n, 1), or None.
     """
 
     shift: Tensor
     pull: Tensor
     inverse: Tensor | None = None
+    blur: Tensor | None = None
+    energy: Tensor | None = None
 
     @property
     def diagonal(self) -> Tensor:
-        return self.shift if self.shift.ndim == 3 else diagonal(self.shift)
+        own = self.shift if self.shift.ndim == 3 else diagonal(self.shift)
+        return own if self.blur is None else own + self.energy * diagonal(self.blur)
 
     @property
     def matrices(self) -> Tensor:
-        return torch.diag_embed(self.shift) if self.shift.ndim == 3 else self.shift
+        own = torch.diag_embed(self.shift) if self.shift.ndim == 3 else self.shift
+        return own if self.blur is None or self.energy is None else own + self.energy[..., None] * self.blur
 
     def times(self, x: Tensor) -> Tensor:
-        return self.shift * x if self.shift.ndim == 3 else times_rows(self.shift, x)
+        own = self.shift * x if self.shift.ndim == 3 else times_rows(self.shift, x)
+        return own if self.blur is None else own + self.energy * times_rows(self.blur, x)
 
     def descent(self, x: Tensor) -> Tensor:
         """Minus half the gradient."""
@@ -49,9 +57,10 @@ class Penalty:
         return (x.conj() * (self.times(x) - 2 * self.pull)).real.sum((1, 2), dtype=torch.float64)
 
     def plus(self, weight: Tensor, centre: Tensor | None = None) -> Penalty:
-        """With the term weight |x - centre|^2 added; `weight` is (B, 1 or n, r)."""
+        """With the term weight |x - centre|^2 added; `weight` is (B, 1, r)."""
         shift = self.shift + (weight if self.shift.ndim == 3 else weight[..., None] * identity(weight))
-        return Penalty(shift, self.pull if centre is None else self.pull + weight * centre)
+        pull = self.pull if centre is None else self.pull + weight * centre
+        return Penalty(shift, pull, None, self.blur, self.energy)
 
 
 def times_rows(matrices: Tensor, x: Tensor) -> Tensor:
@@ -157,7 +166,7 @@ class Misfit:
         """An approximate inverse of a half-step's normal matrix. It is best when `fixed` has orthogonal columns."""
         scale = torch.addcmul(penalty.diagonal, self.energy[side][..., None], power(fixed).mean(1, keepdim=True))
         floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
-        weights = ratio(torch.ones_like(floor), scale + floor)
+        weights = ratio(torch.ones_like(floor), scale + floor, scale > negligible(scale))
         return lambda x: x * weights
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:

@@ -133,7 +133,10 @@ class CompiledMisfit(SampledMisfit):
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own, table = factors[side], factors[1 - side]
-        return self.layouts[side].solve(own, table, penalty.shift, penalty.pull, accuracy.steps, accuracy.tol)
+        shift = penalty.shift
+        if shift.ndim == 4:
+            shift = torch.stack([shift, torch.zeros_like(shift) if penalty.blur is None else penalty.blur], 2)
+        return self.layouts[side].solve(own, table, shift, penalty.pull, accuracy.steps, accuracy.tol)
 
     def residual(self, factors: Factors | None, **options: Any) -> Implicit:
         def times(side: int, other: Tensor) -> Tensor:

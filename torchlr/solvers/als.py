@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlr.checks import as_count, as_number
-from torchlr.linalg.factors import Factors, best_fit, column_power, ratio, relative_change, with_side
+from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
 from torchlr.operators.misfit import Accuracy
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.priors import rebased, starting_prior
@@ -95,9 +95,9 @@ class ALS(UsesCG):
 def _movement(old: SweepState, new: Factors) -> Tensor:
     """The relative change of X, taken from each factor's own as the columns are orthogonal: one pass, not four."""
     steps = [column_power(new[side] - old.factors[side]) * old.sizes[1 - side] for side in (0, 1)]
-    size = (old.sizes[0] * old.sizes[1]).sum(-1)
+    size = (old.sizes[0] * old.sizes[1]).sum(-1) + vanishing(new)
     moved = (steps[0] + steps[1]).sum(-1)
-    return ratio(moved, torch.maximum(size, moved)).sqrt().double()
+    return (moved / torch.maximum(size, moved)).sqrt().double()
 
 
 def _sprouting(old: Factors, new: Factors) -> Tensor:

@@ -15,7 +15,7 @@ from torchlr.solvers.driver import Control, Method, iterate
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
-from torchlr.structures import Hankel, PositiveSemidefinite
+from torchlr.structures import Hankel, PositiveSemidefinite, Projection
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
 _SCARCE = 3  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
@@ -31,6 +31,9 @@ class Auto(Method):
             return poles.solve_checked(problem, init, control)
         if isinstance(problem.structure, PositiveSemidefinite):
             return GaussNewton().solve(problem, init, control)
+        if isinstance(problem.structure, Projection) and init is None:
+            # A projection that is not convex locks in the mistakes of a rough start.
+            init = self.solve(replace(problem, structure=None), None, control.inner(MAX_ITER)).factors
         if problem.structure is not None:
             return ADLS().solve(problem, init, control)
         if control.tol == 0:
@@ -128,9 +131,3 @@ def _second_opinion(problem: Problem, fit: Solution, index: Tensor, stalled: Ten
     budget = replace(control, max_iter=control.max_iter or MAX_ITER)
     finished = newton.finish(part, state, budget.following(fit, index))
     return fit.merged(index, finished.after(mine.iterations, mine.history))
-
-
-def solve_any_rank(*args):
-    from torchlr.solvers import rank
-
-    return rank.solve_any_rank(*args)

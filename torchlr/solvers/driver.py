@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.linalg.batches import choose, merge, select
+from torchlr.linalg.batches import Tree, choose, merge, select
 from torchlr.linalg.factors import Factors
 from torchlr.linalg.host import Watch
 from torchlr.solvers.priors import Prior
@@ -50,6 +50,10 @@ class Monitor:
 
     def __call__(self, residual: Tensor, snapshot: Callable[[], Solution] | None) -> None:
         """`snapshot` builds the present fit, and is None in a solver's inner runs. Set `stopped` to end the solve."""
+
+    def agreed(self, tree: Tree) -> Tree:
+        """The state as every process is to see it. Processes that share a solve may differ in their rounding."""
+        return tree
 
 
 @dataclass(frozen=True)
@@ -130,6 +134,7 @@ def iterate(
     A finished problem is frozen, and dropped from the work once half of the batch has finished. Where `give_up`
     holds, a problem ends early with the status MAX_ITER, for another method to take over.
     """
+    state = control.monitor.agreed(state)
     max_iter = max_iter if control.max_iter is None else control.max_iter
     zeros = torch.zeros_like(state.loss, dtype=torch.int64)
     budget = max_iter - (zeros if control.spent is None else control.spent)
@@ -147,6 +152,7 @@ def iterate(
 
     for _ in range(0 if control.monitor.stopped else max_iter):
         run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]
+        run = control.monitor.agreed(run)
         history.append(run.residual if index is None else (history[-1].index_copy(0, index, run.residual)))
         view = control.view
         control.monitor(history[-1], view and (lambda view=view: view(solution(gathered()))))  # type: ignore[misc]

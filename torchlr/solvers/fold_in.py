@@ -23,12 +23,7 @@ def coverage(misfit: Misfit, sides: tuple[int, ...], rank: Tensor | int, unpenal
 def fold_in(misfit: Misfit, side: int, fixed: Tensor, shift: Tensor, blur: Tensor, pull: Tensor) -> tuple[Tensor, ...]:
     """The factor of `side`, its status and its relative residual, under the penalty of `Prior.for_new_rows`."""
     rank, energy = fixed.shape[-1], misfit.energy[side][..., None]
-    if misfit.affords_blocks(rank):
-        penalty = Penalty(shift[:, None] + energy[..., None] * blur[:, None], pull[:, None])
-    else:
-        centre = torch.linalg.pinv(shift, hermitian=True) @ pull[..., None]
-        own = diagonal(shift)[:, None]
-        penalty = Penalty(own + energy * diagonal(blur)[:, None], own * centre.mT)
+    penalty = Penalty(shift[:, None], pull[:, None], None, blur[:, None], energy)
     factors = with_side((fixed, fixed), side, fixed.new_zeros(*energy.shape[:2], rank))
     for _ in range(2):  # the second pass refines away the damping of the first
         new = misfit.solve(side, factors, penalty, Accuracy(torch.finfo(fixed.dtype).eps ** 0.5, 4 * rank))[0]

@@ -25,7 +25,7 @@ from torchlr.linalg.factors import (
 from torchlr.operators.misfit import Misfit, Penalty
 from torchlr.solvers.problem import Problem
 
-_BINS = 96  # rows are grouped by their number of measurements, four groups to a doubling
+_BINS = 24  # rows are grouped by their number of measurements, within a factor of two
 
 
 class Prior(ABC):
@@ -104,10 +104,10 @@ class LearnedPrior(Prior):
     Attributes:
         noise: (B,) the noise variance.
         mean, covariance: the prior's, (B, 1, r) and (B, r, r).
-        moment: (B, r) the mean square of each column of the factor.
+        moment: (B, r, r) the factor's Gram matrix over its number of rows.
         doubt: (B, r, r) the posterior covariance, averaged over the rows.
         met_doubt: the same, averaged over the measurements.
-        row_doubt: (B, n, r, r) each row's own, where affordable. Otherwise only diagonals of the averages are used.
+        row_doubt: (B, n, r, r) each row's own, where affordable.
         freedom: (B,) the effective number of parameters.
         bins: (B, 2, bins) how many rows have about each energy, and that energy.
     """
@@ -133,13 +133,13 @@ class LearnedPrior(Prior):
         if misfit.affords_blocks(rank) and not tied:
             rows = left.new_zeros(*left.shape, rank), left.new_zeros(*right.shape, rank)
         energy = [misfit.energy[0] + misfit.energy[1]] * 2 if tied else misfit.energy
-        squares, row, moment = (square, square), square[:, :1], square[:, 0].real
+        squares, row = (square, square), square[:, :1]
         bins = _binned(energy[0]), _binned(energy[1])
         return cls(
             number,
             (row, row),
             squares,
-            (moment, moment),
+            squares,
             squares,
             squares,
             rows,
@@ -155,46 +155,40 @@ class LearnedPrior(Prior):
     def freedoms(self, problem: Problem) -> Factors:
         return self.freedom
 
-    def survivors(self) -> Tensor:
-        """How many columns, the leading ones, the data support: (B,)."""
-        size = self.moment[0] * self.moment[1]
-        doubt = diagonal(self.doubt[0]) * diagonal(self.doubt[1])
+    def survivors(self, problem: Problem) -> Tensor:
+        """How many columns, the leading ones, explain more of y than their parameters would of noise: (B,)."""
+        size = diagonal(self.moment[0]) * diagonal(self.moment[1])
         rounding = (100 * torch.finfo(size.dtype).eps) ** 2 * size.amax(-1, keepdim=True)
-        return (size > 0.25 * doubt + rounding).sum(-1)
+        edge = (problem.shape[0] ** 0.5 + problem.shape[1] ** 0.5) ** 2
+        return (size > ratio(edge * self.noise, problem.misfit.count)[:, None] + rounding).sum(-1)
 
     def _precision(self, side: int) -> Tensor:
         """The prior's inverse covariance times the noise variance; each of two tied factors takes half."""
-        covariance = self.covariance[side]
-        if self.row_doubt is None:
-            covariance = torch.diag_embed(diagonal(covariance)).to(covariance.dtype)
-        return inverse(covariance).mT * (self.noise[:, None, None] / (2 if self.tied else 1))
+        return inverse(self.covariance[side]).mT * (self.noise[:, None, None] / (2 if self.tied else 1))
 
     def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, Prior]:
-        precision = self._precision(side)
-        pull, noise = self.mean[side] @ precision.mT, self.noise[:, None, None]
-        prior = self
-        if self.row_doubt is None:
+        precision, halves = self._precision(side)[:, None], 2 if self.tied else 1
+        pull = self.mean[side] @ precision[:, 0].mT
+        if self.row_doubt is None:  # a row's normal matrix is taken as its energy times the average
             counts, energy = self.bins[side][..., None].unbind(1)
-            own, blur = diagonal(precision)[:, None], diagonal(self.met_doubt[1 - side])[:, None]
-            penalty = Penalty(torch.addcmul(own, misfit.energy[side][..., None], blur), pull)
-            data = energy * self.moment[1 - side][:, None]
-            inverses = ratio(torch.ones_like(data), data + energy * blur + own * (2 if self.tied else 1))
-            freedom = (counts * data * inverses).sum((1, 2)) / (2 if self.tied else 1)
-            doubts = torch.diag_embed(noise * inverses).to(fixed.dtype)
+            blur = self.met_doubt[1 - side][:, None]
+            data = energy[..., None] * self.moment[1 - side][:, None]
+            inverses = inverse(data + energy[..., None] * blur + halves * precision)
+            penalty = Penalty(precision, pull, None, blur, misfit.energy[side][..., None])
         else:
             counts, energy = torch.ones_like(misfit.energy[side][..., None]), misfit.energy[side][..., None]
             data = misfit.blocks(side, outer(fixed))
-            shift = misfit.blocks(side, self.row_doubt[1 - side]) + precision[:, None]
+            shift = misfit.blocks(side, self.row_doubt[1 - side]) + precision
             inverses = inverse(data + shift)
             penalty = Penalty(shift, pull, inverses)
-            freedom = (inverses.conj() * data).real.sum((1, 2, 3))
-            doubts = noise[..., None] * inverses.conj()
-            prior = replace(self, row_doubt=with_side(self.row_doubt, side, doubts))
+        freedom = (counts[..., 0] * (inverses.conj() * data).real.sum((2, 3))).sum(1) / halves
+        doubts = self.noise[:, None, None, None] * inverses.conj()
         weights = torch.cat([counts, counts * energy], -1).mT
         averages = ratio(weights, weights.sum(-1, keepdim=True)).to(doubts.dtype) @ doubts.flatten(2)
-        doubt, met_doubt = averages.unflatten(2, precision.shape[1:]).unbind(1)
+        doubt, met_doubt = averages.unflatten(2, precision.shape[2:]).unbind(1)
         return penalty, replace(
-            prior,
+            self,
+            row_doubt=self.row_doubt and with_side(self.row_doubt, side, doubts),
             doubt=with_side(self.doubt, side, doubt),
             met_doubt=with_side(self.met_doubt, side, met_doubt),
             freedom=with_side(self.freedom, side, freedom),
@@ -232,7 +226,7 @@ class LearnedPrior(Prior):
             return (
                 mean,
                 covariance,
-                diagonal(_congruent(grams[side], change[side])).clamp(min=0) / sizes[side],
+                _congruent(grams[side], change[side]) / sizes[side],
             )
 
         mean, covariance, moment = zip(learned(0), learned(1), strict=True)
@@ -300,7 +294,7 @@ def _congruent(matrices: Tensor, change: Tensor) -> Tensor:
 
 def _binned(energy: Tensor) -> Tensor:
     relative = ratio(energy, energy.mean(-1, keepdim=True))
-    index = (4 * relative.log2() + _BINS // 3).clamp(0, _BINS - 1).long()
+    index = (relative.log2() + _BINS // 3).clamp(0, _BINS - 1).long()
     empty = energy.new_zeros(len(energy), _BINS)
     counts = empty.scatter_add(1, index, torch.ones_like(energy))
     return torch.stack([counts, ratio(empty.scatter_add(1, index, energy), counts)], 1)

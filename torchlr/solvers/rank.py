@@ -54,7 +54,7 @@ def _search(problem: Problem, index: Tensor, factors: Factors | None, control: C
     else:
         fit = GaussNewton().solve(problem, factors, inner)
     assert isinstance(fit.prior, LearnedPrior)
-    ranks = fit.prior.survivors()
+    ranks = fit.prior.survivors(problem)
     full = (ranks == problem.rank) & (problem.misfit.count > problem.freedom())
     if problem.rank >= widest or control.monitor.stopped or not full.any():
         return _grouped(index, fit.factors, ranks)

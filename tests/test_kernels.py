@@ -1,0 +1,143 @@
+"""The compiled sampling path against the PyTorch one and against dense algebra. It is for the CPU alone."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+from draws import error, holed, low_rank, normal
+
+import torchlr
+from torchlr.kernels import rows as kernels
+from torchlr.operators.misfit import Accuracy, Penalty
+from torchlr.operators.sampled_misfit import CompiledMisfit, SampledMisfit
+
+N1, N2, M = 40, 25, 900
+
+
+def both_paths(rng, is_complex, weighted, problems):
+    """Skewed rows, an empty row, an empty column and repeated entries."""
+    rows, cols = (rng.random((problems, M)) ** 3 * (N1 - 1)).astype(int), rng.integers(1, N2, (problems, M))
+    operator = torchlr.Sampling(rows, cols, (N1, N2))
+    y = torch.tensor(normal(rng, problems, M, is_complex=is_complex))
+    if weighted:
+        operator = operator.weighted(torch.tensor(rng.uniform(0.5, 2, (problems, M)) * (rng.random(M) < 0.9)))
+        y = y * operator.weights
+    return CompiledMisfit(operator, y), SampledMisfit(operator, y)
+
+
+@pytest.mark.parametrize(
+    ("rank", "is_complex", "weighted", "problems"),
+    [(3, False, False, 1), (3, True, True, 2), (18, False, False, 2), (9, True, True, 1)],
+)
+def test_the_compiled_path_agrees_with_pytorch(rng, rank, is_complex, weighted, problems):
+    compiled, plain = both_paths(rng, is_complex, weighted, problems)
+
+    def pair():
+        return tuple(torch.tensor(normal(rng, problems, n, rank, is_complex=is_complex)) for n in (N1, N2))
+
+    factors, step, pull = pair(), pair(), pair()
+    assert error(compiled.loss(factors), plain.loss(factors)) < 1e-12
+    ours, theirs = compiled.linearise(factors), plain.linearise(factors)
+    for side in (0, 1):
+        other = step[1 - side]
+        assert error(compiled.energy[side], plain.energy[side]) < 1e-12
+        assert error(ours.descent[side], theirs.descent[side]) < 1e-12
+        assert error(ours.normal(step)[side], theirs.normal(step)[side]) < 1e-12
+        for given in (None, factors):
+            assert error(compiled.residual(given)(side, other), plain.residual(given)(side, other)) < 1e-12
+        shift, blur = ((part.mH @ part)[:, None] / N1 for part in pair())
+        for penalty in (
+            Penalty(torch.tensor(rng.uniform(1, 2, (problems, 1, rank))), pull[side]),
+            Penalty(shift, pull[side][:, :1], None, blur, plain.energy[side][..., None]),
+        ):
+            got, expected = (path.solve(side, factors, penalty, Accuracy(1e-14, 200)) for path in (compiled, plain))
+            assert error(got[0], expected[0]) < 1e-9
+            assert error(got[1], expected[1]) < 1e-12
+    assert error(compiled.directions(None, rank, 0), plain.directions(None, rank, 0)) < 1e-7
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_row_is_solved_as_dense_least_squares_would(rng, dtype):
+    table, values = normal(rng, N2, 3), normal(rng, N2)
+    misfit = CompiledMisfit(
+        torchlr.Sampling([[1] * N2], [list(range(N2))], (2, N2)), torch.tensor(values[None], dtype=dtype)
+    )
+    factors, zero = (torch.ones(1, 2, 3, dtype=dtype), torch.tensor(table[None], dtype=dtype)), torch.zeros(1, 1, 3)
+    left = misfit.solve(0, factors, Penalty(zero.to(dtype), zero.to(dtype)), Accuracy(0, 3))[0][0]
+    assert error(left[1], np.linalg.lstsq(table, values)[0]) < 1e3 * torch.finfo(dtype).eps
+    assert left[0].tolist() == [1, 1, 1]  # an empty row stays where it was
+
+
+def test_offsets_past_two_to_the_31():
+    try:
+        table = np.zeros(3 * 2**30, np.float32)  # never touched, so never resident
+    except MemoryError:
+        pytest.skip("12 GB of address space are not to be had")
+    index = np.zeros(64, np.int32)
+    index[:3] = 2**30 - 1 - np.arange(3)
+    table[-9:] = np.eye(3)[::-1].ravel()
+    values, zero, out = np.array([4, 5, 6], np.float32), np.zeros(18, np.float32), np.zeros(3, np.float32)
+    entries = np.array([0, 3]), index, values, None
+    kernels.solve_direct(
+        0, 1, (0,) * 3, *entries, table, zero, zero, zero, zero, 0, 1, out, np.zeros(1, np.float32), 1.0
+    )
+    assert out.tolist() == [4, 5, 6]
+
+
+def solve_with(threads):
+    before, rng = torch.get_num_threads(), np.random.default_rng(1)
+    X = low_rank(rng, 200, 150, 3)
+    torch.set_num_threads(threads)
+    try:
+        fit = torchlr.complete(holed(rng, X, 5000), 3)
+        assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    return error(fit.matrix(), X)
+
+
+def test_threads_change_nothing(compiled):
+    assert solve_with(1) < 1e-9
+    assert solve_with(3) < 1e-9
+
+
+def use_the_pool():
+    from torchlr.kernels import threads
+
+    torch.set_num_threads(2)
+    done = []
+    threads.run(done.append, [(k,) for k in range(8)])
+    assert sorted(done) == list(range(8))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork here")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_pool_works_after_a_fork():
+    before = torch.get_num_threads()
+    use_the_pool()
+    torch.set_num_threads(before)
+    child = multiprocessing.get_context("fork").Process(target=use_the_pool, daemon=True)
+    child.start()
+    child.join(30)
+    assert child.exitcode == 0
+
+
+def test_small_problems_skip_numba_and_large_ones_need_no_cache_folder():
+    program = """
+import sys, torch, torchlr
+from torchlr.operators import sampled_misfit
+X = torch.arange(1.0, 9)[:, None] * torch.arange(1.0, 7)
+torchlr.complete(X, 1)
+assert "numba" not in sys.modules and "scipy" not in sys.modules
+from numba.core import caching
+def refuse(self):
+    raise OSError("read-only")
+caching._CacheLocator.ensure_cache_path = refuse
+sampled_misfit.COMPILE_FROM = 0
+assert torch.allclose(torchlr.complete(X, 1).matrix(), X, rtol=1e-4)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
