@@ -169,6 +169,7 @@ def test_long_numbers_are_read_exactly(save):
         ("2023-12-31|2024-01-31|2024-03-31", "2024-02-29"),
         ("2023-11|2023-12|2024-02", "2024-01-01"),
         ("Nov-23|Dec-23|Feb-24", "2024-01-01"),
+        ("45322|45323|45325", "2024-02-02"),
         ("2023Q3|2023Q4|2024Q2", "2024-01-01"),
         ("2020-01-01|2021-01-01|2023-01-01", "2022-01-01"),
         ("2024-03-31T00:00+01:00|2024-03-31T01:00+01:00|2024-03-31T04:00+02:00", "2024-03-31T01:00:00Z"),
@@ -181,7 +182,7 @@ def test_long_numbers_are_read_exactly(save):
 )
 def test_absent_times_are_gaps(save, times, expected):
     lines = [f"{time},{value}" for time, value in zip(times.split("|"), (5, 3, 4), strict=True)]
-    series = read_series(save("time,x\n" + "\n".join(lines)))
+    series = read_series(save("date,x\n" + "\n".join(lines)))
     np.testing.assert_array_equal(series.values, [[5, 3, nan, 4]])
     assert series.axis.labels(series.times()[[2]]) == [expected]
 
