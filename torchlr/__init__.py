@@ -31,7 +31,31 @@ _SUBMODULES = ("nn", "distributed", "experiments")
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
-    pass
+    from torchlr.api import complete as complete
+    from torchlr.api import recover as recover
+    from torchlr.api import recover_signal as recover_signal
+    from torchlr.bounds import Bound as Bound
+    from torchlr.bounds import crb as crb
+    from torchlr.metrics import nmse as nmse
+    from torchlr.metrics import smnr as smnr
+    from torchlr.metrics import srer as srer
+    from torchlr.modes import Modes as Modes
+    from torchlr.monitor import Checkpoint as Checkpoint
+    from torchlr.operators.convert import check_adjoint as check_adjoint
+    from torchlr.operators.fourier import Fourier as Fourier
+    from torchlr.operators.linear_operator import LinearOperator as LinearOperator
+    from torchlr.operators.rank_one import RankOne as RankOne
+    from torchlr.operators.sampling import Sampling as Sampling
+    from torchlr.result import Result as Result
+    from torchlr.result import load as load
+    from torchlr.solvers.adls import ADLS as ADLS
+    from torchlr.solvers.ale import ALE as ALE
+    from torchlr.solvers.als import ALS as ALS
+    from torchlr.solvers.gauss_newton import GaussNewton as GaussNewton
+    from torchlr.solvers.solution import RecoveryWarning as RecoveryWarning
+    from torchlr.solvers.solution import Status as Status
+    from torchlr.structures import LinearStructure as LinearStructure
+    from torchlr.structures import Projection as Projection
 
 
 def __getattr__(name: str) -> Any:

@@ -18,7 +18,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return array.view(array.real.dtype)
 
 
-def _empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+def huge_empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """A tensor on NumPy's memory, which comes in huge pages: random access then misses the TLB far less."""
     size = int(np.prod(shape)) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
@@ -80,7 +80,7 @@ class RowLayout:
     def _run(
         self, kernel: Any, table: Tensor, before: tuple[Any, ...], after: tuple[Any, ...]
     ) -> tuple[Tensor, Tensor]:
-        out, loss = _empty((*self._shape, table.shape[-1]), table.dtype), np.empty(self._shape, self._real)
+        out, loss = huge_empty((*self._shape, table.shape[-1]), table.dtype), np.empty(self._shape, self._real)
         lanes = (0,) * (table.shape[-1] * (2 if self._is_complex else 1))
         if self._is_complex:
             table = torch.stack([table.conj(), 1j * table.conj()], -2)

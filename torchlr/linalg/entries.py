@@ -40,7 +40,22 @@ class _StoredValues(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return torch.sparse_coo_tensor(ctx.indices, grad, ctx.shape, check_invariants=False)
+        # A sparse gradient has one value for each position, which torch hands to each repeat of it.
+        keys = ctx.indices[0]
+        for index, size in zip(ctx.indices[1:], ctx.shape[1:], strict=True):
+            keys = keys * size + index
+        keys, order = keys.sort()
+        _, place, counts = keys.unique_consecutive(return_inverse=True, return_counts=True)
+        grad = grad[order]
+        means = grad.new_zeros(len(counts)).index_add(0, place, grad) / counts
+        if (means[place] - grad).abs().max() > 1e-4 * grad.abs().max():
+            warnings.warn(
+                "Repeats of an index have different gradients, and a sparse tensor can only give each their mean; "
+                "pass the values to recover with a torchlr.Sampling instead.",
+                stacklevel=1,
+            )
+        first = ctx.indices[:, order[counts.cumsum(0) - counts]]
+        return torch.sparse_coo_tensor(first, means, ctx.shape, is_coalesced=True, check_invariants=False)
 
 
 def stored_entries(matrix: Any, name: str) -> Entries:

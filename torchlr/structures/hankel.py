@@ -10,7 +10,7 @@ from torchlr.structures.base import Linear
 
 
 @cache
-def fast_length(size: int) -> int:
+def _fast_length(size: int) -> int:
     """The least length of the form 2^a 3^b 5^c that holds `size`; importing SciPy's takes longer than most solves."""
     odd = (3**b * 5**c for b in range(4) for c in range(3))
     return min(factor << (-(-size // factor) - 1).bit_length() for factor in odd)
@@ -68,7 +68,7 @@ class Hankel(Linear):
         return rows.flip(-1) if self.toeplitz else rows
 
     def _spectrum(self, rows: Tensor) -> Tensor:
-        return (torch.fft.fft if rows.is_complex() else torch.fft.rfft)(rows, fast_length(self.size))
+        return (torch.fft.fft if rows.is_complex() else torch.fft.rfft)(rows, _fast_length(self.size))
 
     def _sequence(self, spectrum: Tensor, is_complex: bool) -> Tensor:
-        return (torch.fft.ifft if is_complex else torch.fft.irfft)(spectrum, fast_length(self.size))
+        return (torch.fft.ifft if is_complex else torch.fft.irfft)(spectrum, _fast_length(self.size))
