@@ -32,12 +32,14 @@ def report(
         signal = structure.parameters(factors)
     iterations = int(solution.iterations.max())
 
+    last = solution.history[:, iterations - 1].square() * misfit.total_power if iterations else misfit.total_power
     if loss is None and not final and iterations:
-        loss = solution.history[:, iterations - 1].square() * misfit.total_power
+        loss = last
     elif loss is None and signal is not None and problem.parameter_map.samples is not None:
         loss = misfit.squares(problem.y - problem.parameter_map.forward(signal[:, None])[:, 0])
     elif loss is None:
         loss = misfit.loss(factors)
+    loss = torch.where(loss.isfinite(), loss, last)  # a user's operator may have broken down
     total_power = misfit.squares(problem.y) if loss.requires_grad else misfit.total_power
     noise, noise_scale = solution.noise, problem.noise_scale
     if noise is None and solution.prior is not None:
@@ -49,7 +51,7 @@ def report(
 
     # These conventions make the factors functions of X, whatever way the solver came, so each has a gradient of its
     # own. Only a learned prior keeps the basis that it chose, as `fold_in` needs them in that.
-    if final and (structure is not None or problem.ridge is not None):
+    if final and (structure is not None or solution.prior is None or solution.prior.deviation is None):
         factors = balance(factors)[0]
     turns = _phases(factors[0])
     within = torch.arange(factors[0].shape[-1], device=loss.device) < solution.rank[:, None, None]

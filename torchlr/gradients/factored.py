@@ -5,10 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlr.gradients import compiled
 from torchlr.gradients.minimum import Minimum
+from torchlr.linalg.batches import choose
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
 from torchlr.operators.misfit import Penalty
+from torchlr.operators.sampled_misfit import CompiledMisfit
 from torchlr.solvers.priors import Prior, Ridge
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
@@ -50,14 +53,14 @@ class FactoredMinimum(Minimum):
         problem, factors = self.problem, self.solution.factors
         prior: Prior = self.solution.prior or Ridge.of(problem, problem.ridge)
         penalties = [prior.penalty(problem.misfit, side, factors[1 - side])[0] for side in (0, 1)]
-        unpenalised = penalties[0].diagonal.amax((1, 2)) == 0
+        unpenalised = penalties[0].diagonal[:, :, 0].amax(1) == 0
         project = self._projection(unpenalised)
         gradient = project(gradient)
         singular = unpenalised & (self.solution.status & int(Status.UNDERDETERMINED) != 0)
         step, exact = self._solve(gradient * ~singular[:, None, None], penalties, project, curved=True)
         exact &= ~singular
         if not exact.all():
-            damped = [penalty.plus(_DAMPING * self._diagonal(side)) for side, penalty in enumerate(penalties)]
+            damped = [penalties[side].plus(_DAMPING * self._diagonal(side).mean(1, keepdim=True)) for side in (0, 1)]
             rough = self._solve(gradient * ~exact[:, None, None], damped, project, curved=False)[0]
             step = torch.where(exact[:, None, None], step, rough.nan_to_num(0, 0, 0))
         return step, exact & ~(unpenalised & self._deficient())
@@ -65,12 +68,12 @@ class FactoredMinimum(Minimum):
     def _solve(self, gradient: Tensor, penalties: list[Penalty], project: Map, curved: bool) -> tuple[Tensor, Tensor]:
         """CG with the Hessian, or without `curved` its Gauss-Newton part; and whether that reached the solution."""
         misfit, factors = self.problem.misfit, self.solution.factors
-        normal, residual = misfit.linearise(factors).normal, misfit.residual(factors)
+        near, residual = misfit.linearise(factors), misfit.residual(factors)
         inverses = [self._preconditioner(side, penalties[side]) for side in (0, 1)]
 
         def hessian(step: Tensor) -> Tensor:
             parts = self._sides(step)
-            images = [image + penalties[side].times(parts[side]) for side, image in enumerate(normal(parts))]
+            images = [image + penalties[side].times(parts[side]) for side, image in enumerate(near.normal(parts))]
             if curved:
                 images = [image - residual(side, parts[1 - side]) for side, image in enumerate(images)]
             return project(torch.cat(images, 1))
@@ -78,12 +81,27 @@ class FactoredMinimum(Minimum):
         def precondition(step: Tensor) -> Tensor:
             return project(torch.cat([inverses[side](part) for side, part in enumerate(self._sides(step))], 1))
 
-        def size(step: Tensor) -> Tensor:
-            return (step.conj() * precondition(step)).real.sum((1, 2))
+        def size(rest: Tensor) -> Tensor:
+            return _inner(rest, precondition(rest))
 
-        tol = torch.finfo(gradient.dtype).eps ** 0.6
-        step = conjugate_gradient(hessian, gradient, precondition, tol=tol, max_steps=_MOST_STEPS)
-        return step, size(gradient - hessian(step)) <= tol * size(gradient)
+        tol = 1e-3 if gradient.real.dtype == torch.float32 else 1e-9
+        rough = precondition(gradient)
+        whole = left = _inner(gradient, rough)
+        step, rest = torch.zeros_like(gradient), gradient
+        if curved and self._sweeps_serve(penalties[0]):
+            guess = project(compiled.response(misfit, factors, near.descent, penalties, self._sides(gradient), rough))
+            missed = gradient - hessian(guess)
+            helps = (left := size(missed)) < whole
+            step, rest, left = choose(helps[:, 0, 0], (guess, missed, left), (step, rest, whole))
+            if (left <= tol**2 * whole).all():
+                return step, torch.ones_like(helps[:, 0, 0])
+        fall = tol * ratio(whole, left).sqrt()
+        step = step + conjugate_gradient(hessian, rest, precondition, tol=fall, max_steps=_MOST_STEPS)
+        return step, (size(gradient - hessian(step)) <= tol * whole / 10)[:, 0, 0]
+
+    def _sweeps_serve(self, penalty: Penalty) -> bool:
+        """Whether there is a compiled half-step for this problem: it takes one shift for all rows."""
+        return isinstance(self.problem.misfit, CompiledMisfit) and not self.tied and penalty.shift.shape[1] == 1
 
     def _energy(self, side: int) -> Tensor:
         energy = self.problem.misfit.energy
@@ -94,11 +112,13 @@ class FactoredMinimum(Minimum):
         return self._energy(side) * power(self.solution.factors[1 - side]).mean(1, keepdim=True)
 
     def _preconditioner(self, side: int, penalty: Penalty) -> Map:
-        if not self.tied:
-            return self.problem.misfit.preconditioner(side, self.solution.factors[1 - side], penalty)
-        # One side's own blocks are singular where only a triangle of X is observed.
-        scale = self._diagonal(side) + penalty.diagonal
-        return lambda step: ratio(step, scale)
+        misfit, fixed = self.problem.misfit, self.solution.factors[1 - side]
+        if self.tied:  # one side's own blocks are singular where only a triangle of X is observed
+            scale = self._diagonal(side) + penalty.diagonal
+            return lambda step: ratio(step, scale)
+        if self._sweeps_serve(penalty) and fixed.shape[-1] * (1 + fixed.is_complex()) <= compiled.WIDEST_EXACT:
+            return compiled.row_inverse(misfit, side, fixed, penalty)
+        return misfit.preconditioner(side, fixed, penalty)
 
     def _active(self) -> Tensor:
         """(B, r): the columns within each problem's rank."""
@@ -135,3 +155,7 @@ class FactoredMinimum(Minimum):
             return torch.cat([to_left - left @ change, to_right + right @ change.mT], 1)
 
         return project
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    return (first.conj() * second).real.sum((1, 2), keepdim=True)
