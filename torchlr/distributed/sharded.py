@@ -1,0 +1,72 @@
+"""Any operator, with its measurements split between processes: every adjoint is a sum over them."""
+
+import torch
+from torch import Tensor
+
+from torchlr.distributed.group import Group
+from torchlr.linalg.factors import Factors, Implicit
+from torchlr.operators.base import LinearMap, Operator, ParameterMap
+from torchlr.structures.base import Linear
+
+
+def summed(matrix: Implicit, group: Group) -> Implicit:
+    """The sum of the processes' matrices."""
+    return lambda side, other: group.total(matrix(side, other))
+
+
+def summed_parameters(local: ParameterMap, group: Group) -> ParameterMap:
+    """The map of which each process has some rows."""
+    return local._replace(adjoint=lambda v: group.total(local.adjoint(v)))
+
+
+class Sharded(Operator):
+    """The stack of the processes' prepared operators. Measurements, and so `m`, are this process's alone."""
+
+    def __init__(self, local: Operator, group: Group) -> None:
+        self.local, self.group, self.shape, self.m, self.real = local, group, local.shape, local.m, local.real
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return self.local.apply(left, right)
+
+    def back_project(self, v: Tensor) -> Implicit:
+        return summed(self.local.back_project(v), self.group)
+
+    def half(self, side: int, fixed: Tensor) -> LinearMap:
+        local = self.local.half(side, fixed)
+        return local._replace(adjoint=lambda v: self.total(local.adjoint(v)))
+
+    def restrict(self, structure: Linear) -> ParameterMap:
+        # Solvers take a short cut where there are `samples`, which another process's operator may lack.
+        return summed_parameters(self.local.restrict(structure), self.group)._replace(samples=None)
+
+    def energy(self, like: Tensor) -> Factors:
+        rows, cols = (self.total(part.expand(len(like), -1)) for part in self.local.energy(like))
+        return rows, cols
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.group.total(partial)
+
+    def select(self, index: Tensor) -> Operator:
+        return Sharded(self.local.select(index), self.group)
+
+
+class Idle(Operator):
+    """The operator of a process that has no measurements."""
+
+    m = 0
+
+    def __init__(self, shape: tuple[int, int], real: bool) -> None:
+        self.shape, self.real = shape, real
+
+    def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        return left.new_zeros(len(left), 0)
+
+    def back_project(self, v: Tensor) -> Implicit:
+        return lambda side, other: v.new_zeros(len(v), self.shape[side], other.shape[-1])
+
+    def restrict(self, structure: Linear) -> ParameterMap:
+        return ParameterMap(lambda h: h[..., :0], lambda v: v.new_zeros(*v.shape[:2], structure.size))
+
+    def energy(self, like: Tensor) -> Factors:
+        rows, cols = (torch.zeros(1, n, dtype=like.real.dtype, device=like.device) for n in self.shape)
+        return rows, cols
