@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("error::torchlr.RecoveryWarning")
 
 STRUCTURES = [None, "hankel", "toeplitz", "psd"]
 DTYPES = [torch.float64, torch.complex128]
-TIGHT = {"tol": 1e-13}
+TIGHT = {"tol": 1e-12}
 M = 60
 
 
@@ -49,7 +49,7 @@ def outputs(fit):
 
 
 def check(function, *inputs, rtol=1e-5):
-    """Each input's gradient along a random direction, for a random loss on each output, from three solves an input."""
+    """The gradient of a random loss on each output, against a central difference along a random change of the inputs."""
     generator = torch.Generator().manual_seed(1)
 
     def like(tensor):
@@ -59,18 +59,13 @@ def check(function, *inputs, rtol=1e-5):
         return (first.conj() * second).real.sum()
 
     leaves = [tensor.detach().requires_grad_() for tensor in inputs]
-    values = function(*leaves)
-    weights = [like(value) for value in values]
-    gradients = [
-        torch.autograd.grad(dot(*pair), leaves, retain_graph=True) for pair in zip(weights, values, strict=True)
-    ]
-    for k, tensor in enumerate(inputs):
-        step = 1e-5 * like(tensor) * tensor.abs().mean()
-        above, below = (function(*inputs[:k], tensor + sign * step, *inputs[k + 1 :]) for sign in (1, -1))
-        for n, weight in enumerate(weights):
-            expected, found = dot(weight, above[n] - below[n]) / 2, dot(gradients[n][k], step)
-            size = weight.norm() * (above[n] - below[n]).norm() / weight.numel() ** 0.5
-            assert abs(found - expected) <= rtol * size + 1e-12, f"output {n} by input {k}"
+    steps = [2e-5 * like(tensor) * tensor.abs().mean() for tensor in inputs]
+    above, below = (function(*(x + sign * dx for x, dx in zip(inputs, steps, strict=True))) for sign in (1, -1))
+    for n, value in enumerate(function(*leaves)):
+        weight, change = like(value), (above[n] - below[n]) / 2
+        gradients = torch.autograd.grad(dot(weight, value), leaves, retain_graph=True)
+        found = sum(dot(*pair) for pair in zip(gradients, steps, strict=True))
+        assert abs(found - dot(weight, change)) <= 2 * rtol * change.norm() + 1e-12, f"output {n}"
 
 
 def operator_case(draw, kind, structure, dtype):

@@ -51,12 +51,14 @@ def report(
 
     # These conventions make the factors functions of X, whatever way the solver came, so each has a gradient of its
     # own. Only a learned prior keeps the basis that it chose, as `fold_in` needs them in that.
-    if final and (structure is not None or solution.prior is None or solution.prior.deviation is None):
+    rebased = final and (structure is not None or solution.prior is None or solution.prior.deviation is None)
+    if rebased:
         factors = balance(factors)[0]
     turns = _phases(factors[0])
     within = torch.arange(factors[0].shape[-1], device=loss.device) < solution.rank[:, None, None]
     scale = problem.scale[:, None, None]
-    left, right = (factor * (turn * within * scale.sqrt()) for factor, turn in zip(factors, turns, strict=True))
+    times = Tensor.mul_ if rebased and not torch.is_grad_enabled() else Tensor.mul  # the factors may be very long
+    left, right = (times(factor, turn * within * scale.sqrt()) for factor, turn in zip(factors, turns, strict=True))
     if isinstance(structure, PositiveSemidefinite):
         right = left.conj().resolve_conj()
 

@@ -133,14 +133,14 @@ def run(
             init = _initial(saved or options.init, problem, batch, options)
             if options.rank is None:
                 solution = solve_any_rank(options.method, problem, init, control)
+            elif recording:
+                solution = unrolled.solve(options.method, problem, init, control)
             else:
                 solution = options.method.solve(problem, init, control)
     finally:
         observer.close()
     solution, loss = control.view(solution), None
-    if recording:
-        solution = unrolled.first_order(solution)
-    elif traced:
+    if traced and not recording:
         solution, loss = attach(problem, diagnosed(problem, solution))
     with torch.set_grad_enabled(traced):
         result = marked(report(problem, solution, batch, loss=loss))

@@ -30,16 +30,19 @@ def small_problems(count, device):
     }
 
 
-def batch_against_loop(count, device, repeats):
+def batch_against_loop(count, looped, device, repeats):
     print(f"{count} problems of 32 x 32: batch s, loop s, speed-up (by CPU time), largest relative difference")
+    if looped < count:
+        print(f"  (the loop is timed on the first {looped}, and scaled)")
     for name, solve in small_problems(count, device).items():
         solve(0)
         start = time.process_time()
         together, batch = harness.timed(lambda solve=solve: solve(slice(None)).matrix(), repeats)
         middle = time.process_time()
-        apart, loop = harness.timed(lambda solve=solve: torch.stack([solve(k).matrix() for k in range(count)]))
-        by_cpu = (time.process_time() - middle) * repeats / (middle - start)
-        gap = ((batch - loop).norm(dim=(1, 2)) / loop.norm(dim=(1, 2))).max()
+        apart, loop = harness.timed(lambda solve=solve: torch.stack([solve(k).matrix() for k in range(looped)]))
+        by_cpu = (time.process_time() - middle) * count / looped * repeats / (middle - start)
+        apart *= count / looped
+        gap = ((batch[:looped] - loop).norm(dim=(1, 2)) / loop.norm(dim=(1, 2))).max()
         print(f"  {name:26} {together:6.2f} {apart:6.2f} {apart / together:5.1f}x ({by_cpu:.1f}x) {gap:.0e}")
 
 
@@ -79,11 +82,13 @@ def main():
     options = harness.parser(__doc__)
     options.add_argument("--only", choices=["batch", "backward"])
     options.add_argument("--problems", type=int, default=200, help="in the batch (default: 200)")
+    options.add_argument("--looped", type=int, help="time the loop on this many only (default: all)")
     options.add_argument("--size", type=int, default=100_000, help="of the large matrix (default: 100000)")
     options = options.parse_args()
+    looped = min(options.looped or options.problems, options.problems)
     print(harness.machine())
     if options.only != "backward":
-        batch_against_loop(options.problems, options.device, options.repeats)
+        batch_against_loop(options.problems, looped, options.device, options.repeats)
     if options.only != "batch":
         large_backward(options.size, 40 * options.size, options.device, options.repeats)
 

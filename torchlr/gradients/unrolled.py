@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchlr.gradients.guards import guarded, refuse_second_order
 from torchlr.gradients.semidefinite import TracedSemidefinite
-from torchlr.linalg.factors import ratio
+from torchlr.linalg.batches import select
+from torchlr.linalg.factors import Factors, ratio
 from torchlr.operators.noise import Diagonal
 from torchlr.operators.whitened import whiten
+from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, warn
 from torchlr.structures import PositiveSemidefinite
@@ -31,7 +33,24 @@ def recorded(problem: Problem) -> Problem:
     return replace(problem, misfit=misfit, scale=problem.scale * unit, ridge=ridge)
 
 
-def first_order(solution: Solution) -> Solution:
+def solve(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """`method.solve` for a `recorded` problem. Problems whose y is zero, as in padding, stay out of the graph.
+
+    Their iterates have no rank, and their NaN gradients would spoil those of all that the batch shares.
+    """
+    blank = problem.misfit.total_power == 0
+    if init is not None or not blank.any() or blank.all():
+        return _first_order(method.solve(problem, init, control))
+    live, outer = (~blank).nonzero()[:, 0], control.view
+    part = problem.select(live)  # first, so that what the misfit caches has its graph
+    with torch.no_grad():
+        zeros = method.solve(problem.select(blank.nonzero()[:, 0]), None, control.inner(1))
+    whole = select(zeros, (blank.cumsum(0) - 1).clamp(min=0))
+    control = replace(control, view=outer and (lambda fit: outer(whole.merged(live, fit))))
+    return _first_order(whole.merged(live, method.solve(part, None, control)))
+
+
+def _first_order(solution: Solution) -> Solution:
     """The solution with second derivatives refused: the decompositions on the way carry only the first."""
     left, right = (guarded(factor, lambda _: refuse_second_order()) for factor in solution.factors)
     return replace(solution, left=left, right=right)
