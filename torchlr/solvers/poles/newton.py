@@ -65,12 +65,25 @@ def residual(data: Observations, fit: Fit) -> Tensor:
     return torch.cat([y - (basis @ fit.coefficients[..., None])[..., 0] for basis, y in data.blocks(fit.system)], 1)
 
 
+def _passed(gram: Tensor, factor: Tensor) -> Tensor:
+    """The energy over all samples that unit noise on the data gives to a fit with this R factor."""
+    inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=True)
+    return ((gram @ inverse) * inverse.conj()).real.sum((1, 2)).abs()
+
+
 def spread(data: Observations, fit: Fit) -> Tensor:
     """The noise that the amplitudes pass to the whole sequence, (B,): about 1 for each pole that is seen well."""
     rank = fit.poles.shape[-1]
-    factor = fit.triangle[:, :rank, :rank]
-    inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=True)
-    return ((gramian(fit.system, data.length) @ inverse) * inverse.conj()).real.sum((1, 2)).abs()
+    return _passed(gramian(fit.system, data.length), fit.triangle[:, :rank, :rank])
+
+
+def runs_away(data: Observations, fit: Fit) -> Tensor:
+    """Whether the sequence is far larger in the gaps than on the data, and of unknown size there: (B,)."""
+    rank, gram = fit.poles.shape[-1], gramian(fit.system.repeated(2), data.length)
+    energy = (fit.coefficients.conj()[:, None] @ gram[:, :rank, :rank] @ fit.coefficients[..., None]).real[:, 0, 0]
+    unsure = data.noise(fit.loss, rank) * _passed(gram, fit.triangle[:, :-1, :-1]) > energy / 4
+    # This large, it is rounding that holds the mode in check, and that would pass for information.
+    return (energy > 4) & (unsure | (energy > 1e24))
 
 
 def _curve(factor: Tensor, target: Tensor, curvature: Tensor) -> Tensor:

@@ -85,8 +85,9 @@ class Path:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
-                # In a very short record no mode stands out until nearly all are in, and every rank is cheap.
-                going &= (beam.rank < self.preferred() + (6 if search.data.real else 4)) | (search.data.count <= 64)
+                # In a very short record no mode stands out until nearly all are in.
+                early = (search.data.count <= 64) & (beam.rank * search.data.unknowns < 28)
+                going &= early | (beam.rank < self.preferred() + (6 if search.data.real else 4))
             if not going.any():
                 return
             carried = [starts.only(going) for starts in carried]
@@ -140,5 +141,4 @@ def at_best_rank(search: Search, most: int) -> Model:
         path.prune(changed)
         changed = path.rescue(path.preferred() * changed)
     path.prune(changed)
-    ranks = path.preferred()
-    return path.model(ranks, max(1, int(ranks.max())))
+    return path.model(path.preferred(), most)

@@ -10,16 +10,15 @@ from torchlr.linalg.batches import tree_map
 from torchlr.linalg.factors import power
 from torchlr.solvers.poles.basis import invert, radius
 from torchlr.solvers.poles.observations import Observations, share
-from torchlr.structures.hankel import fast_length
 
-# Across a long gap, neighbouring fringes of an undamped mode differ by a few percent, and only a fine grid
-# tells them apart. It is used up to this many bins.
-_FINE_BINS = 1 << 18
+# Bins for each sample, undamped and damped. Across a long gap, neighbouring fringes of an undamped mode differ by a
+# few percent, and only a fine grid tells them apart. Past `_FINE_BINS`, the FFTs would be most of the solve.
+_FINE, _COARSE, _FINE_BINS = (6, 1.5), (1.5, 1), 1 << 17
 
 
 @dataclass
 class Peaks:
-    """Poles (B, k), best first, and about what each would take off the loss."""
+    """Poles (B, k), and about what share of the loss each would take off."""
 
     poles: Tensor
     gain: Tensor
@@ -47,7 +46,8 @@ def _taper(values: Tensor, rate: float) -> Tensor:
 def _periodogram(values: Tensor, rate: float) -> Tensor:
     tapered = _taper(values, rate)
     span = max(tapered.shape[-1], 8)
-    size = 2 * fast_length(span if rate else max(span, min(4 * span, _FINE_BINS // 2)))
+    bins = max(_COARSE[rate != 0] * span, min(_FINE[rate != 0] * span, _FINE_BINS))
+    size = 1 << (math.ceil(bins) - 1).bit_length()  # planning any other length takes longer than the transform
     return power(torch.fft.fft(tapered, size) if values.is_complex() else torch.fft.rfft(tapered, size))
 
 
@@ -68,8 +68,8 @@ def _summits(heights: Tensor, count: int) -> tuple[Tensor, Tensor]:
     return (middle + 0.25 * (high - low) * shift).square(), bins + shift
 
 
-def _distinct(peaks: Peaks, count: int, length: int) -> Peaks:
-    """The best peaks that are not the same mode seen at another decay rate."""
+def _distinct(peaks: Peaks, count: int, length: int) -> Tensor:
+    """The poles of the best peaks that are not the same mode seen at another decay rate."""
     grows = peaks.poles.abs() > radius(length) ** 0.5
     nodes = torch.where(grows, invert(peaks.poles), peaks.poles) * math.exp(-2 / length)
     room, gain, chosen = 1 - power(nodes), peaks.gain, [peaks.gain.argmax(1, keepdim=True)]
@@ -78,8 +78,7 @@ def _distinct(peaks: Peaks, count: int, length: int) -> Peaks:
         coherence = room * room.gather(1, last) / power(1 - nodes * nodes.gather(1, last).conj())
         gain = gain.masked_fill((coherence > 0.5) & (grows == grows.gather(1, last)), -1.0)
         chosen.append(gain.argmax(1, keepdim=True))
-    index = torch.cat(chosen, 1)
-    return Peaks(peaks.poles.gather(1, index), peaks.gain.gather(1, index))
+    return peaks.poles.gather(1, torch.cat(chosen, 1))
 
 
 @dataclass(frozen=True)
@@ -105,10 +104,9 @@ class Scanner:
     def select(self, index: Tensor) -> "Scanner":
         return Scanner([share(energy, index) for energy in self.energies])
 
-    def peaks(self, data: Observations, residual: Tensor, count: int) -> list[Peaks]:
+    def peaks(self, data: Observations, residual: Tensor, count: int) -> list[Tensor]:
         """The `count` best single poles and, for real data, the best upper poles of conjugate pairs."""
-        scale = residual.norm(dim=1, keepdim=True).clamp(min=1e-150)
-        correlation = _single(data.adjoint(residual / scale))
+        correlation = _single(data.adjoint(residual / residual.norm(dim=1, keepdim=True).clamp(min=1e-150)))
         found: list[list[Peaks]] = [[], []] if data.real else [[]]
         for rate, energy in zip(_rates(data.length), self.energies, strict=True):
             heights = _periodogram(correlation, rate).div_(energy)
@@ -123,5 +121,12 @@ class Scanner:
                 gain, bins = 2 * gain, bins.clamp(0.5, size / 2 - 0.5)
             angle = bins * math.copysign(2 * math.pi / size, rate)
             found[-1].append(Peaks(torch.exp(1j * angle - rate), gain))
+            if rate == 0 and data.length > _FINE_BINS // 2 and count == 1:
+                # A long scan is costly, and a peak this far above any noise is a mode whatever else there is.
+                plain = (gain > 0.05) & (gain * data.count[:, None] > 20 * math.log(data.length))
+                for kind in found:
+                    kind[0].gain = kind[0].gain + 1e3 * plain
+                if plain.all():
+                    break
         merged = (tree_map(lambda *parts: torch.cat(parts, 1), *kind) for kind in found)
-        return [_distinct(Peaks(one.poles, one.gain * scale.square()), count, data.length) for one in merged]
+        return [_distinct(peaks, count, data.length) for peaks in merged]

@@ -70,6 +70,11 @@ def score_of(data: Observations, loss: Tensor, gaps: Tensor) -> Tensor:
     return (data.count * (loss + exact_loss(data)).log() + 2 * gaps.log1p()).nan_to_num(math.inf, math.inf)
 
 
+def is_remote(gaps: Tensor, rank: int) -> Tensor:
+    """Whether a fit with this spread has a mode that lies mostly where nothing is observed."""
+    return gaps > 10 * rank
+
+
 def removal_costs(fit: Fit) -> Tensor:
     """The rise in loss from leaving out each pole and fitting the other amplitudes again: (B, r)."""
     rank, system = fit.poles.shape[-1], fit.system
@@ -85,14 +90,18 @@ Move = Callable[[Beam, int], list[Beam]]
 
 @dataclass(frozen=True)
 class Search:
-    """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone."""
+    """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
+
+    A `wary` search gives up as much as a tenth of the data's energy to avoid modes that lie mostly in a gap.
+    """
 
     data: Observations
     scanner: Scanner
     control: Control
+    wary: bool = False
 
     def select(self, index: Tensor) -> "Search":
-        return Search(self.data.select(index), self.scanner.select(index), self.control)
+        return replace(self, data=self.data.select(index), scanner=self.scanner.select(index))
 
     def empty(self) -> Beam:
         """The fit of rank zero."""
@@ -107,7 +116,8 @@ class Search:
         data = self.data.select(places[0])
         fit = refine(data, starts.poles[places], self.control, steps)
         gaps = spread(data, fit)
-        score = score_of(data, fit.loss, gaps).masked_fill(starts.score[places].isinf(), math.inf)
+        loss = fit.loss + 0.1 * is_remote(gaps, starts.rank) if self.wary else fit.loss
+        score = score_of(data, loss, gaps).masked_fill(starts.score[places].isinf(), math.inf)
         refined = Beam(fit.poles, score, fit.loss, gaps)
         return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)
 
@@ -118,7 +128,7 @@ class Search:
         left = residual(part.data, project(part.data, poles)) if beam.rank else part.data.y
         starts = []
         for added, peaks in enumerate(part.scanner.peaks(part.data, left, branches), 1):
-            new = torch.stack([peaks.poles, peaks.poles.conj()][:added], -1)
+            new = torch.stack([peaks, peaks.conj()][:added], -1)
             if self.data.real and added == 1:  # there are few places for a real pole
                 new = new[:, : (branches + 1) // 2]
             grown = torch.cat([poles[:, None].expand(-1, new.shape[1], -1), new], -1)
@@ -147,7 +157,7 @@ class Search:
         self, move: Move, beam: Beam, carried: list[Beam], width: int = 1, branches: int = 1
     ) -> tuple[Beam, list[Beam]]:
         """Go one rank on. A move by a conjugate pair skips a rank, so it is carried to the next call."""
-        singles, *pairs = move(beam, branches)
+        singles, *pairs = move(beam, max(branches, 4) if self.wary else branches)
         return self.settle(join(singles, *carried), width), pairs
 
     def walk(self, move: Move, beam: Beam, rank: int, width: int, branches: int) -> Beam:

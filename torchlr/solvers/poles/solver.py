@@ -1,25 +1,25 @@
 """The pole fit as a method: search, polish, check, and fall back."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchlr.linalg.batches import select
+from torchlr.linalg.batches import merge, select
 from torchlr.linalg.factors import Factors
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.driver import Control
-from torchlr.solvers.poles.basis import factor_poles, hankel_factors
-from torchlr.solvers.poles.newton import Fit, polish, project, spread
-from torchlr.solvers.poles.observations import Observations, Samples, observe
+from torchlr.solvers.poles.basis import factor_poles
+from torchlr.solvers.poles.finish import finish, is_toeplitz
+from torchlr.solvers.poles.newton import polish, project, runs_away, spread
+from torchlr.solvers.poles.observations import Observations, observe
 from torchlr.solvers.poles.order import Model, Path, at_best_rank, at_rank, charge
 from torchlr.solvers.poles.peaks import Scanner
 from torchlr.solvers.poles.rescue import doubts
-from torchlr.solvers.poles.search import Beam, Search, score_of
+from torchlr.solvers.poles.search import Beam, Search, is_remote, score_of
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
-from torchlr.structures import Hankel
 
 MOST_POLES = 64
 """The search costs O(m r^3): past this rank `method="auto"` takes ADLS, and `rank="auto"` stops."""
@@ -34,7 +34,7 @@ def solve(problem: Problem, init: Factors | None, control: Control) -> Solution:
         )
     data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
     model = _found(at_rank(_search(data, control), rank), rank) if poles is None else _full(poles)
-    return _finish(problem, data, model, control, rank)
+    return finish(problem, data, model, control, rank)
 
 
 def solve_checked(problem: Problem, init: Factors | None, control: Control) -> Solution:
@@ -48,11 +48,12 @@ def solve_checked(problem: Problem, init: Factors | None, control: Control) -> S
         # A warm start stands if the caller counts its iterations, or if it leaves no mode in the residual.
         warm = None if control.max_iter is not None else search.settle(Beam.of(poles[:, None]))
         if warm is None or not doubts(search, warm)[0].any():
-            return _finish(problem, data, _full(poles), control, rank)
+            return finish(problem, data, _full(poles), control, rank)
     path = at_rank(search, rank)
     if poles is not None and warm is not None and rank < len(path.fits):
         path.record(warm)
-    solution = _finish(problem, data, _found(path, rank), control, rank)
+    model = _held_back(search, _found(path, rank), lambda wary: _best_scored(at_rank(wary, rank), rank))
+    solution = finish(problem, data, model, control, rank)
     if control.monitor.stopped or control.max_iter is not None:
         return solution
     return _tamed(problem, path, _restarted(problem, search, solution, control), control)
@@ -60,9 +61,9 @@ def solve_checked(problem: Problem, init: Factors | None, control: Control) -> S
 
 def select_rank(problem: Problem, init: Factors | None, control: Control) -> Solution:
     """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge."""
-    data = observe(problem)
-    model = at_best_rank(_search(data, control), min(*problem.shape, MOST_POLES))
-    return _finish(problem, data, model, control, 1)
+    search, most = _search(observe(problem), control), min(*problem.shape, MOST_POLES)
+    model = _held_back(search, at_best_rank(search, most), lambda wary: at_best_rank(wary, most))
+    return finish(problem, search.data, Model(model.poles[:, : max(1, int(model.rank.max()))], model.rank), control, 1)
 
 
 def _has_ridge(problem: Problem) -> bool:
@@ -82,15 +83,30 @@ def _found(path: Path, rank: int) -> Model:
     return path.model(torch.where(exact, lowest, len(path.fits) - 1), rank)
 
 
-def _is_toeplitz(problem: Problem) -> bool:
-    return isinstance(problem.structure, Hankel) and problem.structure.toeplitz
+def _best_scored(path: Path, rank: int) -> Model:
+    """A wary search may find nothing steady at the top, so this takes the highest rank at which it did."""
+    return path.model(torch.cat([fit.score for fit in path.fits], 1).argmin(1), rank)
 
 
 def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
     """The poles of a start; None where no factor is longer than the rank."""
     if factors is None or max(problem.shape) <= problem.rank:
         return None
-    return factor_poles(factors, _is_toeplitz(problem))
+    return factor_poles(factors, is_toeplitz(problem))
+
+
+def _held_back(search: Search, model: Model, find: Callable[[Search], Model]) -> Model:
+    """Where the fit runs away in a gap, as one that decays through an outlier at its edge does, search warily."""
+    runaway = torch.zeros_like(model.rank, dtype=torch.bool)
+    for rank in filter(None, model.rank.unique().tolist()):
+        index = (model.rank == rank).nonzero()[:, 0]
+        data = search.data.select(index)
+        remote = is_remote(spread(data, project(data, model.poles[index, :rank])), rank).nonzero()[:, 0]
+        if len(remote):  # the last steps gain almost nothing, yet it is in them that a mode runs off
+            index, data = index[remote], data.select(remote)
+            runaway[index] = runs_away(data, polish(data, model.poles[index, :rank], search.control.inner(40))[1])
+    index = runaway.nonzero()[:, 0]
+    return merge(model, index, find(replace(search.select(index), wary=True))) if len(index) else model
 
 
 def _restarted(problem: Problem, search: Search, solution: Solution, control: Control) -> Solution:
@@ -135,92 +151,5 @@ def _refitted(
         return solution
     index = index[chosen]
     onward = replace(control.following(solution, index), spent=None)
-    part = _finish(problem.select(index), data.select(chosen), select(model, chosen), onward, problem.rank)
+    part = finish(problem.select(index), data.select(chosen), select(model, chosen), onward, problem.rank)
     return solution.merged(index, part.after(solution.iterations[index], solution.history[index]))
-
-
-def _finish(problem: Problem, data: Observations, model: Model, control: Control, asked: int) -> Solution:
-    """Polish the model, one rank at a time. `asked` is the rank that the data should be able to fix."""
-    width, ranks = model.poles.shape[1], model.rank.unique().tolist()
-    flags = (data.count < data.unknowns * asked) * int(Status.UNDERDETERMINED)
-    flags |= _aliased(data) * int(Status.UNOBSERVED)
-    if len(ranks) == 1 and ranks[0] > 0:
-        solution = _polished(problem, data, model.poles[:, : ranks[0]], width, control)
-    else:
-        solution = _blank(problem, data, width)
-        for rank in filter(None, ranks):
-            index = (model.rank == rank).nonzero()[:, 0]
-            onward = control.following(solution, index)
-            solution = solution.merged(
-                index, _polished(problem, data.select(index), model.poles[index, :rank], width, onward)
-            )
-    return replace(solution, status=solution.status | flags)
-
-
-def _polished(problem: Problem, data: Observations, poles: Tensor, width: int, control: Control) -> Solution:
-    outer = control.view
-
-    def view(run: Solution) -> Solution:
-        assert outer is not None
-        return outer(_solution(problem, data, project(data, run.left), run, width))
-
-    run, fit = polish(data, poles, replace(control, view=outer and view))
-    return _solution(problem, data, fit, run, width)
-
-
-def _solution(problem: Problem, data: Observations, fit: Fit, run: Solution, width: int) -> Solution:
-    """The fit in the problem's terms, `width` columns wide, with the status and history of `run`."""
-    rank, dtype = fit.poles.shape[1], problem.y.dtype
-    coefficients = fit.coefficients * data.unit[:, None]
-    left, right = hankel_factors(fit.system, coefficients, problem.shape)
-    signal = torch.cat([left[:, :-1] @ right[:, :1].mT, right @ left[:, -1:].mT], 1)[..., 0]
-    if _is_toeplitz(problem):
-        right = right.flip(1)
-    left, right = (pad(part.to(dtype), (0, width - rank)) if rank < width else part.to(dtype) for part in (left, right))
-
-    noise, gaps = data.noise(fit.loss, rank), spread(data, fit)
-    # The error expected in the gaps is larger than the signal, and far larger than that on the data.
-    unseen = (noise * gaps > 1) & (gaps > 100 * rank)
-    status = run.status | unseen * int(Status.UNOBSERVED) | ~signal.to(dtype).isfinite().all(1) * int(Status.DIVERGED)
-    deviation = torch.where(data.count > data.unknowns * rank, noise.sqrt(), torch.inf) * data.unit
-    extras = {
-        "poles": pad(fit.poles, (0, width - rank)),
-        "coefficients": pad(coefficients, (0, width - rank)),
-        "information": pad(fit.triangle[:, :-1, :-1], (0, 2 * (width - rank)) * 2),
-        "deviation": deviation,
-        "loss": fit.loss,
-        "spread": gaps,
-    }
-    ranks = torch.full_like(status, rank)
-    return Solution(
-        left, right, status, run.iterations, run.history, signal=signal.to(dtype), rank=ranks, extras=extras
-    )
-
-
-def _blank(problem: Problem, data: Observations, width: int) -> Solution:
-    """The fit of rank zero."""
-    size, zeros = len(data.y), torch.zeros_like(data.count, dtype=torch.int64)
-    left, right, signal = (
-        problem.y.new_zeros(size, *shape)
-        for shape in ((problem.shape[0], width), (problem.shape[1], width), (data.length,))
-    )
-    extras = {
-        "poles": data.y.new_zeros(size, width, dtype=torch.complex128),
-        "coefficients": data.y.new_zeros(size, width),
-        "information": data.y.new_zeros(size, 2 * width, 2 * width),
-        "deviation": torch.zeros_like(data.count),
-        "loss": torch.ones_like(data.count),
-        "spread": torch.zeros_like(data.count),
-    }
-    return Solution(left, right, zeros, zeros, data.count.new_zeros(size, 0), signal=signal, rank=zeros, extras=extras)
-
-
-def _aliased(data: Observations) -> Tensor:
-    """Whether all the samples lie on a coarser grid, where a frequency cannot be told from its aliases."""
-    if not isinstance(data, Samples):
-        return torch.zeros_like(data.count, dtype=torch.bool)
-    positions, seen = torch.broadcast_tensors(data.positions, data.weights != 0)
-    steps = (positions - positions.gather(1, seen.byte().argmax(1, keepdim=True))) * seen
-    while steps.shape[1] > 1:
-        steps = torch.gcd(*pad(steps, (0, steps.shape[1] % 2)).chunk(2, 1))
-    return (steps[:, 0] > 1).expand(len(data.y))
