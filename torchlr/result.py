@@ -103,7 +103,10 @@ class Result:
         fixed = self._factors()[1 - side]
         operator = seen.sampling().prepared((len(fixed),), fixed.dtype, fixed.device)
         prior = [self._extras[f"prior_{part}"][:, side] for part in ("shift", "blur", "pull")]
-        new, status, residual = fold_in(operator.bind(seen.values.to(fixed)), side, fixed, *prior)
+        values = seen.values.to(fixed)
+        if fixed.requires_grad and not values.requires_grad:  # traced data stay off the compiled kernels
+            values = values.detach().requires_grad_()
+        new, status, residual = fold_in(operator.bind(values), side, fixed, *prior)
         warn_of(status)
         new, status, residual = (part.reshape((*seen.batch, *part.shape[1:])) for part in (new, status, residual))
         return replace(

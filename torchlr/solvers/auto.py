@@ -13,12 +13,13 @@ from torchlr.solvers.ale import ALE
 from torchlr.solvers.als import ALS, MAX_ITER, SweepState
 from torchlr.solvers.driver import Control, Method, iterate
 from torchlr.solvers.gauss_newton import GaussNewton
+from torchlr.solvers.priors import LearnedPrior
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
 from torchlr.structures import Hankel, PositiveSemidefinite, Projection
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
-_SCARCE = 3  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
+_SCARCE = 2  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
 _SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may find nothing better
 
 
@@ -64,6 +65,7 @@ class _WatchedState(SweepState):
     """`recent` (B, window) holds the last sweeps' movements, oldest first."""
 
     recent: Tensor
+    stalled: Tensor
 
 
 def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, patient: bool) -> Solution:
@@ -72,14 +74,14 @@ def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, pat
 
     def step(problem: Problem, state: _WatchedState) -> _WatchedState:
         new = als.step(problem, state, _relaxation(problem, state))
-        return _WatchedState(**vars(new), recent=torch.cat([state.recent[:, 1:], new.moved[:, None]], -1))
-
-    def stalled(state: _WatchedState) -> Tensor:
-        return state.moved > _PROGRESS * state.recent[:, 0]
+        far = new.moved > 10 * control.threshold(problem.relative(new.loss), new.left.dtype)
+        stalled = far & (new.moved > _PROGRESS * state.recent[:, 0])
+        recent = torch.cat([state.recent[:, 1:], new.moved[:, None]], -1)
+        return _WatchedState(**vars(new), recent=recent, stalled=stalled)
 
     first = als.start(problem, init)
-    state = _WatchedState(**vars(first), recent=first.moved[:, None].expand(-1, _WINDOW + 1))
-    return iterate(step, problem, state, control, MAX_ITER, None if patient else stalled)[0]
+    state = _WatchedState(**vars(first), recent=first.moved[:, None].expand(-1, _WINDOW), stalled=first.moved < 0)
+    return iterate(step, problem, state, control, MAX_ITER, None if patient else lambda state: state.stalled)[0]
 
 
 def _relaxation(problem: Problem, state: SweepState) -> Tensor:
@@ -103,9 +105,11 @@ def _searchable(problem: Problem) -> Tensor:
 def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
     """Whether what the sweeps left unexplained may not be noise."""
     count = problem.misfit.count
+    scarce = count < _SCARCE * problem.freedom()
+    if isinstance(fit.prior, LearnedPrior):  # weak columns may have been taken for noise
+        scarce |= (fit.prior.survivors(problem) < problem.rank) & (count < 1.5 * _SCARCE * problem.freedom())
     inexact = fit.history[:, -1] > torch.finfo(problem.y.dtype).eps ** 0.5
-    scarce = (count < _SCARCE * problem.freedom()) & (count * problem.rank**3 <= _SEARCH_BUDGET)
-    return inexact & scarce & _searchable(problem)
+    return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
 
 
 def _second_opinion(problem: Problem, fit: Solution, index: Tensor, stalled: Tensor, control: Control) -> Solution:

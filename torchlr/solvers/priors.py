@@ -104,7 +104,7 @@ class LearnedPrior(Prior):
     Attributes:
         noise: (B,) the noise variance.
         mean, covariance: the prior's, (B, 1, r) and (B, r, r).
-        moment: (B, r, r) the factor's Gram matrix over its number of rows.
+        moment: (B, r, r) the mean of that product over the measurements, for the factor itself.
         doubt: (B, r, r) the posterior covariance, averaged over the rows.
         met_doubt: the same, averaged over the measurements.
         row_doubt: (B, n, r, r) each row's own, where affordable.
@@ -196,8 +196,7 @@ class LearnedPrior(Prior):
 
     def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
         sizes = [factor.shape[1] for factor in factors]
-        grams = gram(factors[0]), gram(factors[1])
-        moments = grams[0] + sizes[0] * self.doubt[0], grams[1] + sizes[1] * self.doubt[1]
+        moments = gram(factors[0]) + sizes[0] * self.doubt[0], gram(factors[1]) + sizes[1] * self.doubt[1]
         change = balancing(moments, jitter_for(factors[0]))[0]
 
         # MacKay's form of the update, which has the same fixed point as EM's and gets there at once.
@@ -223,11 +222,9 @@ class LearnedPrior(Prior):
             least = floor * (sizes[1 - side] / sizes[side]) ** 0.5 + jitter_for(mean) * diagonal(covariance)
             covariance = covariance - gram(mean)
             covariance = covariance + torch.diag_embed((least - diagonal(covariance)).clamp(min=0))
-            return (
-                mean,
-                covariance,
-                _congruent(grams[side], change[side]) / sizes[side],
-            )
+            energy = misfit.energy[side][..., None]
+            moment = ratio(factors[side].mH @ (energy * factors[side]), energy.sum(1, keepdim=True))
+            return mean, covariance, _congruent(moment, change[side])
 
         mean, covariance, moment = zip(learned(0), learned(1), strict=True)
         doubts = moved(self.doubt), moved(self.met_doubt), self.row_doubt and moved(self.row_doubt)

@@ -66,7 +66,9 @@ class LinearStructure(Linear):
         return self._collect(matrices[..., self._rows, self._cols])
 
     def normalise(self, sums: Tensor) -> Tensor:
-        return torch.cholesky_solve(sums.reshape(-1, self.size).mT, self._root).mT.reshape(sums.shape)
+        # Two triangular solves, since cholesky_solve waits for the device.
+        half = torch.linalg.solve_triangular(self._root, sums.reshape(-1, self.size).mT, upper=False)
+        return torch.linalg.solve_triangular(self._root.mH, half, upper=True).mT.reshape(sums.shape)
 
     def matrix(self, parameters: Tensor) -> Implicit:
         values = parameters[:, self._owner] * self._values
