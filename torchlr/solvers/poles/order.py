@@ -73,10 +73,10 @@ class Path:
         floor = exact_loss(self.search.data)
         return torch.cat([(fit.loss <= floor) & fit.score.isfinite() for fit in self.fits], 1).max(1)
 
-    def preferred(self, below: int | None = None) -> Tensor:
+    def preferred(self) -> Tensor:
         """The rank that the data support."""
         exact, lowest = self.exact()
-        return torch.where(exact, lowest, torch.stack(self.criteria[:below], 1).nan_to_num(math.inf).argmin(1))
+        return torch.where(exact, lowest, torch.stack(self.criteria, 1).nan_to_num(math.inf).argmin(1))
 
     def climb(self, top: Tensor, patient: bool) -> None:
         """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they pay."""

@@ -15,6 +15,9 @@ from torchlr.solvers.poles.newton import Fit, project, refine, residual, resolut
 from torchlr.solvers.poles.observations import Observations
 from torchlr.solvers.poles.peaks import Scanner
 
+WARY_SHARE = 0.1
+"""The share of the data's energy that is given up to avoid modes that lie mostly in a gap."""
+
 
 @dataclass
 class Beam:
@@ -92,7 +95,7 @@ Move = Callable[[Beam, int], list[Beam]]
 class Search:
     """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
 
-    A `wary` search gives up as much as a tenth of the data's energy to avoid modes that lie mostly in a gap.
+    A `wary` search avoids modes that lie mostly in a gap.
     """
 
     data: Observations
@@ -116,7 +119,7 @@ class Search:
         data = self.data.select(places[0])
         fit = refine(data, starts.poles[places], self.control, steps)
         gaps = spread(data, fit)
-        loss = fit.loss + 0.1 * is_remote(gaps, starts.rank) if self.wary else fit.loss
+        loss = fit.loss + WARY_SHARE * is_remote(gaps, starts.rank) if self.wary else fit.loss
         score = score_of(data, loss, gaps).masked_fill(starts.score[places].isinf(), math.inf)
         refined = Beam(fit.poles, score, fit.loss, gaps)
         return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)

@@ -17,7 +17,7 @@ from torchlr.solvers.poles.observations import Observations, observe
 from torchlr.solvers.poles.order import Model, Path, at_best_rank, at_rank, charge
 from torchlr.solvers.poles.peaks import Scanner
 from torchlr.solvers.poles.rescue import doubts
-from torchlr.solvers.poles.search import Beam, Search, is_remote, score_of
+from torchlr.solvers.poles.search import WARY_SHARE, Beam, Search, is_remote, score_of
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
 
@@ -124,14 +124,16 @@ def _restarted(problem: Problem, search: Search, solution: Solution, control: Co
 
 
 def _tamed(problem: Problem, path: Path, solution: Solution, control: Control) -> Solution:
-    """Where modes that only fit noise are far larger in the gaps than on the data, do without them."""
+    """Where modes that only fit noise are far larger in the gaps than on the data, or ran away, do without them."""
     data, rank, extras = path.search.data, problem.rank, solution.extras
-    lower = path.preferred(below=rank)
-    their_spread = torch.cat([fit.spread for fit in path.fits], 1).gather(1, lower[:, None])[:, 0]
-    their_criterion = torch.stack(path.criteria, 1).gather(1, lower[:, None])[:, 0]
-    criterion = score_of(data, extras["loss"], extras["spread"]) + charge(data, rank)
+    runaway = (solution.status & Status.UNOBSERVED != 0) & is_remote(extras["spread"], rank)
+    spreads = torch.cat([fit.spread for fit in path.fits[:rank]], 1)
+    criteria = torch.stack(path.criteria[:rank], 1).masked_fill(runaway[:, None] & is_remote(spreads, rank), torch.inf)
+    their_criterion, lower = criteria.min(1)
+    their_spread = spreads.gather(1, lower[:, None])[:, 0]
+    criterion = score_of(data, extras["loss"] + WARY_SHARE * runaway, extras["spread"]) + charge(data, rank)
     wild = (extras["spread"] > 2 * their_spread + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
-    wild &= (criterion > their_criterion) & (solution.rank == rank) & (lower < rank)
+    wild &= (criterion > their_criterion) & (solution.rank == rank) & ~path.exact()[0]
     index = torch.arange(len(wild), device=wild.device)
     return _refitted(problem, data, solution, index, path.model(lower, rank), wild, control)
 
