@@ -45,10 +45,12 @@ class Hankel(Linear):
         return self._sequence((left * right).sum(-2), factors[0].is_complex())[..., : self.size]
 
     def dense_sums(self, matrices: Tensor) -> Tensor:
-        rows, cols = (torch.arange(n, device=matrices.device) for n in self.shape)
+        if matrices.stride(-2) == 1 and not self.toeplitz:
+            matrices = matrices.mT  # the sums are the same, and the rows then lie along memory
         sums = matrices.new_zeros(*matrices.shape[:-2], self.size)
-        where = self.positions(rows[:, None], cols).flatten().expand(*matrices.shape[:-2], -1)
-        return sums.scatter_add(-1, where, matrices.flatten(-2))
+        for start, row in enumerate(matrices.unbind(-2)):
+            sums[..., start : start + row.shape[-1]] += self._ordered(row)
+        return sums
 
     def normalise(self, sums: Tensor) -> Tensor:
         return sums / self.lengths
