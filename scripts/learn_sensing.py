@@ -35,6 +35,7 @@ def main(arguments=None):
     options = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     options.add_argument("--steps", type=int, default=200, help="training steps (default: 200)")
     options.add_argument("--batch", type=int, default=32, help="signals in a step (default: 32)")
+    options.add_argument("--unseen", type=int, default=256, help="signals to score on (default: 256)")
     options.add_argument("--seed", type=int, default=0)
     options.add_argument("--device", default="cpu")
     options = options.parse_args(arguments)
@@ -42,7 +43,8 @@ def main(arguments=None):
     generator = torch.Generator().manual_seed(options.seed)
     gaussian = (torch.randn(MEASUREMENTS, SIZE**2, generator=generator) / MEASUREMENTS**0.5).to(options.device)
     weights = torch.nn.Parameter(gaussian.clone())
-    layer = LowRankRecovery(None, RANK, shape=(SIZE, SIZE), ridge=RIDGE, tol=1e-4)
+    # Plain sweeps to a loose tolerance are enough for a stochastic gradient.
+    layer = LowRankRecovery(None, RANK, shape=(SIZE, SIZE), ridge=RIDGE, method="als", tol=1e-3)
     optimiser = torch.optim.Adam([weights], lr=0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, options.steps)
 
@@ -62,11 +64,12 @@ def main(arguments=None):
             if step % 25 == 0:
                 print(f"step {step:4d}: SRER {-10 * loss.log10().item():.1f} dB")
 
-    unseen, scores = signals(256, generator), {}
+    careful = LowRankRecovery(None, RANK, shape=(SIZE, SIZE), ridge=RIDGE)
+    unseen, scores = signals(options.unseen, generator), {}
     with torch.no_grad():
         for name, A in {"Gaussian": gaussian, "learned": learned()}.items():
             same_noise = torch.Generator().manual_seed(options.seed + 1)
-            scores[name] = -10 * error(layer, A, unseen, same_noise).log10().item()
+            scores[name] = -10 * error(careful, A, unseen, same_noise).log10().item()
             print(f"{name} matrix, norm {A.norm():.2f}: SRER {scores[name]:.1f} dB on {len(unseen)} unseen signals")
     return scores
 

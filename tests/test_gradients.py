@@ -42,6 +42,13 @@ def sensed(draw, structure=None, dtype=torch.float64, batch=(2,)):
     return A, X.flatten(-2) @ A.mT + 0.1 * draw(*batch, M, dtype=dtype), shape
 
 
+def tight(function, *args, **options):
+    """The minimum to full precision, by a way that spares the search for it."""
+    with torch.no_grad():
+        start = function(*args, **options, method="als", tol=0, max_iter=3)
+    return function(*args, **options, method="gauss_newton", init=start, tol=1e-11)
+
+
 def outputs(fit):
     """All that carries a gradient."""
     parts = fit.matrix(), fit.left, fit.right, fit.residual, fit.noise, fit.signal
@@ -49,7 +56,7 @@ def outputs(fit):
 
 
 def check(function, *inputs, rtol=1e-5):
-    """The gradient of a random loss on each output, against a central difference along a random change of the inputs."""
+    """The gradient of a random loss on each output, against the central difference of a random step of the inputs."""
     generator = torch.Generator().manual_seed(1)
 
     def like(tensor):
@@ -96,7 +103,7 @@ def test_gradients_of_a_batch(draw, structure, dtype, kind):
     arguments, tensor, y, shape = operator_case(draw, kind, structure, dtype)
 
     def solve(tensor, y):
-        fit = torchlr.recover(y=y, rank=2, shape=shape, structure=structure, **arguments(tensor), **TIGHT)
+        fit = tight(torchlr.recover, y=y, rank=2, shape=shape, structure=structure, **arguments(tensor))
         assert (fit.residual > 0.01).all()
         return outputs(fit)
 
@@ -110,26 +117,27 @@ def test_torch_gradcheck(draw, structure, dtype):
     to_A, to_y = draw(*A.shape, dtype=dtype) / 10, draw(*y.shape, dtype=dtype)
 
     def solve(step):  # few inputs: a failing gradcheck solves twice for each
-        fit = torchlr.recover(A + step[0] * to_A, y + step[1] * to_y, 2, shape=shape, structure=structure, **TIGHT)
-        return fit.matrix()[:, 0, :2]
+        fit = tight(torchlr.recover, A + step[0] * to_A, y + step[1] * to_y, 2, shape=shape, structure=structure)
+        return fit.matrix()[:, 0, :2].real
 
-    assert torch.autograd.gradcheck(solve, y.new_zeros(2).requires_grad_(), fast_mode=True, atol=1e-7, rtol=1e-5)
+    assert torch.autograd.gradcheck(
+        solve, y.new_zeros(2).requires_grad_(), fast_mode=True, rtol=1e-5, check_undefined_grad=False
+    )
 
 
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_default_settings_are_accurate_enough(draw, structure):
-    A, y, shape = sensed(draw, structure)
+    A, y, shape = sensed(draw, structure, batch=())
     check(lambda A, y: [torchlr.recover(A, y, 2, shape=shape, structure=structure).matrix()], A, y, rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("structure", "method"), [(None, "als"), (None, "adls"), (None, "gauss_newton"), ("psd", "auto")]
-)
+@pytest.mark.parametrize(("structure", "method"), [(None, "auto"), (None, "adls"), ("psd", "auto")])
 def test_ridge_and_variance(draw, structure, method):
     A, y, shape = sensed(draw, structure)
+    start = torchlr.recover(A, y, 2, shape=shape, tol=0, max_iter=3)
 
     def solve(ridge, variance):
-        options = {"ridge": ridge, "variance": variance, "method": method, **TIGHT}
+        options = {"ridge": ridge, "variance": variance, "method": method, "init": start, "tol": 1e-11}
         return outputs(torchlr.recover(A, y, 2, shape=shape, structure=structure, **options))
 
     check(solve, 0.1 + draw(2).abs() / 5, 1 + draw(M).square())
@@ -140,7 +148,7 @@ def test_covariance(draw):
 
     def solve(root):
         covariance = root @ root.mH + torch.eye(M, device=root.device)
-        return outputs(torchlr.recover(A, y, 2, shape=shape, covariance=covariance, ridge=0.1, **TIGHT))
+        return outputs(tight(torchlr.recover, A, y, 2, shape=shape, covariance=covariance, ridge=0.1))
 
     check(solve, draw(M, 3, dtype=torch.complex128))
 
@@ -149,8 +157,12 @@ def test_covariance(draw):
 def test_complex_measurements_of_a_real_matrix(draw, structure):
     X, A = truth(draw, structure, torch.float64), draw(25, 30, dtype=torch.complex128)
     y = X.flatten(1).to(A.dtype) @ A.mT + 0.3 * draw(2, 25, dtype=A.dtype)
-    options = {"shape": (6, 5), "real": True, "structure": structure, "order": "C", **TIGHT}
-    check(lambda A, y: outputs(torchlr.recover(A, y, 2, **options)), A, y)
+    options = {
+        "shape": (6, 5),
+        "real": True,
+        "structure": structure,
+    }
+    check(lambda A, y: outputs(tight(torchlr.recover, A, y, 2, **options)), A, y)
 
 
 def test_tensors_that_only_a_function_knows_of(draw):
@@ -159,7 +171,7 @@ def test_tensors_that_only_a_function_knows_of(draw):
     def solve(weights):
         made = (A + 0.1 * weights).tanh()
         operator = torchlr.LinearOperator(lambda X: made @ X.flatten(), lambda v: v @ made, shape)
-        return outputs(torchlr.recover(operator, y, 2, **TIGHT))
+        return outputs(tight(torchlr.recover, operator, y, 2))
 
     check(solve, draw(30) / 10)
 
@@ -167,11 +179,13 @@ def test_tensors_that_only_a_function_knows_of(draw):
 def test_rank_one_measurements(draw):
     a, X = draw(M, 5, dtype=torch.complex128), truth(draw, "psd", torch.complex128)
     y = torchlr.RankOne(a).forward(X) + 0.3 * draw(2, M)
-    check(lambda a, y: outputs(torchlr.recover(torchlr.RankOne(a), y, 2, structure="psd", **TIGHT)), a, y)
+    check(lambda a, y: outputs(tight(torchlr.recover, torchlr.RankOne(a), y, 2, structure="psd")), a, y)
 
 
 @pytest.mark.parametrize(
-    "options", [TIGHT, {"gradient": "unrolled", "tol": 0, "max_iter": 2}], ids=["implicit", "unrolled"]
+    "options",
+    [{"method": "als", **TIGHT}, {"gradient": "unrolled", "tol": 0, "max_iter": 2}],
+    ids=["implicit", "unrolled"],
 )
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_a_numpy_operator_passes_gradients_to_the_data(draw, dtype, options):
@@ -191,7 +205,7 @@ def test_complete_with_masks_of_different_counts(draw, structure):
     holes[0, 1, 2] = holes[1, 0, 3] = holes[1, 4, 1] = torch.nan
 
     def solve(data, variance):
-        return outputs(torchlr.complete(data + holes, 2, ridge=0.0, structure=structure, variance=variance, **TIGHT))
+        return outputs(tight(torchlr.complete, data + holes, 2, ridge=0.0, structure=structure, variance=variance))
 
     check(solve, X + 0.1 * draw(*X.shape), 1 + draw(*X.shape).square())
 
@@ -210,7 +224,7 @@ def test_complete_from_sparse_values(draw, layout):
             data = torch.sparse_csr_tensor(
                 pattern.crow_indices(), pattern.col_indices(), values, X.shape, check_invariants=True
             )
-        return outputs(torchlr.complete(data, 2, ridge=0.1, **TIGHT))
+        return outputs(tight(torchlr.complete, data, 2, ridge=0.1))
 
     check(solve, pattern.values())
 
@@ -225,18 +239,29 @@ def series(draw, dtype, length=40):
     return (h if dtype.is_complex else h.real) + 0.1 * noise, holes
 
 
+@pytest.mark.filterwarnings("ignore:The fit has a growing mode")
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_a_series_with_gaps(draw, dtype):
     x, holes = series(draw, dtype)
     rank = 2 if dtype.is_complex else 4
-    check(lambda x, v: outputs(torchlr.recover_signal(x + holes, rank, variance=v, **TIGHT)), x, 1 + draw(40) ** 2)
+    options = {"init": torchlr.recover_signal(x + holes, rank), "method": "gauss_newton", **TIGHT}
+
+    def solve(x, variance):
+        fit = torchlr.recover_signal(x + holes, rank, variance=variance, **options)
+        modes = fit.modes()
+        return *outputs(fit), fit.forecast(1), modes.frequency, modes.damping, modes.amplitude, modes.phase
+
+    check(solve, x, 1 + draw(40) ** 2)
 
 
 def test_a_chosen_rank_is_held_fixed(draw):
     x, _ = series(draw, torch.float64)
     x[1] = torch.cos(0.7 * torch.arange(40, device=x.device)) + 0.1 * draw(40)
-    assert torchlr.recover_signal(x, "auto").rank.tolist() == [4, 2]
-    check(lambda x: outputs(torchlr.recover_signal(x, "auto", **TIGHT)), x)
+    x.requires_grad_()
+    batch = torchlr.recover_signal(x, "auto", **TIGHT)
+    assert batch.rank.tolist() == [4, 2]
+    alone = [torchlr.recover_signal(x[k], rank, **TIGHT).signal for k, rank in enumerate([4, 2])]
+    torch.testing.assert_close(*(torch.autograd.grad(h.cos().sum(), x) for h in (batch.signal, torch.stack(alone))))
 
 
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)

@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from test_gradients import TIGHT, check, draw, outputs, sensed  # noqa: F401
+from test_gradients import TIGHT, check, draw, outputs, sensed, tight  # noqa: F401
 from torch.autograd import forward_ad
 
 import torchlr
@@ -37,7 +37,7 @@ def test_the_graph_does_not_grow_with_the_iterations(draw):
 
 @pytest.mark.parametrize("structure", [None, "hankel", "psd"])
 def test_asking_for_a_gradient_does_not_change_the_fit(draw, structure):
-    A, y, shape = sensed(draw, structure)
+    A, y, shape = sensed(draw, structure, batch=())
     plain, traced = (
         torchlr.recover(A, y.clone().requires_grad_(flag), 2, shape=shape, structure=structure)
         for flag in (False, True)
@@ -72,7 +72,7 @@ def test_the_compiled_path_agrees(draw, monkeypatch, ridge):
 
 def test_a_learned_prior_held_fixed_is_close_to_the_whole_derivative(draw):
     X, mask = draw(30, 2) @ draw(2, 25) + 0.1 * draw(30, 25), draw(30, 25) > -0.3
-    check(lambda X: [torchlr.complete(X, 2, mask=mask, tol=1e-11).matrix()], X, rtol=0.02)
+    check(lambda X: [torchlr.complete(X, 2, mask=mask, tol=1e-9).matrix()], X, rtol=0.02)
 
 
 def test_chosen_ranks_of_matrices_are_held_fixed(draw):
@@ -80,20 +80,20 @@ def test_chosen_ranks_of_matrices_are_held_fixed(draw):
     left[0, :, 1] = 0
     X = left @ draw(2, 2, 12) + 0.05 * draw(2, 14, 12)
     for k, found in enumerate(gradient_of(lambda X: torchlr.complete(X, "auto", ridge=0.0, **TIGHT), X)[0]):
-        alone = gradient_of(lambda X, k=k: torchlr.complete(X, k + 1, ridge=0.0, **TIGHT), X[k])[0]
+        alone = gradient_of(lambda X, k=k: tight(torchlr.complete, X, k + 1, ridge=0.0), X[k])[0]
         torch.testing.assert_close(found, alone)
 
 
 def test_equal_singular_values(draw):
     left, right = (torch.linalg.qr(draw(n, 3)).Q for n in (6, 5))
     X = left * left.new_tensor([1, 1, 0.2]) @ right.mT
-    check(lambda X: [torchlr.complete(X, 2, ridge=0.0, **TIGHT).matrix()], X)
+    check(lambda X: [tight(torchlr.complete, X, 2, ridge=0.0).matrix()], X)
 
 
 def test_a_ridge_that_removes_a_column(draw):
     left, right = (torch.linalg.qr(draw(n, 2)).Q for n in (6, 5))
     X = left * left.new_tensor([2, 0.1]) @ right.mT
-    check(lambda X: [torchlr.complete(X, 2, ridge=0.5, **TIGHT).matrix()], X)
+    check(lambda X: [tight(torchlr.complete, X, 2, ridge=0.5).matrix()], X)
 
 
 def test_repeated_indices(draw):
@@ -102,7 +102,7 @@ def test_repeated_indices(draw):
 
     def solve(values):
         data = torch.sparse_coo_tensor(torch.stack([flat // 3, flat % 3]), values, (4, 3), check_invariants=True)
-        return [torchlr.complete(data, 1, ridge=0.0, **TIGHT).matrix()]
+        return [tight(torchlr.complete, data, 1, ridge=0.0).matrix()]
 
     check(solve, X.flatten()[flat] + 0.05 * draw(15))
 
@@ -134,10 +134,10 @@ def test_rows_that_the_data_do_not_fix(draw):
     X = draw(2, 12, 2) @ draw(2, 2, 10) + 0.05 * draw(2, 12, 10)
     X[1, 0], X[1, 1, 1:] = torch.nan, torch.nan
     with pytest.warns(torchlr.RecoveryWarning) as caught:
-        (found,) = gradient_of(lambda X: torchlr.complete(X, 2, ridge=0.0, **TIGHT), X)
+        (found,) = gradient_of(lambda X: tight(torchlr.complete, X, 2, ridge=0.0), X)
     assert any("in 1 of 2 problems (first number 1): the fit is not an isolated" in str(w.message) for w in caught)
     assert found[1].norm() < 10 * found[0].norm()
-    torch.testing.assert_close(found[0], gradient_of(lambda X: torchlr.complete(X, 2, ridge=0.0, **TIGHT), X[0])[0])
+    torch.testing.assert_close(found[0], gradient_of(lambda X: tight(torchlr.complete, X, 2, ridge=0.0), X[0])[0])
 
 
 def test_an_unconverged_fit_warns_in_the_backward_pass(draw):

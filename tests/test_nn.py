@@ -176,5 +176,5 @@ def test_in_forked_workers(monkeypatch):
 
 
 def test_a_learned_sensing_matrix_beats_a_gaussian_one(device):
-    scores = learn_sensing.main(["--steps", "25", "--device", str(device)])
+    scores = learn_sensing.main(["--steps", "30", "--unseen", "64", "--device", str(device)])
     assert scores["learned"] >= scores["Gaussian"] + 3

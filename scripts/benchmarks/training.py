@@ -46,12 +46,14 @@ def batch_against_loop(count, looped, device, repeats):
         print(f"  {name:26} {together:6.2f} {apart:6.2f} {apart / together:5.1f}x ({by_cpu:.1f}x) {gap:.0e}")
 
 
-def forward_and_backward(size, entries, rank, ridge, device, repeats):
+def forward_and_backward(size, entries, rank, ridge, shuffled, device, repeats):
     """Wall and CPU seconds of each pass, the error of the fit, and the process's peak memory."""
 
     def passes(data):
-        values = data.values.clone().requires_grad_()
-        sparse = torch.sparse_coo_tensor(data.sparse._indices(), values, data.shape, check_invariants=False)
+        # Most of what shuffling costs is torch's own backward pass through the sparse tensor.
+        order = slice(None) if shuffled else (data.rows * data.shape[1] + data.cols).argsort()
+        values = data.values[order].clone().requires_grad_()
+        sparse = torch.sparse_coo_tensor(data.sparse._indices()[:, order], values, data.shape, check_invariants=False)
         start = time.process_time()
         forward, fit = harness.timed(lambda: torchlr.complete(sparse, rank, ridge=ridge, progress=False))
         middle = time.process_time()
@@ -60,7 +62,7 @@ def forward_and_backward(size, entries, rank, ridge, device, repeats):
         assert values.grad.isfinite().all() and values.grad.any()
         return forward, backward, middle - start, time.process_time() - middle, loss.item() ** 0.5
 
-    passes(harness.completion(5000, 400_000, rank, noise=0.1, device=device))  # loads the compiled kernels
+    passes(harness.completion(3000, 300_000, rank, noise=0.1, device=device))  # loads the compiled kernels
     data = harness.completion(size, entries, rank, noise=0.1, device=device)
     medians = torch.tensor([passes(data) for _ in range(repeats)]).median(0).values
     return *medians.tolist(), harness.peak_gb()
@@ -68,12 +70,13 @@ def forward_and_backward(size, entries, rank, ridge, device, repeats):
 
 def large_backward(size, entries, device, repeats):
     print(f"{size:,} x {size:,}, {entries:,} entries: forward s, backward s, ratio (by CPU time), RMSE, peak GB")
-    for rank, ridge in (5, "auto"), (10, "auto"), (10, 0.0):
+    for rank, ridge, shuffled in (10, "auto", False), (10, "auto", True), (10, 0.0, False), (5, "auto", False):
         forward, backward, cpu_forward, cpu_backward, error, peak = harness.in_fresh_process(
-            forward_and_backward, size, entries, rank, ridge, device, repeats
+            forward_and_backward, size, entries, rank, ridge, shuffled, device, repeats
         )
         print(
-            f"  rank {rank:2}, ridge {ridge!s:5} {forward:6.2f} {backward:6.2f} {backward / forward:5.2f}x "
+            f"  rank {rank:2}, ridge {ridge!s:4}, {'shuffled' if shuffled else 'sorted':8} "
+            f"{forward:6.2f} {backward:6.2f} {backward / forward:5.2f}x "
             f"({cpu_backward / cpu_forward:.2f}x) {error:.3f} {peak:.2f}"
         )
 
