@@ -86,9 +86,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], dict[str,
         if type(version) is not int or version < 1:
             raise FormatError(f"{path} is damaged: {version!r} is not a format number")
         if version > FORMAT:
-            raise FormatError(
-                f"{path} is in format {version}, and this release reads up to {FORMAT}: upgrade torchlr"
-            )
+            raise FormatError(f"{path} is in format {version}, and this release reads up to {FORMAT}: upgrade torchlr")
         return {name: read_member(archive, name) for name in header["arrays"]}, dict(header["meta"])
 
 

@@ -66,6 +66,7 @@ def _series_bound(args: Namespace, fit: Result, noise: dict[str, Any]) -> dict[s
     if seen.shape != fit.signal.reshape(-1, fit.signal.shape[-1]).shape:
         raise ValueError(f"{args.A} does not have the samples of {args.X}: give the file that was fitted")
     bound = torchlr.crb(seen.reshape(fit.signal.shape), fit, args.rank, samples=np.arange(seen.shape[1]), **noise)
+    assert bound.pointwise is not None
     total = bound.pointwise.sum()
     summary = {"bound": float(total), "stderr": 0.0, "rmse": math.sqrt(total / seen.size)}
     summary["srer_db"] = float(10 * (fit.signal.abs().square().sum() / total).log10())

@@ -110,6 +110,7 @@ class Signal:
         except ValueError as error:
             say(f"warning: the plot has no error band: {error}")
             return [None] * len(self.seen)
+        assert variance is not None
         return list(variance.sqrt().reshape(len(self.seen), -1).numpy())
 
 
