@@ -239,7 +239,6 @@ def series(draw, dtype, length=40):
     return (h if dtype.is_complex else h.real) + 0.1 * noise, holes
 
 
-@pytest.mark.filterwarnings("ignore:The fit has a growing mode")
 @pytest.mark.parametrize("dtype", DTYPES, ids=str)
 def test_a_series_with_gaps(draw, dtype):
     x, holes = series(draw, dtype)
@@ -249,7 +248,9 @@ def test_a_series_with_gaps(draw, dtype):
     def solve(x, variance):
         fit = torchlr.recover_signal(x + holes, rank, variance=variance, **options)
         modes = fit.modes()
-        return *outputs(fit), fit.forecast(1), modes.frequency, modes.damping, modes.amplitude, modes.phase
+        with pytest.warns(torchlr.RecoveryWarning, match="growing mode"):
+            future = fit.forecast(2)
+        return *outputs(fit), future, modes.frequency, modes.damping, modes.amplitude, modes.phase
 
     check(solve, x, 1 + draw(40) ** 2)
 
