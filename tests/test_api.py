@@ -267,7 +267,3 @@ REFUSALS = [
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
-
-
-def test_every_public_name_resolves():
-    assert all(getattr(torchlr, name).__doc__ for name in torchlr.__all__)

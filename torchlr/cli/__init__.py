@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from .parser import build_parser
+from torchlr.cli.parser import build_parser
 
 BAD_INPUT = 2
 INTERRUPTED = 130

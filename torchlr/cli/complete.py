@@ -10,11 +10,10 @@ import numpy as np
 from scipy import sparse
 
 import torchlr
+from torchlr.cli.arguments import SAVED, check_outputs, read_options
+from torchlr.cli.fitting import fit_and_report, matrix_summary, some_of
 from torchlr.files import Matrix, read_matrix, write_matrix
 from torchlr.files.data import check_cells
-
-from .arguments import SAVED, check_outputs, read_options
-from .fitting import fit_and_report, matrix_summary, some_of
 
 if TYPE_CHECKING:
     from torchlr.result import Result

@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 import torchlr
+from torchlr.cli.arguments import SAVED, noise_model, read_options, vec_order
+from torchlr.cli.summary import show
 from torchlr.files import read_array, read_matrix, read_series
 from torchlr.files.readers import dense
-
-from .arguments import SAVED, noise_model, read_options, vec_order
-from .summary import show
 
 if TYPE_CHECKING:
     from torchlr.result import Result

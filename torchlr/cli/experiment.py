@@ -3,8 +3,7 @@
 from argparse import Namespace
 
 from torchlr import experiments
-
-from . import say
+from torchlr.cli import say
 
 
 def run(args: Namespace) -> None:

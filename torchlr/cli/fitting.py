@@ -15,10 +15,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 import torchlr
-
-from . import say
-from .arguments import SAVED
-from .summary import describe, show
+from torchlr.cli import say
+from torchlr.cli.arguments import SAVED
+from torchlr.cli.summary import describe, show
 
 if TYPE_CHECKING:
     from torchlr.result import Result

@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import torchlr
+from torchlr.cli.arguments import check_output, read_options
+from torchlr.cli.summary import show
 from torchlr.files import Matrix, ReadOptions, Series, TimeAxis, writers
 from torchlr.files.cells import clean_label
 from torchlr.files.data import check_cells
 from torchlr.files.readers import open_sheet
-
-from .arguments import check_output, read_options
-from .summary import show
 
 if TYPE_CHECKING:
     from torchlr.result import Result

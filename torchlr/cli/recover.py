@@ -11,11 +11,10 @@ import numpy as np
 from scipy import sparse
 
 import torchlr
+from torchlr.cli.arguments import check_outputs, noise_model, read_options, vec_order
+from torchlr.cli.fitting import fit_and_report, matrix_summary, some_of
 from torchlr.files import Matrix, read_array, write_matrix
 from torchlr.files.readers import dense
-
-from .arguments import check_outputs, noise_model, read_options, vec_order
-from .fitting import fit_and_report, matrix_summary, some_of
 
 if TYPE_CHECKING:
     from torchlr.result import Result

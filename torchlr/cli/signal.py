@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import torchlr
+from torchlr.cli import say
+from torchlr.cli.arguments import check_outputs, read_options
+from torchlr.cli.fitting import fit_and_report, some_of
+from torchlr.cli.summary import MODE_PARAMETERS, describe
 from torchlr.files import Series, read_series, write_series
 from torchlr.files.data import check_cells, note, runs
-
-from . import say
-from .arguments import check_outputs, read_options
-from .fitting import fit_and_report, some_of
-from .summary import MODE_PARAMETERS, describe
 
 if TYPE_CHECKING:
     from torchlr.result import Result

@@ -1,8 +1,8 @@
 """People's own files in and out: CSV and TSV, Matrix Market, .npy, .npz and .mat."""
 
-from .data import FileNote, Matrix, ReadOptions, Series, TimeAxis
-from .readers import read_array, read_matrix, read_series
-from .writers import write_entries, write_matrix, write_series
+from torchlr.files.data import FileNote, Matrix, ReadOptions, Series, TimeAxis
+from torchlr.files.readers import read_array, read_matrix, read_series
+from torchlr.files.writers import write_entries, write_matrix, write_series
 
 __all__ = [
     "FileNote",

@@ -13,9 +13,9 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from .. import storage
-from .data import length_limit
-from .decoding import read_utf8
+from torchlr import storage
+from torchlr.files.data import length_limit
+from torchlr.files.decoding import read_utf8
 
 Array: TypeAlias = np.ndarray | sparse.coo_array
 SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".mm")

@@ -8,7 +8,7 @@ import re
 import zlib
 from pathlib import Path
 
-from .data import note
+from torchlr.files.data import note
 
 MAX_UNPACKED = 2**31
 

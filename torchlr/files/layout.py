@@ -11,8 +11,8 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from .cells import Kind, clean_label, decimal_shown, is_missing, kind_of, parse_number
-from .data import ReadOptions, note
+from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, kind_of, parse_number
+from torchlr.files.data import ReadOptions, note
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"#+(\s|$)|%|```|//")

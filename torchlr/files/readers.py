@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from .arrays import SUFFIXES, Array, read_array_file
-from .cells import parse_number
-from .data import Matrix, ReadOptions, Series, check_cells
+from torchlr.files.arrays import SUFFIXES, Array, read_array_file
+from torchlr.files.cells import parse_number
+from torchlr.files.data import Matrix, ReadOptions, Series, check_cells
 
 if TYPE_CHECKING:
-    from .sheet import Sheet
+    from torchlr.files.sheet import Sheet
 
 _DEFAULTS = ReadOptions()
 
@@ -31,7 +31,7 @@ def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str 
     """Read a table, triplets or an array. Entries where the file `mask` holds 0 are missing."""
     array = _read_binary(source, ("M", "matrix"))
     if array is None:
-        from .tables import read_delimited_matrix
+        from torchlr.files.tables import read_delimited_matrix
 
         matrix = read_delimited_matrix(open_sheet(source, options))
     elif array.ndim != 2:
@@ -53,7 +53,7 @@ def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
     """Read one or more series. In an array file, time runs along the last axis."""
     array = _read_binary(source, ("x", "signal"))
     if array is None:
-        from .series import read_delimited_series
+        from torchlr.files.series import read_delimited_series
 
         series = read_delimited_series(open_sheet(source, options))
     else:
@@ -81,7 +81,7 @@ def read_array(source: str | Path, options: ReadOptions = _DEFAULTS, usual: Coll
 
 
 def open_sheet(source: str | Path, options: ReadOptions) -> Sheet:
-    from .sheet import Sheet  # pandas is needed for text files only
+    from torchlr.files.sheet import Sheet  # pandas is needed for text files only
 
     return Sheet(Path(source), options)
 

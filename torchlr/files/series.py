@@ -6,10 +6,10 @@ import re
 
 import numpy as np
 
-from .cells import CLOCK, keyword
-from .data import Series, check_cells, note
-from .sheet import Sheet
-from .times import read_times
+from torchlr.files.cells import CLOCK, keyword
+from torchlr.files.data import Series, check_cells, note
+from torchlr.files.sheet import Sheet
+from torchlr.files.times import read_times
 
 _TIME_NAME = re.compile(
     r"t|n|k|i|idx|index|sample|step|frame|epoch|(decimal)?(year|date)|month|week|day|hour|minute|second|sec"

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .cells import MISSING, Kind, clean_label, decimal_shown, is_missing, keyword, kind_of, parse_number
-from .codes import code_bytes, code_integers, code_strings
-from .data import ReadOptions, check_cells, note
-from .decoding import read_utf8
-from .layout import Record, find_layout, records, too_many_cells
+from torchlr.files.cells import MISSING, Kind, clean_label, decimal_shown, is_missing, keyword, kind_of, parse_number
+from torchlr.files.codes import code_bytes, code_integers, code_strings
+from torchlr.files.data import ReadOptions, check_cells, note
+from torchlr.files.decoding import read_utf8
+from torchlr.files.layout import Record, find_layout, records, too_many_cells
 
 _TOP_LINES = 400
 _TOP_BYTES = 2**22

@@ -8,9 +8,9 @@ import unicodedata
 import numpy as np
 from scipy import sparse
 
-from .cells import keyword, kind_of
-from .data import Matrix, note
-from .sheet import Sheet, is_total
+from torchlr.files.cells import keyword, kind_of
+from torchlr.files.data import Matrix, note
+from torchlr.files.sheet import Sheet, is_total
 
 _ROLES = (
     re.compile(r"(row|i|user|customer|person|subject|student|source|from)(id|idx|index|name)?|uid"),

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .cells import CLOCK, keyword
-from .data import TimeAxis, length_limit, note
-from .sheet import Sheet
+from torchlr.files.cells import CLOCK, keyword
+from torchlr.files.data import TimeAxis, length_limit, note
+from torchlr.files.sheet import Sheet
 
 # How far from the grid a time may lie, in steps: enough for rounded times and a logger's jitter.
 _SLACK = 0.1
