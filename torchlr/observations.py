@@ -1,7 +1,8 @@
 """Matrices and series with holes, as lists of observed values."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,8 @@ from torchlr.linalg.entries import is_sparse, stored_entries
 from torchlr.operators.sampling import Sampling
 
 
-class Observed(NamedTuple):
+@dataclass(frozen=True)
+class Observed:
     """Each problem's observations, padded to one length m.
 
     Attributes:

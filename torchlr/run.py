@@ -109,7 +109,7 @@ def run(
         problem = unrolled.recorded(problem) if recording else _unrecorded(problem)
 
     saver = None if options.checkpoint is None else checkpointer(options.checkpoint, problem)
-    saved = saver and saver.resume()
+    saved = None if saver is None else saver.resume()
 
     def marked(result: Result) -> Result:
         weighted = torch.full((len(y),), whitener is not None, device=y.device)
