@@ -90,26 +90,27 @@ def prepare_floor(data, rank):
     import numba
 
     from torchlr.kernels import threads
-    from torchlr.kernels.layout import huge_empty
+    from torchlr.kernels.layout import huge_empty, stride_for
     from torchlr.kernels.vectors import load, prefetch, store, zeros
 
     @numba.njit(nogil=True)
-    def gather(first, last, lanes, index, table, out):
+    def gather(first, last, lanes, index, table, stride, out):
         total = zeros(table, lanes)
         for entry in range(np.uint64(first), np.uint64(last)):
-            prefetch(table, index[entry + np.uint64(24)] * len(lanes), lanes)
-            total = total + load(table, index[entry] * len(lanes), lanes)
+            prefetch(table, index[entry + np.uint64(24)] * stride, lanes)
+            total = total + load(table, index[entry] * stride, lanes)
         store(out, 0, total)
 
     pairs = (data.rows.cpu(), data.cols.cpu()), (data.cols.cpu(), data.rows.cpu())
     orders = [np.pad(other[key.argsort(stable=True)].numpy().astype(np.int32), (0, 32)) for key, other in pairs]
-    tables = [huge_empty((n * rank,), data.values.dtype).normal_().numpy() for n in data.shape[::-1]]
+    stride = stride_for(rank, data.values.dtype)
+    tables = [huge_empty((n * stride,), data.values.dtype).normal_().numpy() for n in data.shape[::-1]]
     cuts = np.linspace(0, len(data.values), 33).astype(int).tolist()
 
     def run(sweeps):
         for _ in range(sweeps):
             for index, table in zip(orders, tables, strict=True):
-                arguments = (0,) * rank, index, table, np.empty(rank, table.dtype)
+                arguments = (0,) * rank, index, table, stride, np.empty(rank, table.dtype)
                 threads.run(gather, [(first, last, *arguments) for first, last in itertools.pairwise(cuts)])
 
     return run

@@ -41,9 +41,7 @@ def problem(args, rank, entries=12_000_000, **options):
 
 def sweeps(args):
     """A whole 15-sweep call with 20 dB of noise. cmfrec gets the best of three ridges, found on a smaller problem."""
-    print(
-        "| Rank | Dtype | Sampling | Call s | Sweep s | Error | cmfrec call | sweep | error | Call ratio | implicit sweep |"
-    )
+    print("| Rank | Dtype | Sampling | Call s | Sweep s | Error | cmfrec call | sweep | error | Ratio | implicit |")
     cases = [(rank, torch.float32, False) for rank in (5, 10, 32, 64)]
     for rank, dtype, power_law in [*cases, (10, torch.float32, True), (10, torch.float64, False)]:
         options = {"dtype": dtype, "power_law": power_law, "noise": 0.1}
@@ -96,7 +94,8 @@ def target(args):
     ours, fit = harness.timed(lambda: torchlr.complete(data.sparse, 10, max_iter=needed), args.repeats)
     whole, final = harness.timed(lambda: torchlr.complete(data.sparse, 10), args.repeats)
     print(
-        f"torchlr: {data.score(fit):.1e} after {needed} sweeps, {ours:.2f} s; to its own end {whole:.2f} s, {data.score(final):.1e}"
+        f"torchlr: {data.score(fit):.1e} after {needed} sweeps, {ours:.2f} s; "
+        f"to its own end {whole:.2f} s, {data.score(final):.1e}"
     )
     counts = (8, 10, 12, 14, 17, 20, 24, 30, 40, 60)
     grids = {
@@ -154,7 +153,8 @@ def paper(args):
             squares += [np.sum((Z - X.numpy()) ** 2) for Z in (fit.matrix().numpy(force=True), estimate)]
         (ours, theirs), srer = np.median(seconds, 0), -10 * np.log10(squares / args.repeats)
         print(
-            f"| {structure} | {method} | {ours:.3f} | {srer[0]:.1f} | {theirs:.2f} | {srer[1]:.1f} | {theirs / ours:.1f} |"
+            f"| {structure} | {method} | {ours:.3f} | {srer[0]:.1f} "
+            f"| {theirs:.2f} | {srer[1]:.1f} | {theirs / ours:.1f} |"
         )
 
 
@@ -184,8 +184,9 @@ def sized(args, n, entries, repeats, **options):
     runs = [harness.in_fresh_process(measured_completion, n, entries, args.device, options) for _ in range(repeats)]
     seconds, iterations, error, peak, idle = sorted(runs)[len(runs) // 2]
     print(
-        f"{n:,}^2, {entries:,} entries, {options or 'defaults'}: {seconds:.2f} s, {iterations} sweeps, error {error:.1e}, "
-        f"peak {peak:.2f} GB with the input, {(peak - idle) * 1e9 / entries:.0f} bytes an entry above {idle:.2f} GB"
+        f"{n:,}^2, {entries:,} entries, {options or 'defaults'}: {seconds:.2f} s, {iterations} sweeps, "
+        f"error {error:.1e}, peak {peak:.2f} GB with the input, "
+        f"{(peak - idle) * 1e9 / entries:.0f} bytes an entry above {idle:.2f} GB"
     )
     return np.array([seconds, peak - idle])
 
@@ -231,7 +232,8 @@ print(time.perf_counter() - start)
     first = """
 import time, harness, torchlr
 data = harness.completion(5000, 400_000, 10)
-print(harness.timed(lambda: torchlr.complete(data.sparse, 10))[0] - harness.timed(lambda: torchlr.complete(data.sparse, 10))[0])
+first, second = (harness.timed(lambda: torchlr.complete(data.sparse, 10))[0] for _ in range(2))
+print(first - second)
 """
 
     def fresh(program, **variables):

@@ -22,7 +22,14 @@ def huge_empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """A tensor on NumPy's memory, which comes in huge pages: random access then misses the TLB far less."""
     size = int(np.prod(shape)) * dtype.itemsize
     raw = np.empty(size + 64, np.uint8)
-    return torch.from_numpy(raw[-raw.ctypes.data % 64 :][:size]).view(dtype).view(shape)
+    with torch.inference_mode(False):  # it may be reused outside
+        return torch.from_numpy(raw[-raw.ctypes.data % 64 :][:size]).view(dtype).view(shape)
+
+
+def stride_for(width: int, dtype: torch.dtype) -> int:
+    """The step between rows at which none straddles more cache lines than it must."""
+    line = 64 // dtype.itemsize
+    return 1 << (width - 1).bit_length() if width <= line else -(-width // line) * line
 
 
 class RowLayout:
@@ -68,6 +75,7 @@ class RowLayout:
             ordered_weights = None if ordered_weights is None else ordered_weights.repeat(2)
         self._entries = start, index, ordered.view(ordered.real.dtype), ordered_weights
         self._real = ordered.real.dtype.type
+        self._table: Tensor | None = None  # the other factor, laid out for gathering
         # Many more jobs than threads, of equal work, even out skewed rows.
         work = start + 4 * np.arange(len(start))
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], 16 * torch.get_num_threads() + 1)))
@@ -84,7 +92,20 @@ class RowLayout:
         lanes = (0,) * (table.shape[-1] * (2 if self._is_complex else 1))
         if self._is_complex:
             table = torch.stack([table.conj(), 1j * table.conj()], -2)
-        arguments = lanes, *self._entries, _array(table), *before, _array(out), loss.reshape(-1), *after
+        flat = torch.from_numpy(_array(table)).view(-1, len(lanes))
+        if self._table is None or self._table.shape[1] != stride_for(len(lanes), flat.dtype):
+            self._table = huge_empty((len(flat), stride_for(len(lanes), flat.dtype)), flat.dtype)
+        self._table[:, : len(lanes)] = flat
+        arguments = (
+            lanes,
+            *self._entries,
+            _array(self._table),
+            self._table.shape[1],
+            *before,
+            _array(out),
+            loss.reshape(-1),
+            *after,
+        )
         threads.run(lambda first, last: kernel(first, last, *arguments), self._jobs)
         return out, torch.from_numpy(loss.sum(-1, dtype=np.float64))
 

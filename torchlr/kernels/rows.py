@@ -1,7 +1,8 @@
 """Loops over the rows of a sampled matrix.
 
 A row's entries are `start[row] : start[row + 1]` of `index` (the column), `values` and `weights` (None for all ones).
-`own` and `table` are the flattened factors of the rows and of the columns. Every offset is 64 bits wide.
+`own` and `table` are the flattened factors of the rows and of the columns, whose rows are `stride` apart.
+Every offset is 64 bits wide.
 Each problem has `rows` rows, and a pair of matrices P and E in `shifts`: a row's penalty is P + energy[row] E.
 """
 
@@ -64,8 +65,9 @@ def _shifted(shifts: Any, base: int, weight: Any, array: Any, offset: int, lanes
 
 @_compiled
 def solve_direct(
-    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, own: Any,
-    shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any, inflation: float,
+    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, stride: int,
+    own: Any, shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any,
+    inflation: float,
 ) -> None:  # fmt: skip
     """Solve each row's normal equations exactly, with their matrix built in registers in one pass."""
     rank = len(lanes)
@@ -74,8 +76,8 @@ def solve_direct(
         matrix, total = load_matrix(shifts, base, energy[row], lanes), table.dtype.type(0)
         gradient = load(pull, row * pull_step, lanes) - _shifted(shifts, base, energy[row], own, row * rank, lanes)
         for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-            prefetch(table, index[entry + np.uint64(_AHEAD)] * rank, lanes)
-            offset = index[entry] * rank
+            prefetch(table, index[entry + np.uint64(_AHEAD)] * stride, lanes)
+            offset = index[entry] * stride
             factor = load(table, offset, lanes)
             error = values[entry] - dot(factor, x)
             if weights is None:
@@ -91,9 +93,9 @@ def solve_direct(
 
 @_compiled
 def solve_iterative(
-    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, own: Any,
-    shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any, diagonals: Any,
-    full: bool, steps: int, tol: float,
+    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, stride: int,
+    own: Any, shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any,
+    diagonals: Any, full: bool, steps: int, tol: float,
 ) -> None:  # fmt: skip
     """Improve each row by Jacobi-preconditioned CG. Only the first pass over a row misses the cache."""
     rank = len(lanes)
@@ -105,8 +107,8 @@ def solve_iterative(
         residual = load(pull, row * pull_step, lanes) - image
         jacobi, total = diagonal, table.dtype.type(0)
         for entry in entries:
-            prefetch(table, index[entry + np.uint64(_AHEAD // 3)] * rank, lanes)
-            factor = load(table, index[entry] * rank, lanes)
+            prefetch(table, index[entry + np.uint64(_AHEAD // 3)] * stride, lanes)
+            factor = load(table, index[entry] * stride, lanes)
             error = values[entry] - dot(factor, x)
             if weights is None:
                 total += error * error
@@ -127,7 +129,7 @@ def solve_iterative(
                 store(out, row * rank, direction)
                 image = _shifted(shifts, base * rank, energy[row], out, row * rank, lanes)
             for entry in entries:
-                factor = load(table, index[entry] * rank, lanes)
+                factor = load(table, index[entry] * stride, lanes)
                 along = dot(factor, direction)
                 image = image + factor * (along if weights is None else along * weights[entry])
             curvature = dot(direction, image)
@@ -144,8 +146,8 @@ def solve_iterative(
 
 @_compiled
 def spread(
-    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, own: Any,
-    own_step: int, data: Any, limits: Any, squared: bool, out: Any, loss: Any,
+    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, stride: int,
+    own: Any, own_step: int, data: Any, limits: Any, squared: bool, out: Any, loss: Any,
 ) -> None:  # fmt: skip
     """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared."""
     rank = len(lanes)
@@ -153,8 +155,8 @@ def spread(
         x, limit = load(own, row * own_step, lanes), limits[row * len(limits) // len(loss)]
         image, total = zeros(table, lanes), table.dtype.type(0)
         for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-            prefetch(table, index[entry + np.uint64(_AHEAD)] * rank, lanes)
-            factor = load(table, index[entry] * rank, lanes)
+            prefetch(table, index[entry + np.uint64(_AHEAD)] * stride, lanes)
+            factor = load(table, index[entry] * stride, lanes)
             error = data * values[entry] - dot(factor, x)
             weighted = error if weights is None else error * weights[entry]
             total += weighted * error

@@ -58,6 +58,12 @@ def _lane(builder: Any, value: Any, lane: int) -> Any:
     return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(_INT, width), [lane] * width))
 
 
+def _resized(builder: Any, value: Any, width: int) -> Any:
+    """`value` cut or padded with zeros."""
+    lanes = [min(k, value.type.count) for k in range(width)]
+    return builder.shuffle_vector(value, value.type(None), ir.Constant(ir.VectorType(_INT, width), lanes))
+
+
 def _splat(builder: Any, vector: Vector, scalar: Any) -> Any:
     return _lane(builder, builder.insert_element(vector.llvm(None), scalar, _INT(0)), 0)
 
@@ -163,15 +169,21 @@ _define(operator.truediv, _divide)
 
 @intrinsic
 def load_matrix(_: Any, array: Any, offset: Any, weight: Any, lanes: Any) -> Any:
-    """P + weight E as a tuple of columns, for square matrices P and E that follow each other at `offset`."""
+    """P + weight E as a tuple of columns, for symmetric matrices P and E that follow each other at `offset`.
+
+    Where the rank is little over half of the width, the first columns hold only their top half, at half the cost.
+    """
     vector = Vector(array.dtype, len(lanes))
-    matrix = types.UniTuple(vector, vector.count)
+    half = vector.width // 2
+    short = half if vector.width * vector.dtype.bitwidth >= 512 and vector.count <= 1.5 * half else 0
+    kinds = [Vector(array.dtype, half)] * short + [vector] * (vector.count - short)
+    matrix = types.Tuple(kinds)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, scale = _address(context, builder, signature, args), _splat(builder, vector, args[2])
-        both = [_load(builder, vector, builder.gep(start, [_INT(k * len(lanes))])) for k in range(2 * len(lanes))]
-        pairs = zip(both[: len(lanes)], both[len(lanes) :], strict=True)
-        columns = [builder.fadd(p, builder.fmul(e, scale, flags=_FAST), flags=_FAST) for p, e in pairs]
+        start, columns = _address(context, builder, signature, args), []
+        for k, kind in enumerate(kinds):
+            p, e = (_load(builder, kind, builder.gep(start, [_INT(at * len(lanes))])) for at in (k, len(lanes) + k))
+            columns.append(builder.fadd(p, builder.fmul(e, _splat(builder, kind, args[2]), flags=_FAST), flags=_FAST))
         return context.make_tuple(builder, matrix, columns)
 
     return matrix(array, offset, array.dtype, lanes), emit
@@ -184,8 +196,9 @@ def add_outer(_: Any, array: Any, offset: Any, vector: Any, matrix: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         start, columns = _address(context, builder, signature, args), []
         for k, column in enumerate(cgutils.unpack_tuple(builder, args[3])):
-            scale = _splat(builder, vector, builder.load(builder.gep(start, [_INT(k)])))
-            columns.append(builder.fadd(column, builder.fmul(args[2], scale, flags=_FAST), flags=_FAST))
+            scale = _splat(builder, matrix[k], builder.load(builder.gep(start, [_INT(k)])))
+            term = builder.fmul(_resized(builder, args[2], matrix[k].width), scale, flags=_FAST)
+            columns.append(builder.fadd(column, term, flags=_FAST))
         return context.make_tuple(builder, matrix, columns)
 
     return matrix(array, offset, vector, matrix), emit
@@ -199,10 +212,12 @@ def eliminate(_: Any, matrix: Any, target: Any, inflation: Any) -> Any:
         zero, one = target.llvm(None), target.llvm([1.0] * target.width)
         grow = _splat(builder, target, context.cast(builder, args[2], inflation, target.dtype))
         only = [target.mask(k.__eq__) for k in range(target.count)]
-        columns = [
-            builder.select(mask, builder.fmul(column, grow), column)
-            for mask, column in zip(only, cgutils.unpack_tuple(builder, args[0]), strict=True)
-        ]
+        stored, columns = cgutils.unpack_tuple(builder, args[0]), []
+        for k, mask in enumerate(only):
+            column = _resized(builder, stored[k], target.width)
+            for j in range(matrix[k].count, target.count):  # a short column's lower part, by symmetry
+                column = builder.select(only[j], _lane(builder, stored[j], k), column)
+            columns.append(builder.select(mask, builder.fmul(column, grow), column))
         columns.append(args[1])
         inverses = zero
         for k, mask in enumerate(only):
