@@ -1,20 +1,17 @@
 """The three entry points. Each checks its data once and hands it to `run`."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 
-from torchlr.checks import as_count, as_tensor, broadcast, check_finite, working_dtype
+from torchlr.checks import as_count, as_tensor, check_finite, working_dtype
 from torchlr.gradients.guards import eager
-from torchlr.linalg.batches import flatten
 from torchlr.monitor import Checkpoint
 from torchlr.observations import Observed, observed_dense, observed_matrix
-from torchlr.operators.convert import as_operator, verify_adjoint
+from torchlr.operators.convert import as_operator, paired, placement
 from torchlr.operators.noise import Whitener, as_whitener, noise_shape
-from torchlr.operators.opaque import Opaque
 from torchlr.operators.series import Series
 from torchlr.result import Result
 from torchlr.run import Options, run
@@ -86,16 +83,9 @@ def recover(
         raise ValueError(f"nothing is observed: y must have shape (..., m), but has shape {tuple(y.shape)}")
     check_finite(y, "y", "leave out those measurements, or use complete or recover_signal for data with holes")
     operator = as_operator(A, shape, order, real)
-    batch = broadcast("the batches of A and y", operator.batch_shape, y.shape[:-1], noise_shape(variance, covariance))
+    batch, device = placement(operator, y, noise_shape(variance, covariance))
     dtype = working_dtype(y.dtype, operator.dtype)
-    device = y.device if y.device.type != "cpu" else operator.device or y.device
-    operator = operator.prepared(batch, dtype, device)
-    if operator.m != y.shape[-1]:
-        raise ValueError(f"A makes {operator.m} measurements, but y has shape {tuple(y.shape)}; it must be (..., m)")
-    y = flatten(y.to(device, dtype), batch, 1).expand(math.prod(batch), -1)
-    if isinstance(operator, Opaque):
-        verify_adjoint(operator, y, 1e-2)
-        operator.check_traced_alike(y)
+    operator, y = paired(operator, y, batch, dtype, device)
     whitener = as_whitener(variance, covariance, batch, operator.m, dtype, device)
     structure = as_structure(structure, operator.shape, dtype.to_real() if operator.real else dtype, device)
     options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint, gradient)

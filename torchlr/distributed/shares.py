@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, broadcast, working_dtype
+from torchlr.checks import as_tensor, working_dtype
 from torchlr.distributed.group import Group
 from torchlr.distributed.sampling import ShardedSampling
 from torchlr.distributed.sharded import Idle, Sharded
-from torchlr.linalg.batches import flatten
 from torchlr.operators.base import Operator
-from torchlr.operators.convert import verify_adjoint
+from torchlr.operators.convert import paired, placement
 from torchlr.operators.misfit import sum_of_squares
 from torchlr.operators.noise import Diagonal, Whitener, as_whitener, noise_shape
-from torchlr.operators.opaque import Opaque
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Whitened, on_vectors, whiten
 from torchlr.result import Result
@@ -68,8 +66,7 @@ def share_of(group: Group, local: Operator | None, y: Tensor, variance: Any, cov
     if m == 0 or local is None:
         local, facts = None, None
     else:
-        batch = broadcast("the batches of A and y", local.batch_shape, y.shape[:-1], noise_shape(variance, covariance))
-        device = y.device if y.device.type != "cpu" else local.device or y.device
+        batch, device = placement(local, y, noise_shape(variance, covariance))
         facts = {
             "shape": local.shape,
             "the batch": batch,
@@ -87,12 +84,7 @@ def share_of(group: Group, local: Operator | None, y: Tensor, variance: Any, cov
     if local is None:
         y = torch.zeros(math.prod(batch), 0, dtype=dtype, device=kind)
     else:
-        local = local.prepared(batch, dtype, device)
-        if local.m != m:
-            raise ValueError(f"A makes {local.m} measurements, but y has shape {tuple(y.shape)}; it must be (..., m)")
-        y = flatten(y.to(device, dtype), batch, 1).expand(math.prod(batch), -1)
-        if isinstance(local, Opaque):
-            verify_adjoint(local, y, 1e-2)
+        local, y = paired(local, y, batch, dtype, device)
         whitener = as_whitener(variance, covariance, batch, m, dtype, device)
     real = common(group, None if local is None else {"real": local.real})["real"]
 

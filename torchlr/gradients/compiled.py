@@ -8,8 +8,8 @@ from torch import Tensor
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, ratio, with_side
 from torchlr.operators.misfit import Accuracy, Misfit, Penalty
+from torchlr.solvers.als import best_relaxation
 
-WIDEST_EXACT = 16  # reals in a row; past this the half-step is iterative, and so not linear
 _MOST_SWEEPS = 30
 
 
@@ -49,9 +49,7 @@ def response(
         replace(penalty, pull=unit * force[side] + penalty.times(factors[side]) - descent[side])
         for side, penalty in enumerate(penalties)
     ]
-    shares = [(1.1 * factor[0].numel() / misfit.count).clamp(max=0.4) for factor in factors]
-    coupling = (shares[0] * (1 - shares[1])).sqrt() + (shares[1] * (1 - shares[0])).sqrt()
-    relaxation = (2 / (1 + (1 - coupling.square()).sqrt())).to(point.dtype)[:, None, None]
+    relaxation = best_relaxation([factor[0].numel() for factor in factors], misfit.count).to(point.dtype)[:, None, None]
     moved = factors
     for _ in range(_MOST_SWEEPS):
         last = moved[0]

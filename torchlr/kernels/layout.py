@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlr.kernels import threads
 
-_LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
+LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
 _PADDING = 32  # the kernels read this far past the last index, to prefetch
 
 
@@ -129,7 +129,7 @@ class RowLayout:
         if self._is_complex:  # each element becomes a 2 x 2 rotation
             shift = torch.view_as_real(torch.stack([shift.conj(), 1j * shift.conj()], -2)).flatten(-2).flatten(-3, -2)
         inputs = _array(own), _array(shift), _array(self.energy()), *self._per_row(pull), self._shape[1]
-        if shift.shape[-1] > _LARGEST_DIRECT:
+        if shift.shape[-1] > LARGEST_DIRECT:
             settings = _array(shift.diagonal(dim1=-2, dim2=-1)), full, steps, float(tol)
             return self._run(self._kernels.solve_iterative, table, inputs, settings)
         inflation = 1 + 4 * shift.shape[-1] * torch.finfo(own.dtype).eps  # rows with too few entries stay put

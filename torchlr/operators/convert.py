@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_shape, as_tensor, check_choice, check_finite, working_dtype
+from torchlr.checks import as_shape, as_tensor, broadcast, check_choice, check_finite, working_dtype
+from torchlr.linalg.batches import flatten
 from torchlr.linalg.entries import is_sparse, stored_entries
 from torchlr.linalg.factors import gaussian, ratio
 from torchlr.operators.base import Operator
@@ -60,6 +61,26 @@ def _fitting(shape: tuple[int, int] | None, size: tuple[int, ...]) -> tuple[int,
     if math.prod(shape) != size[-1]:
         raise ValueError(f"A has {size[-1]} columns, but shape {shape} has {math.prod(shape)} entries")
     return shape
+
+
+def placement(operator: Operator, y: Tensor, noise_batch: tuple[int, ...]) -> tuple[tuple[int, ...], torch.device]:
+    """The batch shape of a problem, and its device: an accelerator, if A or y is on one."""
+    batch = broadcast("the batches of A and y", operator.batch_shape, y.shape[:-1], noise_batch)
+    return batch, y.device if y.device.type != "cpu" else operator.device or y.device
+
+
+def paired(
+    operator: Operator, y: Tensor, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device
+) -> tuple[Operator, Tensor]:
+    """The prepared operator and y (B, m), checked against each other."""
+    operator = operator.prepared(batch, dtype, device)
+    if operator.m != y.shape[-1]:
+        raise ValueError(f"A makes {operator.m} measurements, but y has shape {tuple(y.shape)}; it must be (..., m)")
+    y = flatten(y.to(device, dtype), batch, 1).expand(math.prod(batch), -1)
+    if isinstance(operator, Opaque):
+        verify_adjoint(operator, y, 1e-2)
+        operator.check_traced_alike(y)
+    return operator, y
 
 
 @torch.no_grad()

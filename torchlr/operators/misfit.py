@@ -38,7 +38,7 @@ class Penalty:
     @property
     def diagonal(self) -> Tensor:
         own = self.shift if self.shift.ndim == 3 else diagonal(self.shift)
-        return own if self.blur is None else own + self.energy * diagonal(self.blur)
+        return own if self.blur is None or self.energy is None else own + self.energy * diagonal(self.blur)
 
     @property
     def matrices(self) -> Tensor:
@@ -47,7 +47,7 @@ class Penalty:
 
     def times(self, x: Tensor) -> Tensor:
         own = self.shift * x if self.shift.ndim == 3 else times_rows(self.shift, x)
-        return own if self.blur is None else own + self.energy * times_rows(self.blur, x)
+        return own if self.blur is None or self.energy is None else own + self.energy * times_rows(self.blur, x)
 
     def descent(self, x: Tensor) -> Tensor:
         """Minus half the gradient."""

@@ -1,5 +1,6 @@
 """Alternating least squares, plain and lift-and-project (the paper's section II)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -90,6 +91,16 @@ class ALS(UsesCG):
         sizes = column_power(factors[0]), column_power(factors[1])
         change = torch.where(_sprouting(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
         return SweepState(*factors, loss, change, prior, sizes, moved)
+
+
+def best_relaxation(freedoms: Sequence[Tensor | int], count: Tensor) -> Tensor:
+    """Young's optimal factor for two blocks, whose coupling is that of two random subspaces of the measurements.
+
+    With a share q of the measurements spent on each factor, it cuts the error by q / (1 - q) a sweep, not 4q (1 - q).
+    """
+    first, second = ((1.1 * free / count.clamp(min=1)).clamp(max=0.4) for free in freedoms)
+    coupling = (first * (1 - second)).sqrt() + (second * (1 - first)).sqrt()
+    return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
 
 
 def _movement(old: SweepState, new: Factors) -> Tensor:

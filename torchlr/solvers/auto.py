@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.batches import choose, select
-from torchlr.linalg.factors import Factors, ratio
+from torchlr.linalg.factors import Factors
 from torchlr.solvers import gauss_newton, poles
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.ale import ALE
-from torchlr.solvers.als import ALS, MAX_ITER, SweepState
+from torchlr.solvers.als import ALS, MAX_ITER, SweepState, best_relaxation
 from torchlr.solvers.driver import Control, Method, iterate
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.priors import LearnedPrior
@@ -73,7 +73,8 @@ def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, pat
     als, control = ALS(), control.for_ridge(problem)
 
     def step(problem: Problem, state: _WatchedState) -> _WatchedState:
-        new = als.step(problem, state, _relaxation(problem, state))
+        assert state.prior is not None
+        new = als.step(problem, state, best_relaxation(state.prior.freedoms(problem), problem.misfit.count))
         far = new.moved > 10 * control.threshold(problem.relative(new.loss), new.left.dtype)
         stalled = far & (new.moved > _PROGRESS * state.recent[:, 0])
         recent = torch.cat([state.recent[:, 1:], new.moved[:, None]], -1)
@@ -82,17 +83,6 @@ def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, pat
     first = als.start(problem, init)
     state = _WatchedState(**vars(first), recent=first.moved[:, None].expand(-1, _WINDOW), stalled=first.moved < 0)
     return iterate(step, problem, state, control, MAX_ITER, None if patient else lambda state: state.stalled)[0]
-
-
-def _relaxation(problem: Problem, state: SweepState) -> Tensor:
-    """Young's optimal factor for two blocks, whose coupling is that of two random subspaces of the measurements.
-
-    With a share q of the measurements spent on each factor, it cuts the error by q / (1 - q) a sweep, not 4q (1 - q).
-    """
-    assert state.prior is not None
-    shares = [ratio(1.1 * free, problem.misfit.count).clamp(max=0.4) for free in state.prior.freedoms(problem)]
-    coupling = (shares[0] * (1 - shares[1])).sqrt() + (shares[1] * (1 - shares[0])).sqrt()
-    return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
 
 
 def _searchable(problem: Problem) -> Tensor:
