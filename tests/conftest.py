@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +6,10 @@ import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
+
+# The problems are small, so more threads only spin, and on a busy machine they slow the suite several times over.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
 
 
 @pytest.fixture

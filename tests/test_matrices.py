@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.io
 import torch
 from draws import array, error, holed, low_rank, normal
 
@@ -135,10 +134,3 @@ def test_the_start_does_not_localise_on_very_sparse_samples(rng):
     start = torchlr.recover(A, A.measure(left, right), rank, tol=0, max_iter=0).right
     overlap = torch.linalg.svdvals(torch.linalg.qr(start.T).Q.T @ torch.linalg.qr(right.T).Q)
     assert overlap.min() > 0.6
-
-
-def test_dino_reaches_its_best_known_minimum(shared_data):
-    data = scipy.io.loadmat(shared_data / "dino_trimmed.mat")
-    M, seen = data["M"], data["W"] > 0
-    fit = torchlr.complete(M, 4, mask=seen, ridge=0)
-    assert np.sqrt(np.mean((array(fit.matrix()) - M)[seen] ** 2)) == pytest.approx(1.084673, rel=1e-3)

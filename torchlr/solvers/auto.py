@@ -13,7 +13,6 @@ from torchlr.solvers.ale import ALE
 from torchlr.solvers.als import ALS, MAX_ITER, SweepState, best_relaxation
 from torchlr.solvers.driver import Control, Method, iterate
 from torchlr.solvers.gauss_newton import GaussNewton
-from torchlr.solvers.priors import LearnedPrior
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
 from torchlr.structures import Hankel, PositiveSemidefinite, Projection
@@ -77,6 +76,8 @@ def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, pat
         new = als.step(problem, state, best_relaxation(state.prior.freedoms(problem), problem.misfit.count))
         far = new.moved > 10 * control.threshold(problem.relative(new.loss), new.left.dtype)
         stalled = far & (new.moved > _PROGRESS * state.recent[:, 0])
+        if problem.ridge is None:  # what is slow may be the prior, which Gauss-Newton steps learn no faster
+            stalled &= _searchable(problem)
         recent = torch.cat([state.recent[:, 1:], new.moved[:, None]], -1)
         return _WatchedState(**vars(new), recent=recent, stalled=stalled)
 
@@ -96,8 +97,6 @@ def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
     """Whether what the sweeps left unexplained may not be noise."""
     count = problem.misfit.count
     scarce = count < _SCARCE * problem.freedom()
-    if isinstance(fit.prior, LearnedPrior):  # weak columns may have been taken for noise
-        scarce |= (fit.prior.survivors(problem) < problem.rank) & (count < 1.5 * _SCARCE * problem.freedom())
     inexact = fit.history[:, -1] > torch.finfo(problem.y.dtype).eps ** 0.5
     return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
 
