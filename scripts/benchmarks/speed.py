@@ -42,8 +42,9 @@ def problem(args, rank, entries=12_000_000, **options):
 def sweeps(args):
     """A whole 15-sweep call with 20 dB of noise. cmfrec gets the best of three ridges, found on a smaller problem."""
     print("| Rank | Dtype | Sampling | Call s | Sweep s | Error | cmfrec call | sweep | error | Ratio | implicit |")
-    cases = [(rank, torch.float32, False) for rank in (5, 10, 32, 64)]
-    for rank, dtype, power_law in [*cases, (10, torch.float32, True), (10, torch.float64, False)]:
+    cases = [(rank, torch.float32, False) for rank in args.ranks or (5, 10, 32, 64)]
+    others = [] if args.ranks else [(10, torch.float32, True), (10, torch.float64, False)]
+    for rank, dtype, power_law in cases + others:
         options = {"dtype": dtype, "power_law": power_law, "noise": 0.1}
         small = peers.prepare_cmfrec(problem(args, rank, 600_000, **options), rank)
         ridge = min((0.1, 0.5, 2.5), key=lambda ridge: small(SWEEPS, ridge)())
@@ -267,6 +268,7 @@ def main():
     parser = harness.parser(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     parser.add_argument("--peer-repeats", type=int, default=3, help="the same for cmfrec and implicit, which are slow")
+    parser.add_argument("--ranks", type=int, nargs="+", help="limits `sweeps` to these ranks, uniform and in float32")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
