@@ -13,6 +13,7 @@ from torchlr.solvers.ale import ALE
 from torchlr.solvers.als import ALS, MAX_ITER, SweepState, best_relaxation
 from torchlr.solvers.driver import Control, Method, iterate
 from torchlr.solvers.gauss_newton import GaussNewton
+from torchlr.solvers.priors import LearnedPrior
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution, Status
 from torchlr.structures import Hankel, PositiveSemidefinite, Projection
@@ -97,6 +98,8 @@ def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
     """Whether what the sweeps left unexplained may not be noise."""
     count = problem.misfit.count
     scarce = count < _SCARCE * problem.freedom()
+    if isinstance(fit.prior, LearnedPrior):  # weak columns may have been taken for noise
+        scarce |= (fit.prior.survivors(problem) < problem.rank) & (count < 1.5 * _SCARCE * problem.freedom())
     inexact = fit.history[:, -1] > torch.finfo(problem.y.dtype).eps ** 0.5
     return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
 
