@@ -83,7 +83,7 @@ def test_offsets_past_two_to_the_31():
     values, zero, out = np.array([4, 5, 6], np.float32), np.zeros(18, np.float32), np.zeros(3, np.float32)
     entries = np.array([0, 3]), index, values, None
     kernels.solve_direct(
-        0, 1, (0,) * 3, *entries, table, 3, zero, zero, zero, zero, 0, 1, out, np.zeros(1, np.float32), 1.0
+        0, 1, (0,) * 3, *entries, table, 3, zero, 3, zero, zero, zero, 0, 1, out, np.zeros(1, np.float32), values, 0.0
     )
     assert out.tolist() == [4, 5, 6]
 

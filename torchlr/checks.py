@@ -66,7 +66,7 @@ def as_index(value: Any, name: str, size: int) -> Tensor:
         return index.long()
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
         raise TypeError(f"{name} must hold integer indices, but has dtype {index.dtype}; cast it with .long()")
-    low, high = int(index.min()), int(index.max())
+    low, high = map(int, index.aminmax())
     if low < 0 or high >= size:
         raise ValueError(
             f"{name} holds the index {low if low < 0 else high}, out of range for a dimension of size {size}; "

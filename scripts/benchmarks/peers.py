@@ -90,7 +90,7 @@ def prepare_floor(data, rank):
     import numba
 
     from torchlr.kernels import threads
-    from torchlr.kernels.layout import huge_empty, stride_for
+    from torchlr.kernels.arrays import table_of
     from torchlr.kernels.vectors import load, prefetch, store, zeros
 
     @numba.njit(nogil=True)
@@ -103,13 +103,12 @@ def prepare_floor(data, rank):
 
     pairs = (data.rows.cpu(), data.cols.cpu()), (data.cols.cpu(), data.rows.cpu())
     orders = [np.pad(other[key.argsort(stable=True)].numpy().astype(np.int32), (0, 32)) for key, other in pairs]
-    stride = stride_for(rank, data.values.dtype)
-    tables = [huge_empty((n * stride,), data.values.dtype).normal_().numpy() for n in data.shape[::-1]]
+    tables = [table_of(torch.randn(1, n, rank, dtype=data.values.dtype)) for n in data.shape[::-1]]
     cuts = np.linspace(0, len(data.values), 33).astype(int).tolist()
 
     def run(sweeps):
         for _ in range(sweeps):
-            for index, table in zip(orders, tables, strict=True):
+            for index, (table, stride) in zip(orders, tables, strict=True):
                 arguments = (0,) * rank, index, table, stride, np.empty(rank, table.dtype)
                 threads.run(gather, [(first, last, *arguments) for first, last in itertools.pairwise(cuts)])
 

@@ -65,8 +65,9 @@ class _JoinedLayout:
         mine = self._partition.mine
         return self._partition.joined(*self._layout.solve(mine(own), table, shift, mine(pull), *accuracy))
 
-    def spread(self, own: Tensor, table: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
-        return self._partition.joined(*self._layout.spread(self._partition.mine(own), table, **options))
+    def spread(self, own: Tensor | None, table: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+        mine = None if own is None else self._partition.mine(own)
+        return self._partition.joined(*self._layout.spread(mine, table, **options))
 
     def loss(self, own: Tensor, table: Tensor) -> Tensor:
         """That of `spread`, without sending its rows."""

@@ -1,1 +1,1 @@
-"""Compiled CPU loops. Importing this package does not import Numba; `rows` and `vectors` do."""
+"""Compiled CPU loops. Importing this package does not import Numba; `compiler`, `passes`, `rows` and `vectors` do."""

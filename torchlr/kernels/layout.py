@@ -7,29 +7,10 @@ import torch
 from torch import Tensor
 
 from torchlr.kernels import threads
+from torchlr.kernels.arrays import empty_table, flat, rows_of, table_of
 
 LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
-_PADDING = 32  # the kernels read this far past the last index, to prefetch
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    """The tensor's reals, flat; complex numbers become pairs."""
-    array = tensor.detach().resolve_conj().contiguous().numpy().reshape(-1)
-    return array.view(array.real.dtype)
-
-
-def huge_empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """A tensor on NumPy's memory, which comes in huge pages: random access then misses the TLB far less."""
-    size = int(np.prod(shape)) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    with torch.inference_mode(False):  # it may be reused outside
-        return torch.from_numpy(raw[-raw.ctypes.data % 64 :][:size]).view(dtype).view(shape)
-
-
-def stride_for(width: int, dtype: torch.dtype) -> int:
-    """The step between rows at which none straddles more cache lines than it must."""
-    line = 64 // dtype.itemsize
-    return 1 << (width - 1).bit_length() if width <= line else -(-width // line) * line
+_PADDING = 48  # the kernels read this far past the last index, to prefetch
 
 
 class RowLayout:
@@ -50,7 +31,7 @@ class RowLayout:
         self._kernels, problems = kernels, len(values)
         self._is_complex, self._shape = values.is_complex(), (problems, shape[0])
         parts = 2 if self._is_complex else 1
-        keys, others = (_array(index) for index in (rows, cols))
+        keys, others = (flat(index) for index in (rows, cols))
         if problems > 1:
             offsets = np.arange(problems)[:, None]
             keys = (keys.reshape(len(rows), -1) + offsets * shape[0]).reshape(-1)
@@ -61,21 +42,21 @@ class RowLayout:
         index = np.zeros(len(keys) + _PADDING, np.int32 if parts * problems * shape[1] < 2**31 else np.int64)
 
         def in_order(source: Tensor) -> np.ndarray:
-            flat = source.detach().resolve_conj().expand_as(values).contiguous().numpy().reshape(-1)
-            ordered = np.empty_like(flat)
-            kernels.place(keys, others, flat, start[:-1].copy(), index, ordered)
+            given = source.detach().resolve_conj().expand_as(values).contiguous().numpy().reshape(-1)
+            ordered = np.empty_like(given)
+            kernels.place(keys, others, given, start[:-1].copy(), index, ordered)
             return ordered
 
         ordered = in_order(values)
         ordered_weights = None if weights is None else in_order(weights)
-        running = start if ordered_weights is None else np.append(0, ordered_weights.cumsum(dtype=np.float64))[start]
-        self._energy = torch.from_numpy(np.diff(running).astype(ordered.real.dtype).reshape(self._shape))
         if self._is_complex:
             index, start = np.stack([2 * index, 2 * index + 1], -1).reshape(-1), 2 * start
             ordered_weights = None if ordered_weights is None else ordered_weights.repeat(2)
         self._entries = start, index, ordered.view(ordered.real.dtype), ordered_weights
         self._real = ordered.real.dtype.type
-        self._table: Tensor | None = None  # the other factor, laid out for gathering
+        energy, self._squares = np.empty((2, len(start) - 1), self._real)
+        kernels.add_up(start, *self._entries[2:], energy, self._squares)
+        self._energy = torch.from_numpy(energy.reshape(self._shape) / parts)
         # Many more jobs than threads, of equal work, even out skewed rows.
         work = start + 4 * np.arange(len(start))
         cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], 16 * torch.get_num_threads() + 1)))
@@ -88,33 +69,17 @@ class RowLayout:
     def _run(
         self, kernel: Any, table: Tensor, before: tuple[Any, ...], after: tuple[Any, ...]
     ) -> tuple[Tensor, Tensor]:
-        out, loss = huge_empty((*self._shape, table.shape[-1]), table.dtype), np.empty(self._shape, self._real)
-        lanes = (0,) * (table.shape[-1] * (2 if self._is_complex else 1))
+        out, loss = empty_table((*self._shape, table.shape[-1]), table.dtype), np.empty(self._shape, self._real)
         if self._is_complex:
-            table = torch.stack([table.conj(), 1j * table.conj()], -2)
-        flat = torch.from_numpy(_array(table)).view(-1, len(lanes))
-        if self._table is None or self._table.shape[1] != stride_for(len(lanes), flat.dtype):
-            self._table = huge_empty((len(flat), stride_for(len(lanes), flat.dtype)), flat.dtype)
-        self._table[:, : len(lanes)] = flat
-        arguments = (
-            lanes,
-            *self._entries,
-            _array(self._table),
-            self._table.shape[1],
-            *before,
-            _array(out),
-            loss.reshape(-1),
-            *after,
-        )
-        threads.run(lambda first, last: kernel(first, last, *arguments), self._jobs)
+            table = torch.view_as_real(torch.stack([table.conj(), 1j * table.conj()], -2)).flatten(3).flatten(1, 2)
+        lanes, outputs = (0,) * table.shape[-1], (rows_of(out)[0], loss.reshape(-1))
+        arguments = lanes, *self._entries, *table_of(table), *before, *outputs, *after
+        threads.run(kernel, [(*job, *arguments) for job in self._jobs])
         return out, torch.from_numpy(loss.sum(-1, dtype=np.float64))
 
     def _per_row(self, tensor: Tensor) -> tuple[np.ndarray, int]:
-        """A (1 or B, 1 or n, r) tensor, flat, and its step from row to row."""
-        if tensor.shape[:2] == (1, 1):
-            return _array(tensor), 0
-        flat = _array(tensor.expand(*self._shape, -1))
-        return flat, len(flat) // (self._shape[0] * self._shape[1])
+        """`rows_of` a (1 or B, 1 or n, r) tensor."""
+        return (flat(tensor), 0) if tensor.shape[:2] == (1, 1) else rows_of(tensor.expand(*self._shape, -1))
 
     def solve(
         self, own: Tensor, table: Tensor, shift: Tensor, pull: Tensor, steps: int, tol: float
@@ -128,19 +93,19 @@ class RowLayout:
             shift = torch.diag_embed(torch.stack([shift, torch.zeros_like(shift)], 2)).to(own.dtype)
         if self._is_complex:  # each element becomes a 2 x 2 rotation
             shift = torch.view_as_real(torch.stack([shift.conj(), 1j * shift.conj()], -2)).flatten(-2).flatten(-3, -2)
-        inputs = _array(own), _array(shift), _array(self.energy()), *self._per_row(pull), self._shape[1]
+        inputs = *rows_of(own), flat(shift), flat(self.energy()), *self._per_row(pull), self._shape[1]
         if shift.shape[-1] > LARGEST_DIRECT:
-            settings = _array(shift.diagonal(dim1=-2, dim2=-1)), full, steps, float(tol)
+            settings = flat(shift.diagonal(dim1=-2, dim2=-1)), full, steps, float(tol)
             return self._run(self._kernels.solve_iterative, table, inputs, settings)
-        inflation = 1 + 4 * shift.shape[-1] * torch.finfo(own.dtype).eps  # rows with too few entries stay put
-        return self._run(self._kernels.solve_direct, table, inputs, (inflation,))
+        return self._run(self._kernels.solve_direct, table, inputs, (self._squares, torch.finfo(own.dtype).eps))
 
     def spread(
-        self, own: Tensor, table: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False
+        self, own: Tensor | None, table: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False
     ) -> tuple[Tensor, Tensor]:
         """E conj(table) for the weighted errors E = data * values - own table^T, and their sum of squares, (B,).
 
-        The errors are clipped at `limit` (B,), and then squared if asked.
+        The errors are clipped at `limit` (B,), and then squared if asked. An `own` of None is zero.
         """
         limits = np.array([np.inf] if limit is None else limit.numpy(), self._real)
-        return self._run(self._kernels.spread, table, (*self._per_row(own), self._real(data), limits, squared), ())
+        rows = (limits, 0) if own is None else rows_of(own)
+        return self._run(self._kernels.spread, table, (*rows, self._real(data), limits, squared), ())

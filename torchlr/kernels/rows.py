@@ -1,40 +1,32 @@
 """Loops over the rows of a sampled matrix.
 
 A row's entries are `start[row] : start[row + 1]` of `index` (the column), `values` and `weights` (None for all ones).
-`own` and `table` are the flattened factors of the rows and of the columns, whose rows are `stride` apart.
-Every offset is 64 bits wide.
+`own` and `table` are the flattened factors of the rows and of the columns. The rows of `table` and `out` are `stride`
+apart. Every offset is 64 bits wide.
 Each problem has `rows` rows, and a pair of matrices P and E in `shifts`: a row's penalty is P + energy[row] E.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
-from torchlr.kernels.vectors import add_outer, dot, eliminate, load, load_matrix, prefetch, store, zeros
+from torchlr.kernels.compiler import compiled
+from torchlr.kernels.vectors import add_outer, dot, eliminate, load, load_matrix, prefetch, store, times, zeros
 
-_AHEAD = 24  # entries between a prefetch and its use; `index` is padded by at least as many
-
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written: compile in each process
-        return numba.njit(**options)(function)
+_AHEAD = 48  # entries between a prefetch and its use; `index` is padded by at least as many
+_PROBES = 4
 
 
-@_compiled
+@compiled
 def count_keys(keys: Any, counts: Any) -> None:
     """Add up how often each key occurs."""
     for key in keys:
         counts[np.uint64(key)] += 1
 
 
-@_compiled
+@compiled
 def place(keys: Any, others: Any, source: Any, cursor: Any, index: Any, values: Any) -> None:
     """The scatter of a stable counting sort; `cursor` holds each key's next free slot."""
     size = len(keys)
@@ -51,7 +43,18 @@ def place(keys: Any, others: Any, source: Any, cursor: Any, index: Any, values: 
         values[slot] = source[entry]
 
 
-@_compiled
+@compiled
+def add_up(start: Any, values: Any, weights: Any, energy: Any, squares: Any) -> None:
+    """Each row's sum of weights, and of its values' weighted squares."""
+    for row in range(len(energy)):
+        total, power = 0.0, 0.0
+        for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+            weight = 1.0 if weights is None else weights[entry]
+            total, power = total + weight, power + weight * values[entry] * values[entry]
+        energy[row], squares[row] = total, power
+
+
+@compiled
 def _shifted(shifts: Any, base: int, weight: Any, array: Any, offset: int, lanes: Any) -> Any:
     """(P + weight E) array[offset:], for the symmetric matrices at `base`."""
     rank = len(lanes)
@@ -63,51 +66,68 @@ def _shifted(shifts: Any, base: int, weight: Any, array: Any, offset: int, lanes
     return plain + weighted * weight
 
 
-@_compiled
+@compiled
 def solve_direct(
     first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, stride: int,
-    own: Any, shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any,
-    inflation: float,
+    own: Any, own_step: int, shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int,
+    out: Any, loss: Any, squares: Any, eps: float,
 ) -> None:  # fmt: skip
-    """Solve each row's normal equations exactly, with their matrix built in registers in one pass."""
+    """Solve each row's normal equations exactly, with their matrix built in registers in one pass.
+
+    Each entry's error costs as much as its outer product. So a row's gradient and loss are taken from its normal
+    matrix, unless its first few errors show a fit so close that they would cancel. `squares` is its loss at zero.
+    """
     rank = len(lanes)
+    inflation = 1 + 4 * rank * eps  # rows with too few entries stay put
     for row in range(first, last):
-        x, base = load(own, row * rank, lanes), row // rows * 2 * rank * rank
+        x, base = load(own, row * own_step, lanes), row // rows * 2 * rank * rank
+        begin, end = np.uint64(start[row]), np.uint64(start[row + 1])
+        count, probe = start[row + 1] - start[row], table.dtype.type(0)
+        for entry in range(begin, begin + np.uint64(_PROBES if count > 2 * rank + _PROBES else 0)):
+            error = values[entry] - dot(load(table, index[entry] * stride, lanes), x)
+            probe += error * error if weights is None else error * error * weights[entry]
+        close = probe * np.sqrt(count) <= _PROBES * 1e3 * eps * squares[row]
+
         matrix, total = load_matrix(shifts, base, energy[row], lanes), table.dtype.type(0)
-        gradient = load(pull, row * pull_step, lanes) - _shifted(shifts, base, energy[row], own, row * rank, lanes)
-        for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+        gradient = zeros(table, lanes)
+        for entry in range(begin, end):
             prefetch(table, index[entry + np.uint64(_AHEAD)] * stride, lanes)
             offset = index[entry] * stride
-            factor = load(table, offset, lanes)
-            error = values[entry] - dot(factor, x)
-            if weights is None:
-                total += error * error
-            else:
-                total += weights[entry] * error * error
+            factor, error = load(table, offset, lanes), values[entry]
+            if close:
+                error -= dot(factor, x)
+                total += error * error if weights is None else error * error * weights[entry]
+            if weights is not None:
                 factor = factor * weights[entry]
             gradient = gradient + factor * error
             matrix = add_outer(table, offset, factor, matrix)
-        store(out, row * rank, x + eliminate(matrix, gradient, inflation))
+
+        penalty = _shifted(shifts, base, energy[row], own, row * own_step, lanes)
+        if not close:
+            data, gradient = gradient, gradient + penalty - times(matrix, x)
+            total = squares[row] - dot(x, data + gradient)
+        gradient = gradient + load(pull, row * pull_step, lanes) - penalty
+        store(out, row * stride, x + eliminate(matrix, gradient, inflation))
         loss[row] = total
 
 
-@_compiled
+@compiled
 def solve_iterative(
     first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, stride: int,
-    own: Any, shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int, out: Any, loss: Any,
-    diagonals: Any, full: bool, steps: int, tol: float,
+    own: Any, own_step: int, shifts: Any, energy: Any, pull: Any, pull_step: int, rows: int,
+    out: Any, loss: Any, diagonals: Any, full: bool, steps: int, tol: float,
 ) -> None:  # fmt: skip
     """Improve each row by Jacobi-preconditioned CG. Only the first pass over a row misses the cache."""
     rank = len(lanes)
     for row in range(first, last):
         entries = range(np.uint64(start[row]), np.uint64(start[row + 1]))
-        x, base = load(own, row * rank, lanes), row // rows * 2 * rank
+        x, base = load(own, row * own_step, lanes), row // rows * 2 * rank
         diagonal = load(diagonals, base, lanes) + load(diagonals, base + rank, lanes) * energy[row]
-        image = _shifted(shifts, base * rank, energy[row], own, row * rank, lanes) if full else diagonal * x
+        image = _shifted(shifts, base * rank, energy[row], own, row * own_step, lanes) if full else diagonal * x
         residual = load(pull, row * pull_step, lanes) - image
         jacobi, total = diagonal, table.dtype.type(0)
         for entry in entries:
-            prefetch(table, index[entry + np.uint64(_AHEAD // 3)] * stride, lanes)
+            prefetch(table, index[entry + np.uint64(_AHEAD // 4)] * stride, lanes)
             factor = load(table, index[entry] * stride, lanes)
             error = values[entry] - dot(factor, x)
             if weights is None:
@@ -126,8 +146,8 @@ def solve_iterative(
                 break
             image = diagonal * direction
             if full:
-                store(out, row * rank, direction)
-                image = _shifted(shifts, base * rank, energy[row], out, row * rank, lanes)
+                store(out, row * stride, direction)
+                image = _shifted(shifts, base * rank, energy[row], out, row * stride, lanes)
             for entry in entries:
                 factor = load(table, index[entry] * stride, lanes)
                 along = dot(factor, direction)
@@ -140,27 +160,32 @@ def solve_iterative(
             scaled = residual / jacobi
             previous, size = size, dot(residual, scaled)
             direction = scaled + direction * (size / previous)
-        store(out, row * rank, x)
+        store(out, row * stride, x)
         loss[row] = total
 
 
-@_compiled
+@compiled
 def spread(
     first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, weights: Any, table: Any, stride: int,
     own: Any, own_step: int, data: Any, limits: Any, squared: bool, out: Any, loss: Any,
 ) -> None:  # fmt: skip
-    """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared."""
-    rank = len(lanes)
+    """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared.
+
+    An `own_step` of zero stands for a zero factor.
+    """
     for row in range(first, last):
-        x, limit = load(own, row * own_step, lanes), limits[row * len(limits) // len(loss)]
+        x = load(own, row * own_step, lanes) if own_step else zeros(table, lanes)
+        limit = limits[row * len(limits) // len(loss)]
         image, total = zeros(table, lanes), table.dtype.type(0)
         for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
             prefetch(table, index[entry + np.uint64(_AHEAD)] * stride, lanes)
             factor = load(table, index[entry] * stride, lanes)
-            error = data * values[entry] - dot(factor, x)
+            error = data * values[entry]
+            if own_step:
+                error -= dot(factor, x)
             weighted = error if weights is None else error * weights[entry]
             total += weighted * error
             clipped = min(max(weighted, -limit), limit)
             image = image + factor * (clipped * clipped if squared else clipped)
-        store(out, row * rank, image)
+        store(out, row * stride, image)
         loss[row] = total

@@ -89,14 +89,18 @@ def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return vector(array, offset, lanes), emit
 
 
+def _store(builder: Any, vector: Vector, value: Any, address: Any) -> None:
+    address = builder.bitcast(address, vector.llvm.as_pointer())
+    inputs = [value, address, _INT(4), vector.mask(lambda k: k < vector.count)]
+    _call(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), inputs)
+
+
 @intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write `vector` to `array[offset:]`, without its padding."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, args), vector.llvm.as_pointer())
-        inputs = [args[2], address, _INT(4), vector.mask(lambda k: k < vector.count)]
-        _call(builder, f"llvm.masked.store.{_suffix(vector)}.p0", ir.VoidType(), inputs)
+        _store(builder, vector, args[2], _address(context, builder, signature, args))
 
     return types.void(array, offset, vector), emit
 
@@ -190,6 +194,18 @@ def load_matrix(_: Any, array: Any, offset: Any, weight: Any, lanes: Any) -> Any
 
 
 @intrinsic
+def store_matrix(_: Any, array: Any, offset: Any, matrix: Any) -> Any:
+    """Write the columns one after another, each at least down to the diagonal."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _address(context, builder, signature, args)
+        for k, column in enumerate(cgutils.unpack_tuple(builder, args[2])):
+            _store(builder, matrix[k], column, builder.gep(start, [_INT(k * len(matrix))]))
+
+    return types.void(array, offset, matrix), emit
+
+
+@intrinsic
 def add_outer(_: Any, array: Any, offset: Any, vector: Any, matrix: Any) -> Any:
     """`matrix` plus the outer product of `vector` and `array[offset:]`."""
 
@@ -204,6 +220,30 @@ def add_outer(_: Any, array: Any, offset: Any, vector: Any, matrix: Any) -> Any:
     return matrix(array, offset, vector, matrix), emit
 
 
+def _columns(builder: Any, matrix: Any, value: Any, vector: Vector) -> list[Any]:
+    """The matrix's whole columns; a short one gets its lower part by symmetry."""
+    stored, columns = cgutils.unpack_tuple(builder, value), []
+    for k, kind in enumerate(matrix):
+        column = _resized(builder, stored[k], vector.width)
+        for j in range(kind.count, vector.count):
+            column = builder.select(vector.mask(j.__eq__), _lane(builder, stored[j], k), column)
+        columns.append(column)
+    return columns
+
+
+@intrinsic
+def times(_: Any, matrix: Any, vector: Any) -> Any:
+    """The product of a matrix and a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = vector.llvm(None)
+        for k, column in enumerate(_columns(builder, matrix, args[0], vector)):
+            total = builder.fadd(total, builder.fmul(column, _lane(builder, args[1], k), flags=_FAST), flags=_FAST)
+        return total
+
+    return vector(matrix, vector), emit
+
+
 @intrinsic
 def eliminate(_: Any, matrix: Any, target: Any, inflation: Any) -> Any:
     """Solve `matrix x = target` by Gauss-Jordan, with the diagonal times `inflation`."""
@@ -212,12 +252,8 @@ def eliminate(_: Any, matrix: Any, target: Any, inflation: Any) -> Any:
         zero, one = target.llvm(None), target.llvm([1.0] * target.width)
         grow = _splat(builder, target, context.cast(builder, args[2], inflation, target.dtype))
         only = [target.mask(k.__eq__) for k in range(target.count)]
-        stored, columns = cgutils.unpack_tuple(builder, args[0]), []
-        for k, mask in enumerate(only):
-            column = _resized(builder, stored[k], target.width)
-            for j in range(matrix[k].count, target.count):  # a short column's lower part, by symmetry
-                column = builder.select(only[j], _lane(builder, stored[j], k), column)
-            columns.append(builder.select(mask, builder.fmul(column, grow), column))
+        pairs = zip(only, _columns(builder, matrix, args[0], target), strict=True)
+        columns = [builder.select(mask, builder.fmul(column, grow), column) for mask, column in pairs]
         columns.append(args[1])
         inverses = zero
         for k, mask in enumerate(only):

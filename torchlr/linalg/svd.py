@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, gram, identity, jitter_for, square_svd
+from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, identity, jitter_for, square_svd
+from torchlr.linalg.tall import Tall
 
 
 def truncated_svd(
@@ -21,23 +22,23 @@ def truncated_svd(
 
 
 def nonbacktracking_subspace(
-    matrix: Implicit, scales: Factors, echoes: Factors, rank: int, like: Tensor, seed: int, sweeps: int
+    matrix: Implicit, scales: Factors, echoes: Factors, first: Tensor, tall: Tall, sweeps: int = 4
 ) -> Tensor:
     """An orthonormal right factor for a very sparse matrix M, from a walk that never steps straight back.
 
     Plain subspace iteration localises on heavy rows, because M^T conj(M) returns each row's own energy to it. Here
     that part, `echoes[side]` = sum_j |M_ij|^2 scales[1 - side]_j, is taken out of every product. What is left is a
     Chebyshev recurrence, which needs about half the products. `scales` (B, n, 1) evens out the rows' counts.
+    The walk starts from the right factor `first`.
     """
-    current = gaussian((1, scales[1].shape[1], rank), like, seed) * scales[1]
-    previous = None
+    previous, current = None, first * scales[1]
     for side in (0, 1) * sweeps:
         image = matrix(side, current)
         if previous is not None:
-            image = torch.addcmul(image, echoes[side], previous, value=-1)
-        previous, current = current, image * scales[side]
+            image.addcmul_(echoes[side], previous, value=-1)  # in place, which keeps a kernel's layout
+        previous, current = current, image.mul_(scales[side])
         if side:
-            root = cholesky(gram(current), jitter_for(current)).mH
+            root = cholesky(tall.gram(current), jitter_for(current)).mH
             change = torch.linalg.solve_triangular(root, identity(root), upper=True)
-            previous, current = previous @ change.conj(), current @ change
+            previous, current = tall.turned(previous, change.conj())[0], tall.turned(current, change)[0]
     return current

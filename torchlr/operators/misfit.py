@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.factors import Factors, Implicit, diagonal, identity, negligible, power, ratio
 from torchlr.linalg.svd import truncated_svd
+from torchlr.linalg.tall import Tall
 
 if TYPE_CHECKING:
     from torchlr.operators.base import Operator
@@ -98,6 +99,8 @@ class Misfit:
 
     splits_by_row = False
     """Whether the rows of a factor are independent given the other."""
+    tall = Tall()
+    """The passes over a whole factor that go with these half-steps."""
 
     def __init__(self, operator: Operator, y: Tensor) -> None:
         self.operator, self.y = operator, y

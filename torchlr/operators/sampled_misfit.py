@@ -11,8 +11,9 @@ from torch import Tensor
 from torchlr.kernels import threads
 from torchlr.kernels.layout import RowLayout
 from torchlr.linalg.cg import Map
-from torchlr.linalg.factors import Factors, Implicit, inverse, outer, power, ratio
+from torchlr.linalg.factors import Factors, Implicit, gaussian, inverse, outer, power, ratio
 from torchlr.linalg.svd import nonbacktracking_subspace
+from torchlr.linalg.tall import CompiledTall
 from torchlr.operators.misfit import Accuracy, Linearised, Misfit, Penalty, times_rows
 
 if TYPE_CHECKING:
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 COMPILE_FROM = 300_000  # entries; below this, a whole solve in PyTorch takes about as long as loading Numba
 _CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
-_START_SWEEPS = 4
 
 
 class Clipped(NamedTuple):
@@ -98,11 +98,14 @@ class SampledMisfit(Misfit):
         matrix, squares = self.clipped(factors)
         rows, cols = (ratio(torch.ones_like(w), w + w.mean(1, keepdim=True))[..., None] for w in self.energy)
         echoes = squares(0, cols), squares(1, rows)
-        return nonbacktracking_subspace(matrix, (rows, cols), echoes, rank, self.y, seed, _START_SWEEPS)
+        first = gaussian((1, cols.shape[1], rank), self.y, seed)
+        return nonbacktracking_subspace(matrix, (rows, cols), echoes, first, self.tall)
 
 
 class CompiledMisfit(SampledMisfit):
     """The compiled, threaded CPU path. It keeps the entries sorted by row and by column."""
+
+    tall = CompiledTall()
 
     @cached_property
     def layouts(self) -> tuple[RowLayout, RowLayout]:
@@ -121,7 +124,7 @@ class CompiledMisfit(SampledMisfit):
     def energy(self) -> Factors:
         return self.layouts[0].energy(), self.layouts[1].energy()
 
-    def spread(self, side: int, own: Tensor, table: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+    def spread(self, side: int, own: Tensor | None, table: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
         """`RowLayout.spread` for the rows of `side`."""
         return self.layouts[side].spread(own, table, **options)
 
@@ -140,12 +143,11 @@ class CompiledMisfit(SampledMisfit):
 
     def residual(self, factors: Factors | None, **options: Any) -> Implicit:
         def times(side: int, other: Tensor) -> Tensor:
+            if factors is None:
+                return self.spread(side, None, other, **options)[0]
             # The wanted product rides along as extra columns of the table, which a zero factor hides from the error.
-            own = other.new_zeros(1, 1, other.shape[-1])
-            table = other
-            if factors is not None:
-                own = torch.nn.functional.pad(factors[side], (other.shape[-1], 0))
-                table = torch.cat([other, factors[1 - side]], -1)
+            own = torch.nn.functional.pad(factors[side], (other.shape[-1], 0))
+            table = torch.cat([other, factors[1 - side]], -1)
             return self.spread(side, own, table, **options)[0][..., : other.shape[-1]]
 
         return times
@@ -166,8 +168,7 @@ class CompiledMisfit(SampledMisfit):
         def normal(step: Factors) -> Factors:
             left, right = torch.cat([factors[0], step[0]], -1), torch.cat([step[1], factors[1]], -1)
             rank = step[0].shape[-1]
-            return -self.spread(0, left, right, data=0)[0][..., rank:], -self.spread(1, right, left, data=0)[0][
-                ..., :rank
-            ]
+            images = self.spread(0, left, right, data=0)[0], self.spread(1, right, left, data=0)[0]
+            return -images[0][..., rank:], -images[1][..., :rank]
 
         return Linearised(loss, (to_left, to_right), normal)

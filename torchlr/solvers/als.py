@@ -10,7 +10,7 @@ from torchlr.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
 from torchlr.operators.misfit import Accuracy
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
-from torchlr.solvers.priors import rebased, starting_prior
+from torchlr.solvers.priors import starting_prior
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import spectral
@@ -76,19 +76,21 @@ class ALS(UsesCG):
         accuracy = self.accuracy(0.1, 3 if misfit.splits_by_row else 8)
         if structure is not None:  # each solve starts afresh from the projection, so its errors never die away
             accuracy = self.accuracy(1e-3, 8)
+        steps = {}
         for side in (1, 0):
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
             new, loss = misfit.solve(side, factors, penalty, accuracy)
             if structure is not None:
                 new = best_fit(structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side])
-            if relaxation is not None:
-                new = torch.lerp(factors[side], new, relaxation[:, None, None].to(new.dtype))
+            new, steps[side] = misfit.tall.advanced(factors[side], new, relaxation)
             factors = with_side(factors, side, new)
 
-        moved = _movement(state, factors) if structure is None else relative_change(state.factors, factors).double()
+        if structure is None:
+            moved = _movement(state, (steps[0], steps[1]))
+        else:
+            moved = relative_change(state.factors, factors).double()
         basis, prior = prior.update(misfit, factors, loss)
-        factors = rebased(factors, basis)
-        sizes = column_power(factors[0]), column_power(factors[1])
+        factors, sizes = zip(*map(misfit.tall.turned, factors, basis), strict=True)
         change = torch.where(_sprouting(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
         return SweepState(*factors, loss, change, prior, sizes, moved)
 
@@ -103,11 +105,10 @@ def best_relaxation(freedoms: Sequence[Tensor | int], count: Tensor) -> Tensor:
     return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
 
 
-def _movement(old: SweepState, new: Factors) -> Tensor:
-    """The relative change of X, taken from each factor's own as the columns are orthogonal: one pass, not four."""
-    steps = [column_power(new[side] - old.factors[side]) * old.sizes[1 - side] for side in (0, 1)]
-    size = (old.sizes[0] * old.sizes[1]).sum(-1) + vanishing(new)
-    moved = (steps[0] + steps[1]).sum(-1)
+def _movement(old: SweepState, steps: Factors) -> Tensor:
+    """The relative change of X, from the `column_power` of each factor's step, as the columns are orthogonal."""
+    size = (old.sizes[0] * old.sizes[1]).sum(-1) + vanishing(old.factors)
+    moved = (steps[0] * old.sizes[1] + steps[1] * old.sizes[0]).sum(-1)
     return (moved / torch.maximum(size, moved)).sqrt().double()
 
 

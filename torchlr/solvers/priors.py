@@ -88,7 +88,7 @@ class Ridge(Prior):
         return Penalty(self.weight[:, None, None].expand(self.zero.shape), self.zero), self
 
     def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
-        return balancing((gram(factors[0]), gram(factors[1])), jitter_for(factors[0]))[0], self
+        return balancing((misfit.tall.gram(factors[0]), misfit.tall.gram(factors[1])), jitter_for(factors[0]))[0], self
 
     def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
         shift = torch.diag_embed(self.zero[:, 0] + self.weight[:, None])
@@ -196,8 +196,8 @@ class LearnedPrior(Prior):
 
     def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, Prior]:
         sizes = [factor.shape[1] for factor in factors]
-        moments = gram(factors[0]) + sizes[0] * self.doubt[0], gram(factors[1]) + sizes[1] * self.doubt[1]
-        change = balancing(moments, jitter_for(factors[0]))[0]
+        moments = [misfit.tall.gram(factors[side]) + sizes[side] * self.doubt[side] for side in (0, 1)]
+        change = balancing((moments[0], moments[1]), jitter_for(factors[0]))[0]
 
         # MacKay's form of the update, which has the same fixed point as EM's and gets there at once.
         freedom = self.freedom[0] + self.freedom[1]
@@ -222,8 +222,8 @@ class LearnedPrior(Prior):
             least = floor * (sizes[1 - side] / sizes[side]) ** 0.5 + jitter_for(mean) * diagonal(covariance)
             covariance = covariance - gram(mean)
             covariance = covariance + torch.diag_embed((least - diagonal(covariance)).clamp(min=0))
-            energy = misfit.energy[side][..., None]
-            moment = ratio(factors[side].mH @ (energy * factors[side]), energy.sum(1, keepdim=True))
+            energy = misfit.energy[side]
+            moment = ratio(misfit.tall.gram(factors[side], energy), energy.sum(1)[:, None, None])
             return mean, covariance, _congruent(moment, change[side])
 
         mean, covariance, moment = zip(learned(0), learned(1), strict=True)
