@@ -77,7 +77,7 @@ def test_offsets_past_two_to_the_31():
         table = np.zeros(3 * 2**30, np.float32)  # never touched, so never resident
     except MemoryError:
         pytest.skip("12 GB of address space are not to be had")
-    index = np.zeros(64, np.int32)
+    index = np.zeros(3 + kernels.FAR, np.int32)
     index[:3] = 2**30 - 1 - np.arange(3)
     table[-9:] = np.eye(3)[::-1].ravel()
     values, zero, out = np.array([4, 5, 6], np.float32), np.zeros(18, np.float32), np.zeros(3, np.float32)

@@ -10,7 +10,6 @@ from torchlr.kernels import threads
 from torchlr.kernels.arrays import empty_table, flat, rows_of, table_of
 
 LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
-_PADDING = 48  # the kernels read this far past the last index, to prefetch
 
 
 class RowLayout:
@@ -39,7 +38,7 @@ class RowLayout:
         start = np.zeros(problems * shape[0] + 1, np.int64)
         kernels.count_keys(keys, start[1:])
         np.cumsum(start, out=start)
-        index = np.zeros(len(keys) + _PADDING, np.int32 if parts * problems * shape[1] < 2**31 else np.int64)
+        index = np.zeros(len(keys) + kernels.FAR, np.int32 if parts * problems * shape[1] < 2**31 else np.int64)
 
         def in_order(source: Tensor) -> np.ndarray:
             given = source.detach().resolve_conj().expand_as(values).contiguous().numpy().reshape(-1)
@@ -57,9 +56,10 @@ class RowLayout:
         energy, self._squares = np.empty((2, len(start) - 1), self._real)
         kernels.add_up(start, *self._entries[2:], energy, self._squares)
         self._energy = torch.from_numpy(energy.reshape(self._shape) / parts)
-        # Many more jobs than threads, of equal work, even out skewed rows.
+        # Jobs are cut by work, which evens out skewed rows, and shrink, so that the threads finish together.
         work = start + 4 * np.arange(len(start))
-        cuts = np.unique(np.searchsorted(work, np.linspace(0, work[-1], 16 * torch.get_num_threads() + 1)))
+        shares = 1 - np.linspace(1, 0, 8 * torch.get_num_threads() + 1) ** 3
+        cuts = np.unique(np.searchsorted(work, shares * work[-1]))
         self._jobs = list(zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True))
 
     def energy(self) -> Tensor:

@@ -29,7 +29,7 @@ def gram(
     first: int, last: int, lanes: Any, rows: int, sums: Any, factor: Any, step: int, weights: Any, weight_step: int,
     zero: Any,
 ) -> None:  # fmt: skip
-    """The weighted outer products of the rows: one triangle of them. `zero` holds 2 r^2 zeros."""
+    """The weighted outer products of the rows: the lower triangle at least. `zero` holds 2 r^2 zeros."""
     for block in range(first, last):
         _, begin, end = _span(block, rows)
         matrix = load_matrix(zero, 0, zero[0], lanes)
@@ -40,7 +40,7 @@ def gram(
 
 @compiled
 def advance(
-    first: int, last: int, lanes: Any, rows: int, sums: Any, old: Any, old_step: int, new: Any, step: int, reach: Any
+    first: int, last: int, lanes: Any, rows: int, sums: Any, new: Any, step: int, old: Any, old_step: int, reach: Any
 ) -> None:
     """Stretch each row's step from `old` by its problem's `reach`, in `new`, and sum the steps' squares."""
     for block in range(first, last):
@@ -56,11 +56,8 @@ def advance(
 
 
 @compiled
-def turn(
-    first: int, last: int, lanes: Any, rows: int, sums: Any, factor: Any, step: int, out: Any, out_step: int,
-    changes: Any,
-) -> None:  # fmt: skip
-    """Multiply each row by its problem's matrix, and sum the new rows' squares."""
+def turn(first: int, last: int, lanes: Any, rows: int, sums: Any, factor: Any, step: int, changes: Any) -> None:
+    """Multiply each row by its problem's matrix, in place, and sum the new rows' squares."""
     rank = len(lanes)
     for block in range(first, last):
         problem, begin, end = _span(block, rows)
@@ -69,6 +66,6 @@ def turn(
             turned = zeros(factor, lanes)
             for k in range(rank):
                 turned = turned + load(changes, (problem * rank + k) * rank, lanes) * factor[np.uint64(row * step + k)]
-            store(out, row * out_step, turned)
+            store(factor, row * step, turned)
             squares = squares + turned * turned
         store(sums, block * rank, squares)

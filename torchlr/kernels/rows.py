@@ -1,6 +1,7 @@
 """Loops over the rows of a sampled matrix.
 
 A row's entries are `start[row] : start[row + 1]` of `index` (the column), `values` and `weights` (None for all ones).
+`index` goes on for `FAR` past the last entry.
 `own` and `table` are the flattened factors of the rows and of the columns. The rows of `table` and `out` are `stride`
 apart. Every offset is 64 bits wide.
 Each problem has `rows` rows, and a pair of matrices P and E in `shifts`: a row's penalty is P + energy[row] E.
@@ -13,9 +14,21 @@ import numpy as np
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
 from torchlr.kernels.compiler import compiled
-from torchlr.kernels.vectors import add_outer, dot, eliminate, load, load_matrix, prefetch, store, times, zeros
+from torchlr.kernels.vectors import (
+    add_outer,
+    dot,
+    eliminate,
+    load,
+    load_matrix,
+    prefetch,
+    prefetch_far,
+    store,
+    times,
+    zeros,
+)
 
-_AHEAD = 48  # entries between a prefetch and its use; `index` is padded by at least as many
+# A table row is fetched in two stages, this many entries ahead, as the first-level cache can await few lines at once.
+FAR, _NEAR = 64, 8
 _PROBES = 4
 
 
@@ -55,6 +68,12 @@ def add_up(start: Any, values: Any, weights: Any, energy: Any, squares: Any) -> 
 
 
 @compiled
+def _look_ahead(table: Any, stride: int, index: Any, entry: Any, lanes: Any) -> None:
+    prefetch_far(table, index[entry + np.uint64(FAR)] * stride, lanes)
+    prefetch(table, index[entry + np.uint64(_NEAR)] * stride, lanes)
+
+
+@compiled
 def _shifted(shifts: Any, base: int, weight: Any, array: Any, offset: int, lanes: Any) -> Any:
     """(P + weight E) array[offset:], for the symmetric matrices at `base`."""
     rank = len(lanes)
@@ -91,7 +110,7 @@ def solve_direct(
         matrix, total = load_matrix(shifts, base, energy[row], lanes), table.dtype.type(0)
         gradient = zeros(table, lanes)
         for entry in range(begin, end):
-            prefetch(table, index[entry + np.uint64(_AHEAD)] * stride, lanes)
+            _look_ahead(table, stride, index, entry, lanes)
             offset = index[entry] * stride
             factor, error = load(table, offset, lanes), values[entry]
             if close:
@@ -127,7 +146,7 @@ def solve_iterative(
         residual = load(pull, row * pull_step, lanes) - image
         jacobi, total = diagonal, table.dtype.type(0)
         for entry in entries:
-            prefetch(table, index[entry + np.uint64(_AHEAD // 4)] * stride, lanes)
+            _look_ahead(table, stride, index, entry, lanes)
             factor = load(table, index[entry] * stride, lanes)
             error = values[entry] - dot(factor, x)
             if weights is None:
@@ -178,7 +197,7 @@ def spread(
         limit = limits[row * len(limits) // len(loss)]
         image, total = zeros(table, lanes), table.dtype.type(0)
         for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
-            prefetch(table, index[entry + np.uint64(_AHEAD)] * stride, lanes)
+            _look_ahead(table, stride, index, entry, lanes)
             factor = load(table, index[entry] * stride, lanes)
             error = data * values[entry]
             if own_step:

@@ -105,19 +105,24 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, offset, vector), emit
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
-    """Ask for every cache line that `load` would read."""
-    size = array.dtype.bitwidth // 8
-    last = (len(lanes) - 1) * size
+def _prefetcher(locality: int) -> Any:
+    @intrinsic
+    def fetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+        size = len(lanes) * array.dtype.bitwidth // 8
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        start = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
-        for byte in {*range(0, last, _CACHE_LINE), last}:
-            inputs = [builder.gep(start, [_INT(byte)]), _INT(0), _INT(3), _INT(1)]
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), inputs)
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            start = builder.bitcast(_address(context, builder, signature, args), cgutils.voidptr_t)
+            for byte in range(0, size, _CACHE_LINE):
+                inputs = [builder.gep(start, [_INT(byte)]), _INT(0), _INT(locality), _INT(1)]
+                _call(builder, "llvm.prefetch.p0", ir.VoidType(), inputs)
 
-    return types.void(array, offset, lanes), emit
+        return types.void(array, offset, lanes), emit
+
+    return fetch
+
+
+# Ask for the cache lines of an aligned `load`: into the first-level cache, or only into the second.
+prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
 
 
 @intrinsic
