@@ -203,6 +203,13 @@ def test_degenerate_data_give_no_nan(rng, put, method, ridge, kernel, request):
     np.testing.assert_allclose(array(fit.matrix()), 0 * X if ridge == 1e6 else X, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+def test_adls_stays_exact_with_spare_columns(compiled):
+    for seed in range(6):
+        fit = torchlr.complete(torch.ones(12, 9), 3, method="adls", ridge=0, tol=0, max_iter=20, seed=seed)
+        assert fit.residual < 1e-5
+
+
 A, Y, ONES = np.ones((5, 6)), np.ones(5), np.ones((4, 3))
 
 

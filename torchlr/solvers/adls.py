@@ -113,8 +113,9 @@ class ADLS(UsesCG):
     def _lambda(self, state: _State, moments: Tensor) -> Tensor:
         """(B, 1, r), in units of g."""
         sizes = moments.diagonal(dim1=-2, dim2=-1).real[:, None]
-        if self.lam is None:
-            return _share(state.mu)[:, None, None] * sizes
+        if self.lam is None:  # without the floor, the two copies of a dead column drift apart and then blow up
+            floor = torch.finfo(sizes.dtype).eps * sizes.amax(-1, keepdim=True)
+            return _share(state.mu)[:, None, None] * (sizes + floor)
         return (self.lam * state.level)[:, None, None].expand_as(sizes)
 
 
