@@ -14,7 +14,6 @@ from torch import Tensor
 from torchlr.gradients.factored import FactoredMinimum
 from torchlr.gradients.guards import eager, refuse_second_order
 from torchlr.gradients.minimum import Minimum
-from torchlr.gradients.route import witness
 from torchlr.gradients.sequences import SequenceMinimum
 from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import UNFINISHED, Solution, warn
@@ -27,7 +26,7 @@ def attach(problem: Problem, solution: Solution) -> tuple[Solution, Tensor]:
     with torch.no_grad():
         minimum = kind(problem, solution)
     error, descent = problem.y, None  # while the operator is constant, e changes as y does
-    if (probe := witness(problem)) is not None and probe.requires_grad:
+    if (probe := problem.operator.witness(problem.y)) is not None and probe.requires_grad:
         error = problem.y - minimum.fit()
         descent = minimum.descent(error.detach())
     if problem.ridge is not None and problem.ridge.requires_grad:

@@ -1,10 +1,8 @@
 """Whether a solve needs a gradient, and of which kind."""
 
 import torch
-from torch import Tensor
 
 from torchlr.gradients.guards import refuse_forward_mode
-from torchlr.operators.sampling import Reader
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.als import ALS
 from torchlr.solvers.auto import Auto
@@ -17,17 +15,9 @@ from torchlr.structures import Hankel, PositiveSemidefinite
 GRADIENTS = ("auto", "implicit", "unrolled")
 
 
-def witness(problem: Problem) -> Tensor | None:
-    """A tensor that depends on all of the operator's, even on those that only a user's function knows of."""
-    operator = problem.operator
-    if isinstance(operator, Reader):
-        return operator.weights
-    return operator.apply(*(problem.y.new_zeros(len(problem.y), n, 1) for n in problem.shape))
-
-
 def is_traced(problem: Problem) -> bool:
     """Whether autograd follows any of the problem's tensors."""
-    tensors = problem.y, problem.ridge, problem.noise_scale, witness(problem)
+    tensors = problem.y, problem.ridge, problem.noise_scale, problem.operator.witness(problem.y)
     refuse_forward_mode(*tensors)
     return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in tensors)
 

@@ -120,6 +120,13 @@ class Operator(LinearOperator):
         """The data term for measurements y (B, m)."""
         return Misfit(self, y)
 
+    def witness(self, like: Tensor) -> Tensor | None:
+        """Measurements that depend on all of the operator's tensors, even those that only a user's function knows of.
+
+        None where it has no tensor that could carry a gradient.
+        """
+        return self.apply(*(like.new_zeros(len(like), n, 1) for n in self.shape))
+
     def conditioning(self) -> Tensor | None:
         """Weights (1 or B, m) on the measurements without which the factored solvers converge slowly."""
         return None

@@ -5,7 +5,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Factors, Implicit, implicit, power
+from torchlr.linalg.factors import Factors, Implicit, implicit
 from torchlr.operators.base import LinearMap, Operator, ParameterMap
 from torchlr.structures.base import Linear
 
@@ -48,12 +48,20 @@ class Dense(Operator):
             lambda v: _times(v.conj(), design).conj().unflatten(1, (-1, self.shape[side])).mT,
         )
 
+    def witness(self, like: Tensor) -> Tensor:
+        return self.matrix[:, :, 0, 0].expand(len(like), -1)
+
     def restrict(self, structure: Linear) -> ParameterMap:
         return ParameterMap.of_matrix(structure.dense_sums(self._stored(self.matrix).conj()).conj())
 
     def energy(self, like: Tensor) -> Factors:
-        rows = max(1, 2**17 // self.matrix[:, 0].numel()) if self.matrix.device.type == "cpu" else self.m
-        entries = self._stored(torch.stack([power(part).sum(1) for part in self.matrix.split(rows, 1)]).sum(0))
+        # Strips that fit the cache are added up in place, so that A is read once and never copied.
+        size = 2**17 if self.matrix.device.type == "cpu" else 2**26
+        strips = self.matrix.split(max(1, size // self.matrix[:, 0].numel()), 1)
+        sums = torch.zeros_like(strips[0])
+        for strip in strips:
+            sums[:, : strip.shape[1]].addcmul_(strip, strip.conj())
+        entries = self._stored(sums.real.sum(1))
         return entries.sum(-1), entries.sum(-2)
 
 

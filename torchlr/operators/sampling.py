@@ -28,6 +28,9 @@ class Reader(Operator):
         """The operator with its weights multiplied by these."""
         return self.replace(weights=self.weigh(weights).expand(-1, self.m))
 
+    def witness(self, like: Tensor) -> Tensor | None:
+        return self.weights
+
     def count(self, like: Tensor) -> Tensor:
         if self.weights is None:
             return super().count(like)

@@ -57,6 +57,10 @@ class Whitened(Operator):
         rows, cols = self.inner.energy(like)
         return rows * gain, cols * gain
 
+    def witness(self, like: Tensor) -> Tensor:
+        inner = self.inner.witness(like)
+        return on_vectors(self.whitener.forward, torch.zeros_like(like) + (0 if inner is None else inner))
+
     def count(self, like: Tensor) -> Tensor:
         return self.inner.count(like)
 

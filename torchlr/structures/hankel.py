@@ -45,12 +45,13 @@ class Hankel(Linear):
         return self._sequence((left * right).sum(-2), factors[0].is_complex())[..., : self.size]
 
     def dense_sums(self, matrices: Tensor) -> Tensor:
-        if matrices.stride(-2) == 1 and not self.toeplitz:
-            matrices = matrices.mT  # the sums are the same, and the rows then lie along memory
-        sums = matrices.new_zeros(*matrices.shape[:-2], self.size)
-        for start, row in enumerate(matrices.unbind(-2)):
-            sums[..., start : start + row.shape[-1]] += self._ordered(row)
-        return sums
+        rows, cols = (torch.arange(n, device=matrices.device) for n in self.shape)
+        positions = self.positions(rows[:, None], cols)
+        if matrices.stride(-2) == 1:  # read them as they lie in memory
+            matrices, positions = matrices.mT, positions.mT
+        entries = matrices.flatten(-2)
+        sums = entries.new_zeros(*entries.shape[:-1], self.size)
+        return sums.scatter_add_(-1, positions.flatten().expand_as(entries), entries)
 
     def normalise(self, sums: Tensor) -> Tensor:
         return sums / self.lengths
