@@ -12,6 +12,8 @@ from draws import error, holed, low_rank, normal
 
 import torchlr
 from torchlr.kernels import rows as kernels
+from torchlr.kernels.arrays import empty_table
+from torchlr.linalg.tall import CompiledTall
 from torchlr.operators.misfit import Accuracy, Penalty
 from torchlr.operators.sampled_misfit import CompiledMisfit, SampledMisfit
 
@@ -70,6 +72,55 @@ def test_a_row_is_solved_as_dense_least_squares_would(rng, dtype):
     left = misfit.solve(0, factors, Penalty(zero.to(dtype), zero.to(dtype)), Accuracy(0, 3))[0][0]
     assert error(left[1], np.linalg.lstsq(table, values)[0]) < 1e3 * torch.finfo(dtype).eps
     assert left[0].tolist() == [1, 1, 1]  # an empty row stays where it was
+
+
+@pytest.mark.parametrize("noise", [0.3, 1e-5])
+def test_a_rows_loss_and_step_are_accurate_at_any_noise_in_single_precision(rng, noise):
+    """The normal matrix alone would give the loss of the close fit as a difference of squares, with no right digit."""
+    left, right = normal(rng, N1, 3), normal(rng, 200, 3)
+    X = left @ right.T + noise * normal(rng, N1, 200)
+    rows, cols = np.indices(X.shape).reshape(2, 1, -1)
+    misfit = CompiledMisfit(torchlr.Sampling(rows, cols, X.shape), torch.tensor(X.reshape(1, -1)).float())
+    factors, zero = (torch.tensor(left[None]).float(), torch.tensor(right[None]).float()), torch.zeros(1, 1, 3)
+    new, loss = misfit.solve(0, factors, Penalty(zero, zero), Accuracy(0, 3))
+    assert error(new[0], np.linalg.lstsq(right, X.T)[0].T) < 1e-6
+    assert float(loss) == pytest.approx(np.sum((X - left @ right.T) ** 2), rel=5e-3)
+
+
+@pytest.mark.parametrize(("rank", "dtype"), [(3, torch.float64), (10, torch.float32)])
+def test_the_compiled_passes_agree_with_dense_algebra(rng, rank, dtype):
+    old, new = normal(rng, 2, 2, 2**14 + 77, rank)
+    weights, change, reach = rng.random(old.shape[:2]), normal(rng, 2, rank, rank), np.array([1, 1.3])
+    moved = old + reach[:, None, None] * (new - old)
+    expected = old.mT @ old, old.mT @ (weights[..., None] * old), moved, ((moved - old) ** 2).sum(1)
+    expected += old @ change, ((old @ change) ** 2).sum(1)
+
+    def plain(array):
+        return torch.tensor(array, dtype=dtype)
+
+    def padded(array):
+        return empty_table(array.shape, dtype).copy_(plain(array))
+
+    def by_columns(array):
+        return plain(array).mT.contiguous().mT
+
+    tall = CompiledTall()
+    for laid in (plain, padded, by_columns):
+        got = tall.gram(laid(old)), tall.gram(laid(old), plain(weights))
+        got += *tall.advanced(laid(old), laid(new), plain(reach)), *tall.turned(laid(old), plain(change))
+        assert max(map(error, got, expected)) < 100 * torch.finfo(dtype).eps
+
+
+def test_the_compiled_passes_leave_a_solve_and_its_start_as_they_were(rng, compiled, monkeypatch):
+    M = holed(rng, low_rank(rng, 300, 200, 3) + 0.1 * normal(rng, 300, 200), 9000)
+    init = torch.tensor(normal(rng, 300, 3)), torch.tensor(normal(rng, 3, 200))
+    kept = [part.clone() for part in init]
+    fits = []
+    for rows in (10**9, 0):
+        monkeypatch.setattr("torchlr.linalg.tall._COMPILE_FROM", rows)
+        fits.append([torchlr.complete(M, 3, init=start, tol=0, max_iter=4).matrix() for start in (None, init)])
+    assert max(map(error, *fits)) < 1e-10
+    assert all(map(torch.equal, init, kept))
 
 
 def test_offsets_past_two_to_the_31():

@@ -34,6 +34,8 @@ def run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> None:
     try:
         work()
     finally:
-        wait(others)
-    for other in others:
+        # A thread may get no core for milliseconds while torch's idle ones spin; do not wait for it to find no work.
+        started = [other for other in others if not other.cancel()]
+        wait(started)
+    for other in started:
         other.result()

@@ -34,9 +34,10 @@ def nonbacktracking_subspace(
     previous, current = None, first * scales[1]
     for side in (0, 1) * sweeps:
         image = matrix(side, current)
+        out = None if torch.is_grad_enabled() else image  # in place, which keeps a kernel's layout
         if previous is not None:
-            image.addcmul_(echoes[side], previous, value=-1)  # in place, which keeps a kernel's layout
-        previous, current = current, image.mul_(scales[side])
+            image = torch.addcmul(image, echoes[side], previous, value=-1, out=out)
+        previous, current = current, torch.mul(image, scales[side], out=out)
         if side:
             root = cholesky(tall.gram(current), jitter_for(current)).mH
             change = torch.linalg.solve_triangular(root, identity(root), upper=True)

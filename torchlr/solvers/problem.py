@@ -111,7 +111,7 @@ def build_problem(
 
     with torch.no_grad():
         count = operator.count(y)
-        peak = torch.linalg.vector_norm(y, torch.inf, dim=-1) if y.shape[-1] else y.real.new_zeros(len(y))
+        peak = _peak(y)
         peak = _positive(operator.total(peak))[:, None]
         squares = torch.stack([sum_of_squares(part / peak) for part in y.split(2**20, -1)]).sum(0)
         y_size = _positive(peak[:, 0] * ratio(operator.total(squares), count).sqrt())
@@ -138,6 +138,13 @@ def build_problem(
         ridge = (ridge / (size * y_size * weight**2)).to(real)
     noise_scale = (y_size * weight).to(real)
     return Problem(misfit, rank, structure, ridge, (y_size / size).to(real), noise_scale, seed)
+
+
+def _peak(y: Tensor) -> Tensor:
+    """The largest modulus of each problem's measurements; a process of a sharded solve may hold none."""
+    if not y.shape[-1]:
+        return y.real.new_zeros(len(y))
+    return torch.stack([part.abs().amax(-1) for part in y.split(2**20, -1)]).amax(0)
 
 
 def _positive(scale: Tensor) -> Tensor:
