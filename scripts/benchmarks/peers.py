@@ -23,17 +23,18 @@ def _scorer(data, left, right):
 
 
 def prepare_cmfrec(data, rank):
-    """Explicit-feedback ALS by CG, with everything that this problem does not need switched off."""
+    """Explicit-feedback ALS by CG, or L-BFGS, with everything that this problem does not need switched off."""
     from cmfrec import CMF
 
     matrix = _coo(data)
 
-    def run(sweeps, ridge, steps=3):
+    def run(sweeps, ridge, method="als"):
         model = CMF(
             k=rank,
             lambda_=ridge,
+            method=method,
             niter=sweeps,
-            max_cg_steps=steps,
+            maxiter=sweeps,
             use_cg=True,
             finalize_chol=False,
             user_bias=False,
@@ -41,6 +42,7 @@ def prepare_cmfrec(data, rank):
             center=False,
             precompute_for_predictions=False,
             use_float=matrix.dtype == np.float32,
+            verbose=False,
             nthreads=torch.get_num_threads(),
         )
         with threadpool_limits(1, "blas"):
@@ -65,13 +67,13 @@ def prepare_implicit(data, rank):
 
 
 def prepare_adam(data, rank):
-    """Adam on both factors in plain PyTorch, in shuffled mini-batches, with a cosine schedule."""
+    """Adam on both factors in plain PyTorch, in `steps` shuffled mini-batches an epoch, with a cosine schedule."""
 
-    def run(epochs, rate, batch=2**20):
+    def run(epochs, rate, steps):
         generator = torch.Generator().manual_seed(0)
         starts = (0.1 * torch.randn(n, rank, generator=generator).to(data.values) for n in data.shape)
         left, right = (start.requires_grad_() for start in starts)
-        batches = list(zip(data.rows.split(batch), data.cols.split(batch), data.values.split(batch), strict=True))
+        batches = list(zip(data.rows.chunk(steps), data.cols.chunk(steps), data.values.chunk(steps), strict=True))
         optimiser = torch.optim.Adam([left, right], rate, eps=1e-12, fused=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * len(batches))
         for _ in range(epochs):

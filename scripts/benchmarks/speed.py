@@ -1,5 +1,6 @@
 """torchlr beside its peers, on the same data and threads in one run. With no part named, all but `huge` run."""
 
+import bisect
 import itertools
 import os
 import subprocess
@@ -20,7 +21,7 @@ from torchlr import experiments
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import paper as transcription
 
-SWEEPS = 15
+SWEEPS, PAPER_ITERATIONS = 15, 100
 warnings.simplefilter("ignore", torchlr.RecoveryWarning)  # errors are measured instead
 
 
@@ -68,24 +69,35 @@ def floor(args):
         data = problem(args, 10, power_law=power_law, noise=0.1)
         gather = peers.prepare_floor(data, 10)
         gather(1), als(data, 10, 1)
-        least = harness.timed(lambda gather=gather: gather(10), args.repeats)[0] / 10
-        many = per_sweep(lambda n, data=data: als(data, 10, n), args.repeats)[1]
-        torch.set_num_threads(1)
-        one = per_sweep(lambda n, data=data: als(data, 10, n), args.repeats)[1]
-        torch.set_num_threads(threads)
+        rounds = []
+        for _ in range(3 * args.repeats):  # in turns, since the floor follows the share of the cache that we get
+            times = [harness.timed(lambda gather=gather: gather(10))[0] / 10]
+            for count in (1, threads):
+                torch.set_num_threads(count)
+                times.append(per_sweep(lambda n, data=data: als(data, 10, n), 1)[1])
+            rounds.append(times)
+        least, one, many = np.median(rounds, 0)
         print(
             f"{'power law' if power_law else 'uniform'}: sweep {many:.3f} s, floor {least:.3f} s, ratio "
             f"{many / least:.2f}; one thread {one:.3f} s, speed-up {one / many:.2f}"
         )
 
 
-def fewest(run, counts):
-    """The first of `counts` with which `run(count)` reaches 1e-3, and its seconds; None if none does."""
-    for count in counts:
-        seconds, error = harness.timed(lambda count=count: run(count))
-        if error() <= 1e-3:
-            return count, seconds
-    return None
+COUNTS = (8, 10, 12, 14, 17, 20, 24, 30, 36, 44, 52, 62, 75, 90, 110, 130)
+
+
+def fewest(run):
+    """The seconds and the least of `COUNTS` with which `run(count)` reaches 1e-3; None if none does."""
+    seconds = {}
+
+    def reaches(count):
+        seconds[count], error = harness.timed(lambda: run(count))
+        return error() <= 1e-3
+
+    if not reaches(COUNTS[-1]):
+        return None
+    count = COUNTS[bisect.bisect_left(COUNTS, True, hi=len(COUNTS) - 1, key=reaches)]
+    return seconds[count], count
 
 
 def target(args):
@@ -98,29 +110,27 @@ def target(args):
         f"torchlr: {data.score(fit):.1e} after {needed} sweeps, {ours:.2f} s; "
         f"to its own end {whole:.2f} s, {data.score(final):.1e}"
     )
-    counts = (8, 10, 12, 14, 17, 20, 24, 30, 40, 60)
     grids = {
-        peers.prepare_cmfrec: list(itertools.product((1e-3, 1e-2), (2, 3, 6))),
-        peers.prepare_adam: [(rate, 2**20 // 20) for rate in (0.03, 0.1, 0.3)],
+        peers.prepare_cmfrec: list(itertools.product((1e-4, 1e-3, 5e-3), ("als", "lbfgs"))),
+        peers.prepare_adam: [(0.1, 12), (0.3, 12), (0.03, 48), (0.1, 48)],
     }
     for prepare, grid in grids.items():
         name, run = prepare.__name__.removeprefix("prepare_"), prepare(small, 10)
-        tried = {setting: fewest(lambda n, run=run, s=setting: run(n, *s), counts) for setting in grid}
-        reached = {setting: found for setting, found in tried.items() if found}
-        if not reached:
-            print(f"{name}: no setting reaches 1e-3 in {counts[-1]} passes")
+        tried = {setting: fewest(lambda n, run=run, s=setting: run(n, *s)) for setting in grid}
+        print(f"{name} on the small problem (seconds, passes): {tried}")
+        if not any(tried.values()):
             continue
-        best = min(reached, key=lambda setting: reached[setting][1])
-        setting, run = best[:1] if prepare is peers.prepare_adam else best, prepare(data, 10)
-        found = fewest(lambda n, run=run, s=setting: run(n, *s), [n for n in counts if n >= reached[best][0]][:4])
-        outcome = (
-            f"{found[0]} passes, {found[1]:.1f} s, {found[1] / ours:.1f} times as long" if found else "misses 1e-3"
-        )
-        print(f"{name} at {setting}: {outcome}")
+        (_, least), best = min((found, setting) for setting, found in tried.items() if found)
+        run = prepare(data, 10)
+        for count in COUNTS[COUNTS.index(least) :]:
+            seconds, error = harness.timed(lambda run=run, count=count, best=best: run(count, *best))
+            print(f"{name} at {best}: {error():.1e} after {count} passes, {seconds:.1f} s, {seconds / ours:.1f} times")
+            if error() <= 1e-3:
+                break
 
 
 def paper(args):
-    """80 x 80, rank 4, 1280 dense measurements at 15 dB. The transcription stops by the same rule as torchlr."""
+    """80 x 80, rank 4, 1280 dense measurements at 15 dB. Both sides have the same stopping rule and cap."""
     print("| Structure | Method | torchlr s | SRER dB | Transcription s | SRER dB | Ratio |")
     S = transcription.hankel_basis(80, 80)
     project = transcription.linear_projection(S, 80)
@@ -135,7 +145,7 @@ def paper(args):
         else:
             mu, level = 30 if structure else 0.1, np.sum(start[0] ** 2) / 4
             iterates = transcription.adls(A, y, *start, mu, 0.5 * level, 1.0, structure and project)
-        for old, new in itertools.pairwise(itertools.islice(iterates, 300)):
+        for old, new in itertools.pairwise(itertools.islice(iterates, PAPER_ITERATIONS)):
             if np.linalg.norm(new - old) <= 1e-4 * 10 ** (-15 / 20) * np.linalg.norm(new):
                 break
         return new
@@ -147,6 +157,7 @@ def paper(args):
             X, A = X / X.norm(), experiments.gaussian_operator((80, 80), 1280, seed=seed)
             y = experiments.measure(A, X.mT, 15, seed=seed)[0]
             options = {"shape": (80, 80), "order": "F", "structure": structure, "method": method}
+            options["max_iter"] = PAPER_ITERATIONS
             on_device = A.to(args.device), y.to(args.device)
             ours, fit = harness.timed(lambda data=on_device, o=options: torchlr.recover(*data, 4, **o), 3)
             theirs, estimate = harness.timed(lambda A=A, y=y, s=structure, m=method: dense(A.numpy(), y.numpy(), s, m))
