@@ -24,9 +24,10 @@ def test_scarce_and_ill_conditioned_samples(rng, put, method, ratio, condition, 
     assert np.median([error(torchlr.complete(put(M), 4, method=method).matrix(), X) for X, M in draws]) < 1e-8
 
 
-def test_a_weak_column_of_a_small_exact_matrix_is_not_taken_for_noise(rng, put):
+@pytest.mark.parametrize("method", ["auto", "als"])
+def test_a_weak_column_of_a_small_exact_matrix_is_not_taken_for_noise(rng, put, method):
     X = (normal(rng, 40, 12, 2) * [1, 0.03]) @ normal(rng, 40, 2, 11)
-    fits = torchlr.complete(put(X), 2).matrix()
+    fits = torchlr.complete(put(X), 2, method=method).matrix()
     assert max(error(fit, one) for fit, one in zip(fits, X, strict=True)) < 1e-8
 
 

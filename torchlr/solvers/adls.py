@@ -69,7 +69,7 @@ class ADLS(UsesCG):
         problem = problem.conditioned()
         factors = spectral(problem) if init is None else init
         loss = problem.misfit.loss(factors)
-        factors, prior = starting_prior(problem, factors, loss)
+        factors, prior = starting_prior(problem, factors, loss, rough=init is None)
         goal = _derived_mu(problem, factors) if self.mu is None else torch.full_like(problem.gain, self.mu)
         mu = goal.clamp(max=_FIRST_MU) if self.mu is None else goal
         dual = torch.zeros_like(factors[0]), torch.zeros_like(factors[1])

@@ -65,7 +65,7 @@ class ALS(UsesCG):
     def start(self, problem: Problem, init: Factors | None) -> SweepState:
         factors = spectral(problem) if init is None else init
         loss = problem.misfit.loss(factors)
-        factors, prior = starting_prior(problem, factors, loss)
+        factors, prior = starting_prior(problem, factors, loss, rough=init is None)
         sizes = column_power(factors[0]), column_power(factors[1])
         return SweepState(*factors, loss, unknown(problem), prior, sizes, unknown(problem))
 

@@ -20,7 +20,6 @@ from torchlr.structures import Hankel, PositiveSemidefinite, Projection
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
 _SCARCE = 2  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
-_SMALL = 2000  # measurements, below which a whole column's worth of signal may pass for noise
 _SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may find nothing better
 
 
@@ -100,8 +99,7 @@ def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
     count = problem.misfit.count
     scarce = count < _SCARCE * problem.freedom()
     if isinstance(fit.prior, LearnedPrior):  # weak columns may have been taken for noise
-        few = (count < 1.5 * _SCARCE * problem.freedom()) | (count < _SMALL)
-        scarce |= few & (fit.prior.survivors(problem) < problem.rank)
+        scarce |= (count < 1.5 * _SCARCE * problem.freedom()) & (fit.prior.survivors(problem) < problem.rank)
     inexact = fit.history[:, -1] > torch.finfo(problem.y.dtype).eps ** 0.5
     return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
 

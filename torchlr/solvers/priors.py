@@ -26,6 +26,8 @@ from torchlr.operators.misfit import Misfit, Penalty
 from torchlr.solvers.problem import Problem
 
 _BINS = 24  # rows are grouped by their number of measurements, within a factor of two
+# A rough start's residual is mostly signal. Taken for noise, it would switch weak columns off, and few come back.
+_FIRST_TRUST, _TRUST_GROWTH = 0.03, 1.6
 
 
 class Prior(ABC):
@@ -61,13 +63,18 @@ def rebased(factors: Factors, change: Factors) -> Factors:
     return factors[0] @ change[0], factors[1] @ change[1]
 
 
-def starting_prior(problem: Problem, factors: Factors, loss: Tensor, tied: bool = False) -> tuple[Factors, Prior]:
-    """The problem's prior, and the factors in its basis. `tied` factors are each other's conjugates."""
+def starting_prior(
+    problem: Problem, factors: Factors, loss: Tensor, tied: bool = False, rough: bool = False
+) -> tuple[Factors, Prior]:
+    """The problem's prior, and the factors in its basis.
+
+    `tied` factors are each other's conjugates. `rough` ones are a spectral start, not an earlier fit.
+    """
     prior: Prior
     if problem.ridge is not None or (problem.structure is not None and not tied):
         prior = Ridge.of(problem, problem.ridge)
     else:
-        prior = LearnedPrior.blank(problem.misfit, factors, tied)
+        prior = LearnedPrior.blank(problem.misfit, factors, tied, _FIRST_TRUST if rough else 1)
     change, prior = prior.update(problem.misfit, factors, loss)
     return rebased(factors, change), prior
 
@@ -102,7 +109,8 @@ class LearnedPrior(Prior):
     Pairs hold one tensor for each side. Matrices follow `gram`: E[conj(x) x^T] for a row x.
 
     Attributes:
-        noise: (B,) the noise variance.
+        noise: (B,) the noise variance, times `trust`.
+        trust: (B,) rises to 1 in the first sweeps.
         mean, covariance: the prior's, (B, 1, r) and (B, r, r).
         moment: (B, r, r) the mean of that product over the measurements, for the factor itself.
         doubt: (B, r, r) the posterior covariance, averaged over the rows.
@@ -113,6 +121,7 @@ class LearnedPrior(Prior):
     """
 
     noise: Tensor
+    trust: Tensor
     mean: Factors
     covariance: Factors
     moment: Factors
@@ -124,7 +133,7 @@ class LearnedPrior(Prior):
     tied: bool
 
     @classmethod
-    def blank(cls, misfit: Misfit, factors: Factors, tied: bool) -> LearnedPrior:
+    def blank(cls, misfit: Misfit, factors: Factors, tied: bool, trust: float) -> LearnedPrior:
         """A prior that has seen nothing; `update` comes next."""
         left, right = factors
         problems, rank = len(left), left.shape[-1]
@@ -136,21 +145,12 @@ class LearnedPrior(Prior):
         squares, row = (square, square), square[:, :1]
         bins = _binned(energy[0]), _binned(energy[1])
         return cls(
-            number,
-            (row, row),
-            squares,
-            squares,
-            squares,
-            squares,
-            rows,
-            (number, number),
-            bins,
-            tied,
+            number, number + trust, (row, row), squares, squares, squares, squares, rows, (number, number), bins, tied
         )
 
     @property
     def deviation(self) -> Tensor:
-        return self.noise.sqrt()
+        return (self.noise / self.trust).sqrt()
 
     def freedoms(self, problem: Problem) -> Factors:
         return self.freedom
@@ -160,7 +160,7 @@ class LearnedPrior(Prior):
         size = diagonal(self.moment[0]) * diagonal(self.moment[1])
         rounding = (100 * torch.finfo(size.dtype).eps) ** 2 * size.amax(-1, keepdim=True)
         edge = (problem.shape[0] ** 0.5 + problem.shape[1] ** 0.5) ** 2
-        return (size > ratio(edge * self.noise, problem.misfit.count)[:, None] + rounding).sum(-1)
+        return (size > ratio(edge * self.noise / self.trust, problem.misfit.count)[:, None] + rounding).sum(-1)
 
     def _precision(self, side: int) -> Tensor:
         """The prior's inverse covariance times the noise variance; each of two tied factors takes half."""
@@ -205,7 +205,8 @@ class LearnedPrior(Prior):
         blur = misfit.count * (self.met_doubt[0] * self.met_doubt[1]).real.sum((1, 2))
         freedom = freedom + ratio(blur, self.noise)
         spare = torch.maximum(misfit.count - freedom, 0.1 * misfit.count)
-        noise = ratio(loss, spare).to(self.noise.dtype)
+        trust = (_TRUST_GROWTH * self.trust).clamp(max=1)
+        noise = trust * ratio(loss, spare).to(trust.dtype)
 
         # A variance of zero would be a trap. This floor keeps the shift within twice the largest singular value of
         # the noise: a column that fits noise dies, and one that the residual later calls for can grow back.
@@ -228,7 +229,8 @@ class LearnedPrior(Prior):
 
         mean, covariance, moment = zip(learned(0), learned(1), strict=True)
         doubts = moved(self.doubt), moved(self.met_doubt), self.row_doubt and moved(self.row_doubt)
-        return change, LearnedPrior(noise, mean, covariance, moment, *doubts, self.freedom, self.bins, self.tied)
+        kept = self.freedom, self.bins, self.tied
+        return change, LearnedPrior(noise, trust, mean, covariance, moment, *doubts, *kept)
 
     def for_new_rows(self, side: int) -> tuple[Tensor, Tensor, Tensor]:
         precision = self._precision(side)
