@@ -14,6 +14,7 @@ import torchlr
 from torchlr.kernels import rows as kernels
 from torchlr.kernels.arrays import empty_table
 from torchlr.linalg.tall import CompiledTall
+from torchlr.operators.convert import as_operator
 from torchlr.operators.misfit import Accuracy, Penalty
 from torchlr.operators.sampled_misfit import CompiledMisfit, SampledMisfit
 
@@ -92,7 +93,12 @@ def test_the_compiled_passes_agree_with_dense_algebra(rng, rank, dtype):
     old, new = normal(rng, 2, 2, 2**14 + 77, rank)
     weights, change, reach = rng.random(old.shape[:2]), normal(rng, 2, rank, rank), np.array([1, 1.3])
     moved = old + reach[:, None, None] * (new - old)
-    expected = old.mT @ old, old.mT @ (weights[..., None] * old), moved, ((moved - old) ** 2).sum(1)
+    expected = (
+        old.swapaxes(1, 2) @ old,
+        old.swapaxes(1, 2) @ (weights[..., None] * old),
+        moved,
+        ((moved - old) ** 2).sum(1),
+    )
     expected += old @ change, ((old @ change) ** 2).sum(1)
 
     def plain(array):
@@ -121,6 +127,57 @@ def test_the_compiled_passes_leave_a_solve_and_its_start_as_they_were(rng, compi
         fits.append([torchlr.complete(M, 3, init=start, tol=0, max_iter=4).matrix() for start in (None, init)])
     assert max(map(error, *fits)) < 1e-10
     assert all(map(torch.equal, init, kept))
+
+
+@pytest.mark.filterwarnings("ignore:.*underdetermined")
+@pytest.mark.parametrize(
+    ("method", "ridge", "rank"), [("als", "auto", 2), ("als", 0.1, 2), ("als", 0.1, 18), ("gauss_newton", 0, 2)]
+)
+def test_a_compiled_batch_of_small_problems_gets_the_answers_they_get_alone(rng, monkeypatch, method, ridge, rank):
+    M = np.stack([holed(rng, low_rank(rng, N1, N2, 2) + 0.1 * normal(rng, N1, N2), count) for count in (500, 600)])
+    options = {"method": method, "ridge": ridge, "tol": 0, "max_iter": 5}
+    alone = torch.stack([torchlr.complete(one, rank, **options).matrix() for one in M])
+    monkeypatch.setattr("torchlr.operators.sampled_misfit.COMPILE_FROM", 1000)
+    assert isinstance(torchlr.Sampling([0] * 600, [0] * 600, (1, 1)).bind(torch.ones(2, 600)), CompiledMisfit)
+    assert error(torchlr.complete(M, rank, **options).matrix(), alone) < 1e-7
+
+
+@pytest.mark.parametrize("ridge", ["auto", 0.1])
+def test_a_compiled_batch_of_small_problems_has_the_same_gradients(rng, monkeypatch, ridge):
+    M = np.stack([holed(rng, low_rank(rng, N1, N2, 2) + 0.1 * normal(rng, N1, N2), count) for count in (500, 600)])
+    gradients = []
+    for least in (10**9, 1000):
+        monkeypatch.setattr("torchlr.operators.sampled_misfit.COMPILE_FROM", least)
+        given = torch.tensor(M, requires_grad=True)
+        X = torchlr.complete(given, 2, ridge=ridge, tol=1e-11).matrix()
+        gradients += torch.autograd.grad(X.square().sum(), given)
+    assert error(*gradients) < 1e-7
+
+
+def test_a_compiled_sparse_operator_agrees_with_dense_algebra(rng, compiled):
+    A = normal(rng, 70, N1, N2) * (rng.random((70, N1, N2)) < 0.01)
+    A[3] = A[:, 5] = 0  # an empty measurement, and a row that none reads
+    left, right, v = normal(rng, 2, N1, 3), normal(rng, 2, N2, 3), normal(rng, 2, 70)
+    operator = as_operator(torch.tensor(A.reshape(70, -1)).to_sparse(), (N1, N2), "C", False)
+    operator, back = operator.prepared((2,), torch.float64, torch.device("cpu")), np.tensordot(v, A, 1)
+    with torch.no_grad():
+        measured = operator.apply(torch.tensor(left), torch.tensor(right))
+        matrix = operator.back_project(torch.tensor(v))
+        assert error(measured, np.einsum("kij,bir,bjr->bk", A, left, right)) < 1e-13
+        assert error(matrix(0, torch.tensor(right)), back @ right) < 1e-13
+        assert error(matrix(1, torch.tensor(left)), back.swapaxes(1, 2) @ left) < 1e-13
+    assert list(operator._cache) == ["layout"]
+
+
+def test_a_compiled_sparse_operator_gives_the_same_fit_and_gradients(rng, monkeypatch):
+    A = normal(rng, 300, 12 * 9) * (rng.random((300, 12 * 9)) < 0.05)
+    y, outcomes = A @ low_rank(rng, 12, 9, 2).ravel() + 0.1 * normal(rng, 300), []
+    for least in (10**9, 0):
+        monkeypatch.setattr("torchlr.operators.sampled_misfit.COMPILE_FROM", least)
+        inputs = torch.tensor(A).to_sparse().requires_grad_(), torch.tensor(y, requires_grad=True)
+        X = torchlr.recover(*inputs, 2, shape=(12, 9), tol=1e-11).matrix()
+        outcomes.append([X.detach(), *(part.to_dense() for part in torch.autograd.grad(X.square().sum(), inputs))])
+    assert max(map(error, *outcomes)) < 1e-7
 
 
 def test_offsets_past_two_to_the_31():

@@ -66,8 +66,11 @@ def prepare_implicit(data, rank):
     return run
 
 
-def prepare_adam(data, rank):
-    """Adam on both factors in plain PyTorch, in `steps` shuffled mini-batches an epoch, with a cosine schedule."""
+def prepare_adam(data, rank, mixing=None):
+    """Adam on both factors in plain PyTorch, in `steps` shuffled mini-batches an epoch, with a cosine schedule.
+
+    With `mixing` (m, k), each measurement is that combination of k entries in a row.
+    """
 
     def run(epochs, rate, steps):
         generator = torch.Generator().manual_seed(0)
@@ -77,9 +80,12 @@ def prepare_adam(data, rank):
         optimiser = torch.optim.Adam([left, right], rate, eps=1e-12, fused=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * len(batches))
         for _ in range(epochs):
-            for rows, cols, values in batches:
+            for step, (rows, cols, values) in enumerate(batches):
                 optimiser.zero_grad()
-                ((left.index_select(0, rows) * right.index_select(0, cols)).sum(-1) - values).square().mean().backward()
+                errors = (left.index_select(0, rows) * right.index_select(0, cols)).sum(-1) - values
+                if mixing is not None:
+                    errors = (errors.view(-1, mixing.shape[1]) * mixing.chunk(steps)[step]).sum(-1)
+                errors.square().mean().backward()
                 optimiser.step()
                 schedule.step()
         return _scorer(data, left.numpy(force=True), right.numpy(force=True))

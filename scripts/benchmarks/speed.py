@@ -181,7 +181,26 @@ def general(args):
     )
     y = (signs * data.values).view(m, 10).sum(-1)
     seconds, fit = harness.timed(lambda: torchlr.recover(A, y, rank, shape=(n, n)), args.repeats)
-    print(f"general sparse A: {seconds:.1f} s, error {data.score(fit):.1e}; {fit}")
+    print(f"general sparse A: {seconds:.2f} s, error {data.score(fit):.1e}; {fit}")
+    adam = peers.prepare_adam(data, rank, signs.view(m, 10))
+    for setting in ((0.03, 50), (0.1, 20)):
+        print(f"Adam at {setting}, to 1e-3 (seconds, passes): {fewest(lambda n, s=setting: adam(n, *s))}")
+
+
+def batch(args):
+    """100 noisy completions of 500 x 500, rank 5, from 20,000 entries each: one call beside a loop over cmfrec."""
+    each = [harness.completion(500, 20_000, 5, noise=0.1, seed=seed, device=args.device) for seed in range(100)]
+    rows, cols, y = (torch.stack([getattr(data, name) for data in each]) for name in ("rows", "cols", "values"))
+    A, runs = torchlr.Sampling(rows, cols, (500, 500)), [peers.prepare_cmfrec(data, 5) for data in each]
+    ours, fit = harness.timed(
+        lambda: torchlr.recover(A, y, 5, method="als", ridge=0.1, tol=0, max_iter=SWEEPS), args.repeats
+    )
+    errors = [data.error(X[data.test_rows, data.test_cols]) for data, X in zip(each, fit.matrix(), strict=True)]
+    theirs, scores = harness.timed(lambda: [run(SWEEPS, 0.1) for run in runs], args.peer_repeats)
+    print(
+        f"torchlr {ours:.2f} s, median error {np.median(errors):.4f}; cmfrec {theirs:.2f} s, "
+        f"{np.median([score() for score in scores]):.4f}; ratio {theirs / ours:.1f}"
+    )
 
 
 def measured_completion(n, entries, device, options):
@@ -274,7 +293,7 @@ def training(args):
 
 
 def main():
-    usual = (sweeps, floor, target, paper, general, large, adls, startup, series, training)
+    usual = (sweeps, floor, target, paper, general, batch, large, adls, startup, series, training)
     parts = {part.__name__: part for part in (*usual, huge)}
     parser = harness.parser(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))

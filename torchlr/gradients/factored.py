@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlr.gradients import compiled
 from torchlr.gradients.minimum import Minimum
-from torchlr.kernels.layout import LARGEST_DIRECT
+from torchlr.kernels.layout import is_direct
 from torchlr.linalg.batches import choose
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
@@ -117,7 +117,7 @@ class FactoredMinimum(Minimum):
         if self.tied:  # one side's own blocks are singular where only a triangle of X is observed
             scale = self._diagonal(side) + penalty.diagonal
             return lambda step: ratio(step, scale)
-        if self._sweeps_serve(penalty) and fixed.shape[-1] * (1 + fixed.is_complex()) <= LARGEST_DIRECT:
+        if self._sweeps_serve(penalty) and is_direct(fixed):
             return compiled.row_inverse(misfit, side, fixed, penalty)
         return misfit.preconditioner(side, fixed, penalty)
 

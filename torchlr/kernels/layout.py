@@ -6,10 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.kernels import threads
 from torchlr.kernels.arrays import empty_table, flat, rows_of, table_of
+from torchlr.kernels.sorting import Jobs, sort_by
 
-LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
+_LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
+
+
+def is_direct(factor: Tensor) -> bool:
+    """Whether rows as wide as this factor's are solved exactly, not by CG."""
+    return factor.shape[-1] * (2 if factor.is_complex() else 1) <= _LARGEST_DIRECT
 
 
 class RowLayout:
@@ -35,19 +40,10 @@ class RowLayout:
             offsets = np.arange(problems)[:, None]
             keys = (keys.reshape(len(rows), -1) + offsets * shape[0]).reshape(-1)
             others = (others.reshape(len(cols), -1) + offsets * shape[1]).reshape(-1)
-        start = np.zeros(problems * shape[0] + 1, np.int64)
-        kernels.count_keys(keys, start[1:])
-        np.cumsum(start, out=start)
-        index = np.zeros(len(keys) + kernels.FAR, np.int32 if parts * problems * shape[1] < 2**31 else np.int64)
-
-        def in_order(source: Tensor) -> np.ndarray:
-            given = source.detach().resolve_conj().expand_as(values).contiguous().numpy().reshape(-1)
-            ordered = np.empty_like(given)
-            kernels.place(keys, others, given, start[:-1].copy(), index, ordered)
-            return ordered
-
-        ordered = in_order(values)
-        ordered_weights = None if weights is None else in_order(weights)
+        given = [values] if weights is None else [values, weights.expand_as(values)]
+        columns = (part.detach().resolve_conj().contiguous().numpy().reshape(-1) for part in given)
+        start, index, ordered, *rest = sort_by(keys, problems * shape[0], others, parts * problems * shape[1], *columns)
+        ordered_weights = rest[0] if rest else None
         if self._is_complex:
             index, start = np.stack([2 * index, 2 * index + 1], -1).reshape(-1), 2 * start
             ordered_weights = None if ordered_weights is None else ordered_weights.repeat(2)
@@ -56,11 +52,7 @@ class RowLayout:
         energy, self._squares = np.empty((2, len(start) - 1), self._real)
         kernels.add_up(start, *self._entries[2:], energy, self._squares)
         self._energy = torch.from_numpy(energy.reshape(self._shape) / parts)
-        # Jobs are cut by work, which evens out skewed rows, and shrink, so that the threads finish together.
-        work = start + 4 * np.arange(len(start))
-        shares = 1 - np.linspace(1, 0, 8 * torch.get_num_threads() + 1) ** 3
-        cuts = np.unique(np.searchsorted(work, shares * work[-1]))
-        self._jobs = list(zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True))
+        self._jobs = Jobs(start)
 
     def energy(self) -> Tensor:
         """The sum of each row's weights, (B, n)."""
@@ -73,8 +65,7 @@ class RowLayout:
         if self._is_complex:
             table = torch.view_as_real(torch.stack([table.conj(), 1j * table.conj()], -2)).flatten(3).flatten(1, 2)
         lanes, outputs = (0,) * table.shape[-1], (rows_of(out)[0], loss.reshape(-1))
-        arguments = lanes, *self._entries, *table_of(table), *before, *outputs, *after
-        threads.run(kernel, [(*job, *arguments) for job in self._jobs])
+        self._jobs.run(kernel, lanes, *self._entries, *table_of(table), *before, *outputs, *after)
         return out, torch.from_numpy(loss.sum(-1, dtype=np.float64))
 
     def _per_row(self, tensor: Tensor) -> tuple[np.ndarray, int]:
@@ -94,7 +85,7 @@ class RowLayout:
         if self._is_complex:  # each element becomes a 2 x 2 rotation
             shift = torch.view_as_real(torch.stack([shift.conj(), 1j * shift.conj()], -2)).flatten(-2).flatten(-3, -2)
         inputs = *rows_of(own), flat(shift), flat(self.energy()), *self._per_row(pull), self._shape[1]
-        if shift.shape[-1] > LARGEST_DIRECT:
+        if not is_direct(own):
             settings = flat(shift.diagonal(dim1=-2, dim2=-1)), full, steps, float(tol)
             return self._run(self._kernels.solve_iterative, table, inputs, settings)
         return self._run(self._kernels.solve_direct, table, inputs, (self._squares, torch.finfo(own.dtype).eps))

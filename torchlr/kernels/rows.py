@@ -1,4 +1,4 @@
-"""Loops over the rows of a sampled matrix.
+"""Loops over the rows of a sparse matrix.
 
 A row's entries are `start[row] : start[row + 1]` of `index` (the column), `values` and `weights` (None for all ones).
 `index` goes on for `FAR` past the last entry.
@@ -208,3 +208,31 @@ def spread(
             image = image + factor * (clipped * clipped if squared else clipped)
         store(out, row * stride, image)
         loss[row] = total
+
+
+@compiled
+def measure(
+    first: int, last: int, lanes: Any, start: Any, index: Any, cols: Any, values: Any, left: Any, stride: int,
+    right: Any, out: Any,
+) -> None:  # fmt: skip
+    """Sum each measurement's entries of left right^T, times their values. Here a "row" is one of A."""
+    for row in range(first, last):
+        total = zeros(left, lanes)
+        for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+            term = load(left, index[entry] * stride, lanes) * load(right, cols[entry] * stride, lanes)
+            total = total + term * values[entry]
+        out[row] = dot(total, zeros(left, lanes) + 1)
+
+
+@compiled
+def project(
+    first: int, last: int, lanes: Any, start: Any, index: Any, owners: Any, values: Any, v: Any, table: Any,
+    stride: int, out: Any,
+) -> None:  # fmt: skip
+    """Sum the table rows that each row meets, times their values and their measurements' elements of `v`."""
+    for row in range(first, last):
+        total = zeros(table, lanes)
+        for entry in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+            _look_ahead(table, stride, index, entry, lanes)
+            total = total + load(table, index[entry] * stride, lanes) * (values[entry] * v[np.uint64(owners[entry])])
+        store(out, row * stride, total)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlr.kernels import threads
 from torchlr.kernels.arrays import flat, rows_of
-from torchlr.kernels.layout import LARGEST_DIRECT
+from torchlr.kernels.layout import is_direct
 from torchlr.linalg.factors import column_power, gram
 
 _COMPILE_FROM = 2**14  # rows
@@ -58,7 +58,7 @@ class CompiledTall(Tall):
 
 
 def _suits(factor: Tensor) -> bool:
-    return factor.shape[1] >= _COMPILE_FROM and factor.shape[2] <= LARGEST_DIRECT and not factor.is_complex()
+    return factor.shape[1] >= _COMPILE_FROM and is_direct(factor) and not factor.is_complex()
 
 
 def _run(name: str, factor: Tensor, shape: tuple[int, ...], *arguments: Any) -> tuple[Tensor, Tensor]:

@@ -121,9 +121,9 @@ class Operator(LinearOperator):
         return Misfit(self, y)
 
     def witness(self, like: Tensor) -> Tensor | None:
-        """Measurements that depend on all of the operator's tensors, even those that only a user's function knows of.
+        """A tensor that depends on all of the operator's, even on those that only a user's function knows of.
 
-        None where it has no tensor that could carry a gradient.
+        It broadcasts against the measurements `like`, and is None where nothing could carry a gradient.
         """
         return self.apply(*(like.new_zeros(len(like), n, 1) for n in self.shape))
 

@@ -49,7 +49,7 @@ class Dense(Operator):
         )
 
     def witness(self, like: Tensor) -> Tensor:
-        return self.matrix[:, :, 0, 0].expand(len(like), -1)
+        return self.matrix[:, :, 0, 0]
 
     def restrict(self, structure: Linear) -> ParameterMap:
         return ParameterMap.of_matrix(structure.dense_sums(self._stored(self.matrix).conj()).conj())

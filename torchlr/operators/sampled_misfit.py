@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlr.kernels import threads
-from torchlr.kernels.layout import RowLayout
+from torchlr.kernels.layout import RowLayout, is_direct
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, Implicit, gaussian, inverse, outer, power, ratio
 from torchlr.linalg.svd import nonbacktracking_subspace
@@ -19,7 +19,7 @@ from torchlr.operators.misfit import Accuracy, Linearised, Misfit, Penalty, time
 if TYPE_CHECKING:
     from torchlr.operators.sampling import Sampling
 
-COMPILE_FROM = 300_000  # entries; below this, a whole solve in PyTorch takes about as long as loading Numba
+COMPILE_FROM = 300_000  # entries in all; below this, a whole solve in PyTorch takes about as long as loading Numba
 _CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
 
 
@@ -103,9 +103,16 @@ class SampledMisfit(Misfit):
 
 
 class CompiledMisfit(SampledMisfit):
-    """The compiled, threaded CPU path. It keeps the entries sorted by row and by column."""
+    """The compiled, threaded CPU path. It keeps the entries sorted by row and by column.
+
+    Problems that are `small`, and compiled only because they are many, keep the r x r blocks that they have alone.
+    """
 
     tall = CompiledTall()
+
+    def __init__(self, operator: Sampling, y: Tensor, small: bool = False) -> None:
+        super().__init__(operator, y)
+        self._small = small
 
     @cached_property
     def layouts(self) -> tuple[RowLayout, RowLayout]:
@@ -129,14 +136,17 @@ class CompiledMisfit(SampledMisfit):
         return self.layouts[side].spread(own, table, **options)
 
     def affords_blocks(self, rank: int) -> bool:
-        return False
+        return self._small and super().affords_blocks(rank)
 
     def loss(self, factors: Factors) -> Tensor:
         return self.spread(0, *factors)[1]
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own, table = factors[side], factors[1 - side]
-        shift = penalty.shift
+        shift, rank = penalty.shift, own.shape[-1]
+        if self.affords_blocks(rank) and (shift.shape[1] > 1 or not is_direct(own)):
+            descent, loss = self.spread(side, own, table)
+            return own + self.preconditioner(side, table, penalty)(descent + penalty.descent(own)), loss
         if shift.ndim == 4:
             shift = torch.stack([shift, torch.zeros_like(shift) if penalty.blur is None else penalty.blur], 2)
         return self.layouts[side].solve(own, table, shift, penalty.pull, accuracy.steps, accuracy.tol)

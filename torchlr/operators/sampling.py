@@ -103,8 +103,8 @@ class Sampling(Reader):
         traced = torch.is_grad_enabled() and (
             y.requires_grad or (self.weights is not None and self.weights.requires_grad)
         )
-        if y.device.type == "cpu" and self.m >= sampled_misfit.COMPILE_FROM and not traced:
-            return sampled_misfit.CompiledMisfit(self, y)
+        if y.device.type == "cpu" and y.numel() >= sampled_misfit.COMPILE_FROM and not traced:
+            return sampled_misfit.CompiledMisfit(self, y, small=self.m < sampled_misfit.COMPILE_FROM)
         return sampled_misfit.SampledMisfit(self, y)
 
     def energy(self, like: Tensor) -> Factors:

@@ -1,0 +1,42 @@
+"""Entries sorted into groups, and the groups shared out among threads."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchlr.kernels import threads
+
+
+def sort_by(keys: np.ndarray, groups: int, index: np.ndarray, size: int, *columns: np.ndarray) -> list[np.ndarray]:
+    """Where each group starts; then `index`, whose values are below `size`, and each column, in the keys' order.
+
+    The sort is stable, and `index` is padded for the kernels to look ahead in.
+    """
+    from torchlr.kernels import rows as kernels
+
+    start = np.zeros(groups + 1, np.int64)
+    kernels.count_keys(keys, start[1:])
+    np.cumsum(start, out=start)
+    placed = np.zeros(len(keys) + kernels.FAR, np.int32 if size < 2**31 else np.int64)
+    ordered = [np.empty_like(column) for column in columns]
+    for column, out in zip(columns, ordered, strict=True):
+        kernels.place(keys, index, column, start[:-1].copy(), placed, out)
+    return [start, placed, *ordered]
+
+
+class Jobs:
+    """Ranges of the groups that begin at `start`.
+
+    They are cut by work, which evens out skewed groups, and shrink, so that the threads finish together.
+    """
+
+    def __init__(self, start: np.ndarray) -> None:
+        work = start + 4 * np.arange(len(start))
+        shares = 1 - np.linspace(1, 0, 8 * torch.get_num_threads() + 1) ** 3
+        self._cuts = np.unique(np.searchsorted(work, shares * work[-1])).tolist()
+
+    def run(self, kernel: Any, *arguments: Any) -> None:
+        """Call `kernel(first, last, *arguments)` for each range."""
+        threads.run(kernel, [(first, last, *arguments) for first, last in pairwise(self._cuts)])
