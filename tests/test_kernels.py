@@ -13,6 +13,7 @@ from draws import error, holed, low_rank, normal
 import torchlr
 from torchlr.kernels import rows as kernels
 from torchlr.kernels.arrays import empty_table
+from torchlr.kernels.sorting import sort_by
 from torchlr.linalg.tall import CompiledTall
 from torchlr.operators.convert import as_operator
 from torchlr.operators.misfit import Accuracy, Penalty
@@ -178,6 +179,17 @@ def test_a_compiled_sparse_operator_gives_the_same_fit_and_gradients(rng, monkey
         X = torchlr.recover(*inputs, 2, shape=(12, 9), tol=1e-11).matrix()
         outcomes.append([X.detach(), *(part.to_dense() for part in torch.autograd.grad(X.square().sum(), inputs))])
     assert max(map(error, *outcomes)) < 1e-7
+
+
+@pytest.mark.parametrize("groups", [1, 200, 256, 5000, 2**24 + 3])
+def test_entries_are_sorted_stably(rng, groups):
+    keys, others, values = (rng.random(3000) ** 4 * groups).astype(int), rng.integers(99, size=3000), normal(rng, 3000)
+    keys[0] = groups - 1
+    start, index, first, second = sort_by(keys, groups, others, 99, values, -values)
+    order = np.argsort(keys, kind="stable")
+    assert np.array_equal(np.diff(start), np.bincount(keys, minlength=groups))
+    assert np.array_equal(index[:3000], others[order])
+    assert np.array_equal(np.stack([first, -second]), [values[order]] * 2)
 
 
 def test_offsets_past_two_to_the_31():

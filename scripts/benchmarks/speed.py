@@ -112,7 +112,7 @@ def target(args):
     )
     grids = {
         peers.prepare_cmfrec: list(itertools.product((1e-4, 1e-3, 5e-3), ("als", "lbfgs"))),
-        peers.prepare_adam: [(0.1, 12), (0.3, 12), (0.03, 48), (0.1, 48)],
+        peers.prepare_adam: [(0.05, 48), (0.03, 72), (0.05, 72), (0.03, 100)],
     }
     for prepare, grid in grids.items():
         name, run = prepare.__name__.removeprefix("prepare_"), prepare(small, 10)
@@ -125,7 +125,7 @@ def target(args):
         for count in COUNTS[COUNTS.index(least) :]:
             seconds, error = harness.timed(lambda run=run, count=count, best=best: run(count, *best))
             print(f"{name} at {best}: {error():.1e} after {count} passes, {seconds:.1f} s, {seconds / ours:.1f} times")
-            if error() <= 1e-3:
+            if error() <= 1e-3 or seconds > 100 * ours:
                 break
 
 
@@ -183,7 +183,7 @@ def general(args):
     seconds, fit = harness.timed(lambda: torchlr.recover(A, y, rank, shape=(n, n)), args.repeats)
     print(f"general sparse A: {seconds:.2f} s, error {data.score(fit):.1e}; {fit}")
     adam = peers.prepare_adam(data, rank, signs.view(m, 10))
-    for setting in ((0.03, 50), (0.1, 20)):
+    for setting in ((0.02, 50), (0.03, 50), (0.05, 50)):
         print(f"Adam at {setting}, to 1e-3 (seconds, passes): {fewest(lambda n, s=setting: adam(n, *s))}")
 
 

@@ -1,1 +1,1 @@
-"""Compiled CPU loops. Importing this package does not import Numba; `compiler`, `passes`, `rows` and `vectors` do."""
+"""Compiled CPU loops. The modules that hold loops import Numba, so the others import them only when they run one."""

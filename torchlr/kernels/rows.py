@@ -33,30 +33,6 @@ _PROBES = 4
 
 
 @compiled
-def count_keys(keys: Any, counts: Any) -> None:
-    """Add up how often each key occurs."""
-    for key in keys:
-        counts[np.uint64(key)] += 1
-
-
-@compiled
-def place(keys: Any, others: Any, source: Any, cursor: Any, index: Any, values: Any) -> None:
-    """The scatter of a stable counting sort; `cursor` holds each key's next free slot."""
-    size = len(keys)
-    for entry in range(size):
-        if entry + 32 < size:
-            prefetch(cursor, keys[entry + 32], (0,))
-            soon = cursor[np.uint64(keys[entry + 16])]
-            prefetch(index, soon, (0,))
-            prefetch(values, soon, (0,))
-        key = np.uint64(keys[entry])
-        slot = np.uint64(cursor[key])
-        cursor[key] += 1
-        index[slot] = others[entry]
-        values[slot] = source[entry]
-
-
-@compiled
 def add_up(start: Any, values: Any, weights: Any, energy: Any, squares: Any) -> None:
     """Each row's sum of weights, and of its values' weighted squares."""
     for row in range(len(energy)):

@@ -14,15 +14,20 @@ def sort_by(keys: np.ndarray, groups: int, index: np.ndarray, size: int, *column
 
     The sort is stable, and `index` is padded for the kernels to look ahead in.
     """
-    from torchlr.kernels import rows as kernels
+    from torchlr.kernels import buckets, rows
 
     start = np.zeros(groups + 1, np.int64)
-    kernels.count_keys(keys, start[1:])
+    buckets.count(keys, start[1:])
     np.cumsum(start, out=start)
-    placed = np.zeros(len(keys) + kernels.FAR, np.int32 if size < 2**31 else np.int64)
+    placed = np.zeros(len(keys) + rows.FAR, np.int32 if size < 2**31 else np.int64)
     ordered = [np.empty_like(column) for column in columns]
+    shift, low = min(max(groups.bit_length() - 8, 0), 16), np.empty(len(keys), np.uint16)  # about 256 buckets
     for column, out in zip(columns, ordered, strict=True):
-        kernels.place(keys, index, column, start[:-1].copy(), placed, out)
+        buckets.deal(keys, index, column, shift, start[: -1 : 1 << shift].copy(), low, placed, out)
+        for first in range(0, groups if shift else 0, 1 << shift):
+            cursor = start[first : first + (1 << shift) + 1].copy()
+            span = slice(cursor[0], cursor[-1])
+            buckets.place(low[span], placed[span].copy(), out[span].copy(), cursor, placed, out)
     return [start, placed, *ordered]
 
 
