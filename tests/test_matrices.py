@@ -24,6 +24,21 @@ def test_scarce_and_ill_conditioned_samples(rng, put, method, ratio, condition, 
     assert np.median([error(torchlr.complete(put(M), 4, method=method).matrix(), X) for X, M in draws]) < 1e-8
 
 
+def test_a_lost_column_is_grown_afresh_from_scarce_samples(rng, put, monkeypatch):
+    grow = torchlr.GaussNewton._grow
+
+    def losing(self, problem, control, factors=None):
+        left, right = grow(self, problem, control, factors)
+        if factors is None:  # the first growth, and not for the first problem
+            left[1:, :, -1] = right[1:, :, -1] = 0
+        return left, right
+
+    monkeypatch.setattr(torchlr.GaussNewton, "_grow", losing)
+    X, M = map(np.stack, zip(*(scarce(rng, 60, 50, 3, 1.55, 3, False) for _ in range(5)), strict=True))
+    fits = torchlr.complete(put(M), 3, method="gauss_newton", tol=0, max_iter=0).matrix()
+    assert np.median([error(fit, one) for fit, one in zip(fits, X, strict=True)]) < 1e-6
+
+
 @pytest.mark.parametrize("method", ["auto", "als"])
 def test_a_weak_column_of_a_small_exact_matrix_is_not_taken_for_noise(rng, put, method):
     X = (normal(rng, 40, 12, 2) * [1, 0.03]) @ normal(rng, 40, 2, 11)

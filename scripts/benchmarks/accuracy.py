@@ -54,6 +54,8 @@ def curves(args):
     print(f"Draws of {args.draws} within 1e-6\n| Method | Condition | " + " | ".join(map(str, ratios)) + " |")
     for condition in (10, 1e5):
         for method, ridge in (("auto", "auto"), ("gauss_newton", "auto"), ("als", "auto"), ("als", 0), ("adls", 0)):
+            if args.methods and method not in args.methods:
+                continue
             options = {"method": method, "ridge": ridge, "max_iter": 300}
             wins = [(scarce_errors(ratio, condition, args.draws, **options) <= 1e-6).sum() for ratio in ratios]
             print(f"| {method}, ridge {ridge} | {condition:g} | " + " | ".join(map(str, wins)) + " |")
@@ -99,6 +101,7 @@ def main():
     parser = harness.parser(__doc__, device=False)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--draws", type=int, default=10, help="for each point of the curves; twice as many for rank")
+    parser.add_argument("--methods", nargs="+", help="limits the curves to these")
     parser.add_argument("--data", type=Path, help="the folder of the real data sets, for tracks and metro")
     args = parser.parse_args()
     if args.data is None and {"tracks", "metro"} & set(args.parts):

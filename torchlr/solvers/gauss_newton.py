@@ -23,6 +23,7 @@ MAX_ITER = 300
 _HEAT, _COOLING = 0.5, 0.9  # the ridge during growth, in largest singular values of the residual; its fall in a step
 _STAGES, _STAGE_STEPS, _LAST_STAGE_STEPS = 8, 10, 80
 _RESTARTS, _RESTART_STEPS = 12, 200
+_REGROWTHS, _VERY_SCARCE = 2, 1.6  # measurements for each degree of freedom
 
 
 @dataclass
@@ -53,13 +54,14 @@ class GaussNewton(UsesCG):
     def search(self, problem: Problem, control: Control) -> Factors:
         """A start in the basin of the best minimum."""
         factors = self._grow(problem, control)
-        return self._restart(problem, factors, control) if _trial_for(problem) is trials.projected else factors
+        again = self._restart if _trial_for(problem) is trials.projected else self._regrow
+        return again(problem, factors, control)
 
-    def _grow(self, problem: Problem, control: Control) -> Factors:
+    def _grow(self, problem: Problem, control: Control, factors: Factors | None = None) -> Factors:
         """Add the residual's leading directions a few at a time, under a ridge that follows the residual down."""
-        factors: Factors | None = None
-        stages, width = min(problem.rank, _STAGES), 0
-        for rank in (problem.rank * (stage + 1) // stages for stage in range(stages)):
+        first = width = 0 if factors is None else factors[0].shape[-1]
+        stages = min(problem.rank - first, _STAGES)
+        for rank in (first + (problem.rank - first) * (stage + 1) // stages for stage in range(stages)):
             stage = replace(problem, rank=rank, ridge=torch.zeros_like(problem.scale))
             spare = min(2, problem.shape[0] - rank) if _is_psd(problem) else 0  # the largest may be negative
             state = start(stage, extended(stage, factors, rank - width + spare))
@@ -67,6 +69,21 @@ class GaussNewton(UsesCG):
             factors = iterate(self._cooling_step, stage, state, control.inner(steps, leeway=1e-3), steps)[0].factors
             width = rank
         assert factors is not None
+        return factors
+
+    def _regrow(self, problem: Problem, factors: Factors, control: Control) -> Factors:
+        """With very few measurements the weakest column may settle on a few rows: grow the last two afresh."""
+        scarce, kept = problem.misfit.count < _VERY_SCARCE * problem.freedom(), max(problem.rank - 2, 0)
+        for attempt in range(1, _REGROWTHS + 1):
+            loss = problem.misfit.loss(factors)
+            index = (scarce & ~_is_exact(problem, loss)).nonzero()[:, 0]
+            if not len(index) or control.monitor.stopped:
+                break
+            part = replace(problem.select(index), seed=problem.seed + 1000 * attempt)
+            strong = factors[0][index, :, :kept], factors[1][index, :, :kept]
+            found = self._grow(part, control, strong if kept else None)
+            better = part.misfit.loss(found) < loss[index]
+            factors = merge(factors, index[better], (found[0][better], found[1][better]))
         return factors
 
     def _cooling_step(self, problem: Problem, state: DampedState) -> DampedState:
@@ -80,7 +97,7 @@ class GaussNewton(UsesCG):
         inner = control.inner(_RESTART_STEPS, leeway=1e-3)
         best = self.finish(problem, start(problem, factors), inner).factors
         lowest = objective(problem, best)
-        index = (problem.relative(lowest) > torch.finfo(problem.y.dtype).eps ** 0.5).nonzero()[:, 0]
+        index = (~_is_exact(problem, lowest)).nonzero()[:, 0]
         for attempt in range(_RESTARTS):
             if not len(index) or control.monitor.stopped:
                 break
@@ -92,8 +109,7 @@ class GaussNewton(UsesCG):
             better = value < record
             best = merge(best, index[better], (found[0][better], found[1][better]))
             lowest = lowest.index_copy(0, index, torch.where(better, value, record))
-            exact = part.relative(value) <= torch.finfo(problem.y.dtype).eps ** 0.5
-            index = index[~(exact | ((value - record).abs() <= 1e-4 * record))]
+            index = index[~(_is_exact(part, value) | ((value - record).abs() <= 1e-4 * record))]
         return best
 
     def step(self, propose: Callable[..., trials.Trial], problem: Problem, state: DampedState) -> DampedState:
@@ -143,6 +159,10 @@ def objective(problem: Problem, factors: Factors) -> Tensor:
     assert problem.ridge is not None
     norms = (column_power(factors[0]) + column_power(factors[1])).sum(-1)
     return problem.misfit.loss(factors) + problem.ridge * norms
+
+
+def _is_exact(problem: Problem, loss: Tensor) -> Tensor:
+    return problem.relative(loss) <= torch.finfo(problem.y.dtype).eps ** 0.5
 
 
 def _is_psd(problem: Problem) -> bool:
