@@ -12,7 +12,7 @@ from draws import error, holed, low_rank, normal
 
 import torchlr
 from torchlr.kernels import rows as kernels
-from torchlr.kernels.arrays import empty_table
+from torchlr.kernels.arrays import empty_table, table_of
 from torchlr.kernels.sorting import sort_by
 from torchlr.linalg.tall import CompiledTall
 from torchlr.operators.convert import as_operator
@@ -190,6 +190,15 @@ def test_entries_are_sorted_stably(rng, groups):
     assert np.array_equal(np.diff(start), np.bincount(keys, minlength=groups))
     assert np.array_equal(index[:3000], others[order])
     assert np.array_equal(np.stack([first, -second]), [values[order]] * 2)
+
+
+def test_a_table_is_copied_only_where_its_layout_differs():
+    table = empty_table((2, 6, 3), torch.float32).normal_()
+    assert table_of(table)[0].ctypes.data == table.data_ptr()
+    for view in (table[:1].expand(2, -1, -1), table[:, :4], table.contiguous()):
+        array, step = table_of(view)
+        assert step == 4
+        assert np.array_equal(array[-3:], view[-1, -1])
 
 
 def test_offsets_past_two_to_the_31():

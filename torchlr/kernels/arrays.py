@@ -39,7 +39,8 @@ def rows_of(tensor: Tensor) -> tuple[np.ndarray, int]:
 
 def table_of(tensor: Tensor) -> tuple[np.ndarray, int]:
     """`rows_of` the tensor in the layout of `empty_table`, to which it is copied unless a kernel wrote it."""
-    aligned = tensor.stride(1) == stride_for(tensor.shape[2], tensor.dtype) and tensor.data_ptr() % 64 == 0
+    step = stride_for(tensor.shape[2], tensor.dtype)
+    aligned = tensor.stride() == (tensor.shape[1] * step, step, 1) and tensor.data_ptr() % 64 == 0
     if not aligned or tensor.untyped_storage().resizable():  # NumPy's memory is not resizable
         tensor = empty_table(tensor.shape, tensor.dtype).copy_(tensor.detach())
     return rows_of(tensor)
