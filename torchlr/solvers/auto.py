@@ -100,7 +100,7 @@ def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
     scarce = count < _SCARCE * problem.freedom()
     if isinstance(fit.prior, LearnedPrior):  # weak columns may have been taken for noise
         scarce |= (count < 1.5 * _SCARCE * problem.freedom()) & (fit.prior.survivors(problem) < problem.rank)
-    inexact = fit.history[:, -1] > torch.finfo(problem.y.dtype).eps ** 0.5
+    inexact = ~problem.is_exact(fit.history[:, -1])
     return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
 
 

@@ -76,7 +76,7 @@ class GaussNewton(UsesCG):
         scarce, kept = problem.misfit.count < _VERY_SCARCE * problem.freedom(), max(problem.rank - 2, 0)
         for attempt in range(1, _REGROWTHS + 1):
             loss = problem.misfit.loss(factors)
-            index = (scarce & ~_is_exact(problem, loss)).nonzero()[:, 0]
+            index = (scarce & ~problem.is_exact(problem.relative(loss))).nonzero()[:, 0]
             if not len(index) or control.monitor.stopped:
                 break
             part = replace(problem.select(index), seed=problem.seed + 1000 * attempt)
@@ -97,7 +97,7 @@ class GaussNewton(UsesCG):
         inner = control.inner(_RESTART_STEPS, leeway=1e-3)
         best = self.finish(problem, start(problem, factors), inner).factors
         lowest = objective(problem, best)
-        index = (~_is_exact(problem, lowest)).nonzero()[:, 0]
+        index = (~problem.is_exact(problem.relative(lowest))).nonzero()[:, 0]
         for attempt in range(_RESTARTS):
             if not len(index) or control.monitor.stopped:
                 break
@@ -109,7 +109,7 @@ class GaussNewton(UsesCG):
             better = value < record
             best = merge(best, index[better], (found[0][better], found[1][better]))
             lowest = lowest.index_copy(0, index, torch.where(better, value, record))
-            index = index[~(_is_exact(part, value) | ((value - record).abs() <= 1e-4 * record))]
+            index = index[~(part.is_exact(part.relative(value)) | ((value - record).abs() <= 1e-4 * record))]
         return best
 
     def step(self, propose: Callable[..., trials.Trial], problem: Problem, state: DampedState) -> DampedState:
@@ -159,10 +159,6 @@ def objective(problem: Problem, factors: Factors) -> Tensor:
     assert problem.ridge is not None
     norms = (column_power(factors[0]) + column_power(factors[1])).sum(-1)
     return problem.misfit.loss(factors) + problem.ridge * norms
-
-
-def _is_exact(problem: Problem, loss: Tensor) -> Tensor:
-    return problem.relative(loss) <= torch.finfo(problem.y.dtype).eps ** 0.5
 
 
 def _is_psd(problem: Problem) -> bool:

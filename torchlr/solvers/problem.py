@@ -67,6 +67,10 @@ class Problem:
         """||y - A(X)|| / ||y||."""
         return ratio(loss, self.misfit.total_power).sqrt()
 
+    def is_exact(self, residual: Tensor) -> Tensor:
+        """Whether a `relative` residual is so small that no search could find a better fit."""
+        return residual <= torch.finfo(self.y.dtype).eps ** 0.5
+
     def select(self, index: Tensor) -> "Problem":
         """The problems at `index`."""
         ridge = None if self.ridge is None else self.ridge[index]
@@ -111,8 +115,7 @@ def build_problem(
 
     with torch.no_grad():
         count = operator.count(y)
-        peak = _peak(y)
-        peak = _positive(operator.total(peak))[:, None]
+        peak = _positive(operator.total(_peak(y)))[:, None]
         squares = torch.stack([sum_of_squares(part / peak) for part in y.split(2**20, -1)]).sum(0)
         y_size = _positive(peak[:, 0] * ratio(operator.total(squares), count).sqrt())
         energy = None
