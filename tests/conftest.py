@@ -46,4 +46,4 @@ def put(device):
 @pytest.fixture
 def compiled(monkeypatch):
     """Sends even small sampled problems on the CPU to the compiled kernels."""
-    monkeypatch.setattr("torchlr.operators.sampled_misfit.COMPILE_FROM", 0)
+    monkeypatch.setattr("torchlr.backends.choose.COMPILE_FROM", 0)

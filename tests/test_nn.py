@@ -164,7 +164,7 @@ class Completions(torch.utils.data.Dataset):
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="this system cannot fork")
 @pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:.*fork")
 def test_in_forked_workers(monkeypatch):
-    monkeypatch.setattr("torchlr.operators.sampled_misfit.COMPILE_FROM", 1)
+    monkeypatch.setattr("torchlr.backends.choose.COMPILE_FROM", 1)
     threads, data = torch.get_num_threads(), Completions()
     torch.set_num_threads(2)
     try:

@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "api": ("recover", "complete", "recover_signal"),
-    "result": ("Result", "load"),
+    "api.matrices": ("recover", "complete"),
+    "api.series": ("recover_signal",),
+    "results.result": ("Result", "load"),
     "bounds": ("crb", "Bound"),
-    "metrics": ("srer", "nmse", "smnr"),
-    "modes": ("Modes",),
-    "monitor": ("Checkpoint",),
-    "solvers.solution": ("Status", "RecoveryWarning"),
+    "results.metrics": ("srer", "nmse", "smnr"),
+    "series.modes": ("Modes",),
+    "api.options": ("Checkpoint",),
+    "core.status": ("Status", "RecoveryWarning"),
     "solvers.als": ("ALS",),
     "solvers.ale": ("ALE",),
     "solvers.adls": ("ADLS",),
@@ -31,29 +32,29 @@ _SUBMODULES = ("nn", "distributed", "experiments")
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
-    from torchlr.api import complete as complete
-    from torchlr.api import recover as recover
-    from torchlr.api import recover_signal as recover_signal
+    from torchlr.api.matrices import complete as complete
+    from torchlr.api.matrices import recover as recover
+    from torchlr.api.options import Checkpoint as Checkpoint
+    from torchlr.api.series import recover_signal as recover_signal
     from torchlr.bounds import Bound as Bound
     from torchlr.bounds import crb as crb
-    from torchlr.metrics import nmse as nmse
-    from torchlr.metrics import smnr as smnr
-    from torchlr.metrics import srer as srer
-    from torchlr.modes import Modes as Modes
-    from torchlr.monitor import Checkpoint as Checkpoint
+    from torchlr.core.status import RecoveryWarning as RecoveryWarning
+    from torchlr.core.status import Status as Status
     from torchlr.operators.convert import check_adjoint as check_adjoint
     from torchlr.operators.fourier import Fourier as Fourier
     from torchlr.operators.linear_operator import LinearOperator as LinearOperator
     from torchlr.operators.rank_one import RankOne as RankOne
     from torchlr.operators.sampling import Sampling as Sampling
-    from torchlr.result import Result as Result
-    from torchlr.result import load as load
+    from torchlr.results.metrics import nmse as nmse
+    from torchlr.results.metrics import smnr as smnr
+    from torchlr.results.metrics import srer as srer
+    from torchlr.results.result import Result as Result
+    from torchlr.results.result import load as load
+    from torchlr.series.modes import Modes as Modes
     from torchlr.solvers.adls import ADLS as ADLS
     from torchlr.solvers.ale import ALE as ALE
     from torchlr.solvers.als import ALS as ALS
     from torchlr.solvers.gauss_newton import GaussNewton as GaussNewton
-    from torchlr.solvers.solution import RecoveryWarning as RecoveryWarning
-    from torchlr.solvers.solution import Status as Status
     from torchlr.structures import LinearStructure as LinearStructure
     from torchlr.structures import Projection as Projection
 

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.api import Gradient, Rank, Ridge, recover
-from torchlr.checks import as_tensor
-from torchlr.gradients.guards import eager
+from torchlr.api.matrices import recover
+from torchlr.api.options import Gradient, Rank, Ridge
+from torchlr.core.checks import as_tensor
+from torchlr.core.precision import eager
 from torchlr.linalg.entries import is_sparse, stored_entries
 from torchlr.operators.base import Operator
 from torchlr.operators.linear_operator import LinearOperator
-from torchlr.result import Result
+from torchlr.results.result import Result
 from torchlr.solvers.driver import Method
 from torchlr.structures import Structure
 
@@ -22,7 +23,7 @@ __all__ = ["LowRankRecovery"]
 class LowRankRecovery(torch.nn.Module):
     """Maps measurements y (..., m) to the low-rank X (..., n1, n2) that `torchlr.recover` finds.
 
-    The arguments are those of `recover`. Of `A`, `ridge`, `variance` and `covariance`, a `torch.nn.Parameter` or a
+    The arguments are those of `recover`. Of `A`, `ridge` and the noise's arguments, a `torch.nn.Parameter` or a
     module is trained with the model, and any other tensor or array becomes a buffer; so do the tensors of a built-in
     operator. A module serves as `A` if it has an `adjoint` method. With `A=None`, each call passes its own.
     """
@@ -45,6 +46,7 @@ class LowRankRecovery(torch.nn.Module):
         method: str | Method = "auto",
         variance: Any = None,
         covariance: Any = None,
+        whitener: Any = None,
         tol: float | None = None,
         max_iter: int | None = None,
         seed: int = 0,
@@ -53,7 +55,13 @@ class LowRankRecovery(torch.nn.Module):
         super().__init__()
         self.rank, self.shape, self.order, self.real, self.structure = rank, shape, order, real, structure
         self.method, self.tol, self.max_iter, self.seed, self.gradient = method, tol, max_iter, seed, gradient
-        for name, value in {"A": A, "ridge": ridge, "variance": variance, "covariance": covariance}.items():
+        for name, value in {
+            "A": A,
+            "ridge": ridge,
+            "variance": variance,
+            "covariance": covariance,
+            "whitener": whitener,
+        }.items():
             _hold(self, name, _Tensors(value) if isinstance(value, Operator) else value)
 
     @eager
@@ -65,13 +73,14 @@ class LowRankRecovery(torch.nn.Module):
         ridge: Ridge | None = None,
         variance: Any = None,
         covariance: Any = None,
+        whitener: Any = None,
         init: Any = None,
     ) -> Result:
         """The whole fit, with its factors and status. Arguments given here take the place of the layer's own."""
         if A is None and self.A is None:
             raise TypeError("this layer was built with A=None, so each call must pass A")
-        if variance is None and covariance is None:
-            variance, covariance = self.variance, self.covariance
+        if variance is None and covariance is None and whitener is None:
+            variance, covariance, whitener = self.variance, self.covariance, getattr(self, "whitener", None)
         return recover(
             _operator(self.A if A is None else A, "A"),
             y,
@@ -84,6 +93,7 @@ class LowRankRecovery(torch.nn.Module):
             method=self.method,
             variance=variance,
             covariance=_operator(covariance, "covariance"),
+            whitener=_operator(whitener, "whitener"),
             init=init,
             tol=self.tol,
             max_iter=self.max_iter,
@@ -101,10 +111,13 @@ class LowRankRecovery(torch.nn.Module):
         ridge: Ridge | None = None,
         variance: Any = None,
         covariance: Any = None,
+        whitener: Any = None,
         init: Any = None,
     ) -> Tensor:
         """The matrix of `solve`."""
-        return self.solve(y, A, ridge=ridge, variance=variance, covariance=covariance, init=init).matrix()
+        return self.solve(
+            y, A, ridge=ridge, variance=variance, covariance=covariance, whitener=whitener, init=init
+        ).matrix()
 
     def extra_repr(self) -> str:
         shown = {name: getattr(self, name) for name in ("rank", "shape", "structure", "method")}

@@ -97,9 +97,9 @@ def prepare_floor(data, rank):
     """One pass for each side that only gathers, and adds up, the factor rows that a sweep reads, in its order."""
     import numba
 
-    from torchlr.kernels import threads
-    from torchlr.kernels.arrays import table_of
-    from torchlr.kernels.vectors import load, prefetch, store, zeros
+    from torchlr.backends.compiled import threads
+    from torchlr.backends.compiled.arrays import table_of
+    from torchlr.backends.compiled.vectors import load, prefetch, store, zeros
 
     @numba.njit(nogil=True)
     def gather(first, last, lanes, index, table, stride, out):

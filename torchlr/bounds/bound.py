@@ -17,9 +17,11 @@ from torchlr.bounds.matrices import Point, as_matrices, distance, is_fit, locate
 from torchlr.bounds.sensing import Sensing, as_sensing, is_series_mask
 from torchlr.bounds.stochastic import stochastic
 from torchlr.bounds.tangents import Semidefinite, Unstructured
-from torchlr.checks import as_count, as_index, as_number, as_tensor, broadcast, check_choice, check_memory
+from torchlr.core.checks import as_count, as_index, as_number, as_tensor, broadcast, check_choice
+from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Factors
-from torchlr.structures import Hankel, Linear, PositiveSemidefinite, Structure, as_structure
+from torchlr.model.noise import covariance_or_whitener
+from torchlr.structures import Structure, as_structure
 
 EXACT_UP_TO = 4096  # r (n1 + n2): the Fisher matrix then takes 134 MB, and a few seconds
 
@@ -62,6 +64,7 @@ def crb(
     *,
     variance: Any = None,
     covariance: Any = None,
+    whitener: Any = None,
     order: Literal["C", "F"] = "C",
     structure: str | Structure | None = None,
     entries: tuple[Any, Any] | None = None,
@@ -83,7 +86,8 @@ def crb(
         rank: the rank of X, which is checked. By default, each problem's numerical rank.
         variance: the noise variance, broadcasting against y or the mask. With neither this nor `covariance`, it is
             the square of a `Result`'s `noise`, and otherwise 1.
-        covariance: a dense or sparse (m, m) noise covariance, or an operator that whitens the noise.
+        covariance: a dense or sparse (m, m) noise covariance C.
+        whitener: instead, a matrix or an operator W with W^H W = C^-1.
         order: "C" for `A @ X.reshape(-1)`, "F" for the column-major vec.
         structure: None, "hankel", "toeplitz", "psd" or a `LinearStructure`: what the estimator knows of X. It is not
             taken from a `Result`, except that a series' mask implies it.
@@ -97,6 +101,7 @@ def crb(
     Raises:
         ValueError: X is not of this rank or structure.
     """
+    covariance = covariance_or_whitener(covariance, whitener)
     matrices = as_matrices(X, "X")
     shape, fit = matrices.shape, X if is_fit(X) else None
     if rank is not None and (rank := as_count(rank, "rank")) > min(shape):
@@ -154,9 +159,8 @@ class _Request:
     seed: int
 
     def bound(self, sensing: Sensing, point: Point, tick: Callable[[], object]) -> Estimate:
-        if isinstance(self.structure, Linear):
-            assert isinstance(self.measured, Linear)
-            return linear(sensing, point, self.structure, self.measured, self.index, self.samples)
+        if self.structure and self.structure.linear and self.measured and self.measured.linear:
+            return linear(sensing, point, self.structure.linear, self.measured.linear, self.index, self.samples)
         tangent = Unstructured(point) if self.structure is None else Semidefinite(point)
         fisher = Fisher(sensing, tangent, tick)
         reason = fisher.shortfall()
@@ -169,7 +173,7 @@ class _Request:
 
 def _structure(value: Any, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Structure | None:
     structure = as_structure(value, shape, dtype, device)
-    if not isinstance(structure, Linear | PositiveSemidefinite | None):
+    if structure and not (structure.linear or structure.symmetric):
         raise ValueError(
             "structure: a Projection has no known tangent space, and so no bound; use a LinearStructure, or None "
             "for the bound without structure"
@@ -200,9 +204,9 @@ def _chosen(
     if entries is not None and samples is not None:
         raise ValueError("entries and samples both choose what `pointwise` holds; pass only one")
     if samples is not None:
-        if not isinstance(structure, Linear):
+        if structure is None or structure.linear is None:
             raise ValueError('samples needs a linear structure such as "hankel"; use entries=(rows, cols)')
-        samples = as_index(samples, "samples", 2**40 if isinstance(structure, Hankel) else structure.size)
+        samples = as_index(samples, "samples", 2**40 if structure.linear.is_sequence else structure.linear.size)
         return None, samples.to(device, torch.int64).flatten(), tuple(samples.shape)
     if entries is None:
         return None, None, None
@@ -219,7 +223,7 @@ def _noise_level(fit: Any, batch: tuple[int, ...]) -> Tensor | None:
     """The variance that a fit estimated, for each problem."""
     if fit is None:
         return None
-    if "weighted" in fit._extras and fit._extras["weighted"].any():
+    if fit._posterior.weighted is not None and fit._posterior.weighted.any():
         raise ValueError(
             "X was fitted with variance= or covariance=, so its noise level is relative to that; pass the same here"
         )

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import COMPILE_FROM, accelerated, bind
 from torchlr.bounds.sensing import Sensing
 from torchlr.bounds.tangents import Tangent, Unstructured
-from torchlr.checks import check_memory
+from torchlr.core.memory import check_memory
 from torchlr.linalg.entries import sample
-from torchlr.linalg.factors import Factors, gram
+from torchlr.linalg.factors import Factors, gram, outer
 from torchlr.operators.dense import Dense
-from torchlr.operators.sampled_misfit import COMPILE_FROM, outer
 from torchlr.operators.sampling import Sampling
 
 _WORKSPACE = 2**21  # elements that the products of one chunk of vectors may hold
@@ -26,7 +26,7 @@ class Fisher:
 
     def __init__(self, sensing: Sensing, tangent: Tangent, tick: Callable[[], object]) -> None:
         self.sensing, self.tangent, self.tick = sensing, tangent, tick
-        self.operator = operator = sensing.whitened
+        self.operator = operator = accelerated(sensing.whitened)
         self.factors = tangent.left.to(sensing.like), tangent.right.to(sensing.like)
         self.gain = 2 if sensing.like.is_complex() and not tangent.dtype.is_complex else 1
         self.sampling = operator if isinstance(operator, Sampling) else None
@@ -46,7 +46,7 @@ class Fisher:
         self.tick()
         count = len(coordinates)
         if count not in self._normals:
-            misfit = self.operator.bind(self.sensing.like.new_zeros(count, self.operator.m))
+            misfit = bind(self.operator, self.sensing.like.new_zeros(count, self.operator.m))
             self._normals[count] = misfit.linearise(self._repeated(count)).normal
         left, right = self.tangent.halves(self.tangent.lift(coordinates).to(self.sensing.like))
         image = self._normals[count]((left.contiguous(), right.contiguous()))
@@ -73,7 +73,7 @@ class Fisher:
         """The diagonal blocks of J^H J, (n1 + n2, r, r), for sampled entries; else their typical size, (..., 1, 1)."""
         shape, rank = self.tangent.shape, self.tangent.rank
         if self.sampling is None or sum(shape) * rank**2 > _LARGEST_BLOCKS:
-            rows, cols = self.operator.energy(self.sensing.like.new_zeros(1, self.operator.m))
+            rows, cols = self.operator.weight_sums(self.sensing.like.new_zeros(1, self.operator.m))
             return torch.cat([rows[0] / shape[1], cols[0] / shape[0]])[:, None, None]
         weights = self.squared_weights()[None]
         sums = [

@@ -10,12 +10,12 @@ from torchlr.bounds.fisher import too_few
 from torchlr.bounds.matrices import Point
 from torchlr.bounds.sensing import Sensing
 from torchlr.bounds.tangents import Unstructured
-from torchlr.checks import check_memory
+from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Factors, gaussian, gram, power
 from torchlr.operators.base import Operator
 from torchlr.operators.sampling import Sampling
-from torchlr.solvers.poles.basis import shift_poles, tangent_basis
-from torchlr.structures import Hankel, Linear
+from torchlr.series.poles.basis import shift_poles, tangent_basis
+from torchlr.structures import Linear
 
 _ROWS = 2**16  # of a long basis at a time, so that it is never copied whole
 
@@ -27,7 +27,7 @@ def linear(
 
     `structure` is prepared for the dtype of X, and `measured` is the same for that of the measurements.
     """
-    basis = _hankel_basis(point, structure) if isinstance(structure, Hankel) else _intersection(point, structure)
+    basis = (_hankel_basis if structure.is_sequence else _intersection)(point, structure)
     size, like = basis.shape[1], sensing.like
     design = _design(sensing, measured, basis.mT.to(like.dtype))
     gain = 2 if like.is_complex() and not basis.is_complex() else 1
@@ -53,7 +53,7 @@ def linear(
 def _design(sensing: Sensing, structure: Linear, directions: Tensor) -> Tensor:
     """The whitened measurements (m, size) of the matrices with the parameters `directions` (size, p)."""
     operator = sensing.whitened
-    if not isinstance(structure, Hankel) or type(sensing.operator).restrict is not Operator.restrict:
+    if not structure.is_sequence or type(sensing.operator).restrict is not Operator.restrict:
         return operator.restrict(structure).forward(directions[None])[0].mT
     # This operator would go through every entry. A tangent matrix has rank 2r at most, so hand it factors.
     probe = gaussian((1, operator.shape[1], min(len(directions) + 4, operator.shape[1])), directions, 0)
@@ -69,9 +69,10 @@ def _poles(point: Point) -> Tensor:
     return shift_poles(point.left[None])
 
 
-def _hankel_basis(point: Point, structure: Hankel) -> Tensor:
+def _hankel_basis(point: Point, structure: Linear) -> Tensor:
     """Sequences (N, size) whose matrices are an orthonormal basis of the tangent space."""
-    length, like, weights = structure.size, point.left, structure.lengths.sqrt()[:, None]
+    length, like = structure.size, point.left
+    weights = structure.normalise(like.real.new_ones(length)).rsqrt()[:, None]
     full = point.rank == min(point.shape)  # then the rank constrains nothing
     size = length if full else 2 * point.rank
     check_memory((3, length, size), like.dtype, like.device, "the tangent space", "use a longer window")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, broadcast, check_finite, working_dtype
+from torchlr.core.checks import as_tensor, broadcast, check_finite, working_dtype
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors, gaussian, implicit
 from torchlr.linalg.svd import truncated_svd

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from torchlr.bounds.matrices import Matrices
-from torchlr.checks import as_tensor, broadcast
+from torchlr.core.checks import as_tensor, broadcast
 from torchlr.linalg.entries import is_sparse
 from torchlr.linalg.factors import gaussian, ratio
-from torchlr.observations import Observed, observed_dense, observed_matrix
+from torchlr.model.noise import as_whitener, noise_shape
 from torchlr.operators.base import Operator
 from torchlr.operators.convert import as_operator, verify_adjoint
 from torchlr.operators.linear_operator import LinearOperator
-from torchlr.operators.noise import Whitener, as_whitener, noise_shape
+from torchlr.operators.observations import Observed, observed_dense, observed_matrix
 from torchlr.operators.opaque import Opaque
 from torchlr.operators.series import Series
-from torchlr.operators.whitened import whiten
+from torchlr.operators.whitened import Whitener, whiten
 from torchlr.structures import Hankel
 
 
@@ -84,6 +84,8 @@ def as_sensing(A: Any, X: Matrices, order: str, variance: Any, covariance: Any, 
         eps = max(eps, _rounding(operator, torch.empty(0, dtype=dtype, device=device)))
     else:
         operator = operator.prepared(batch, dtype, device)
+    if not operator.complex_linear:
+        raise ValueError("A is linear over the reals only, on a complex X, and has no bound; stack the parts of X")
     if operator.real and X.dtype.is_complex:
         raise TypeError("A acts on real matrices, but X is complex; pass X.real, or an operator on complex ones")
     if isinstance(covariance, LinearOperator) and not isinstance(covariance, Operator):

@@ -9,9 +9,9 @@ from torch import Tensor
 from torchlr.bounds.exact import Estimate
 from torchlr.bounds.fisher import Fisher
 from torchlr.bounds.tangents import Unstructured, inverted, times_blocks
+from torchlr.core.status import warn
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.factors import Factors, power
-from torchlr.solvers.solution import warn
 
 _MAX_STEPS = 2000
 _MAX_PROBES = 512
@@ -46,7 +46,7 @@ class _Solver:
         self.fisher, self.tangent, self.unconverged = fisher, fisher.tangent, False
         self.blocks = fisher.blocks()
         self.precondition = self.tangent.preconditioner(self.blocks)
-        self.generator = torch.Generator().manual_seed(seed)
+        self.generator = torch.Generator().manual_seed(seed % 2**64)
         self.costly = fisher.operator.m * self.tangent.rank > _COSTLY
         self.least = 12 if self.costly else 32
         self.finest = max(1e-10, 10 * fisher.sensing.eps)

@@ -8,10 +8,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from torchlr.backends.penalty import times_rows
 from torchlr.bounds.matrices import Point
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors
-from torchlr.operators.misfit import times_rows
 
 
 class Tangent(ABC):

@@ -16,7 +16,7 @@ from torchlr.files import Matrix, read_matrix, write_matrix
 from torchlr.files.data import check_cells
 
 if TYPE_CHECKING:
-    from torchlr.result import Result
+    from torchlr.results.result import Result
 
 _DRAWN_SIDE = 500
 

@@ -20,7 +20,7 @@ from torchlr.cli.arguments import SAVED
 from torchlr.cli.summary import describe, show
 
 if TYPE_CHECKING:
-    from torchlr.result import Result
+    from torchlr.results.result import Result
 
 
 class Task(Protocol):

@@ -20,7 +20,7 @@ from torchlr.files.data import check_cells
 from torchlr.files.readers import open_sheet
 
 if TYPE_CHECKING:
-    from torchlr.result import Result
+    from torchlr.results.result import Result
 
 
 def run(args: Namespace) -> None:

@@ -17,7 +17,7 @@ from torchlr.files import Matrix, read_array, write_matrix
 from torchlr.files.readers import dense
 
 if TYPE_CHECKING:
-    from torchlr.result import Result
+    from torchlr.results.result import Result
 
 
 def run(args: Namespace) -> None:

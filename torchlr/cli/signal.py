@@ -19,7 +19,7 @@ from torchlr.files import Series, read_series, write_series
 from torchlr.files.data import check_cells, note, runs
 
 if TYPE_CHECKING:
-    from torchlr.result import Result
+    from torchlr.results.result import Result
 
 _DRAWN_SERIES = 6
 _MOST_BANDED = 2**21

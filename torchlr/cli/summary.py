@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import torchlr
 
 if TYPE_CHECKING:
-    from torchlr.result import Result
+    from torchlr.results.result import Result
 
 MODE_PARAMETERS = ("frequency", "damping", "amplitude", "phase")
 _MODES_SHOWN = 12

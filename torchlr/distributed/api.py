@@ -9,22 +9,20 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchlr.api import Callback, CheckpointPath, Rank, Ridge
-from torchlr.checks import as_tensor, check_finite
+from torchlr.api.options import Callback, CheckpointPath, Options, Rank, Ridge
+from torchlr.api.run import run
+from torchlr.core.checks import as_tensor, check_finite
+from torchlr.core.precision import eager
 from torchlr.distributed.group import Group
 from torchlr.distributed.monitor import SharedCheckpointer, SharedObserver
 from torchlr.distributed.shares import common, described, share_of
-from torchlr.gradients.guards import eager
+from torchlr.model.noise import covariance_or_whitener
 from torchlr.operators.base import Operator
 from torchlr.operators.convert import as_operator
 from torchlr.operators.sampling import Sampling
-from torchlr.result import Result
-from torchlr.run import Options, run
-from torchlr.solvers.adls import ADLS
-from torchlr.solvers.auto import Auto
+from torchlr.results.result import Result
 from torchlr.solvers.driver import Method
-from torchlr.solvers.gauss_newton import GaussNewton
-from torchlr.structures import Hankel, Structure, as_structure
+from torchlr.structures import Structure, as_structure
 
 
 @eager
@@ -40,6 +38,7 @@ def complete(
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,
+    whitener: Any = None,
     init: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -71,8 +70,10 @@ def complete(
         if variance is not None and as_tensor(variance, "variance").ndim > 1:
             raise ValueError("variance must be a number, or hold one value for each of this process's entries")
         _refuse_gradient(values=values)
-        options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint)
-        return _solve(team, operator, values, variance, covariance, structure, options)
+        options = Options.among(locals())
+        return _solve(
+            team, operator, values, variance, covariance_or_whitener(covariance, whitener), structure, options
+        )
 
 
 @eager
@@ -89,6 +90,7 @@ def recover(
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,
+    whitener: Any = None,
     init: Any = None,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -123,8 +125,8 @@ def recover(
         check_finite(y, "y", "leave out those measurements")
         _refuse_gradient(A=A, y=y)
         operator = None if A is None and y.shape[-1] == 0 else as_operator(A, shape, order, real)
-        options = Options(rank, ridge, method, init, tol, max_iter, seed, progress, callback, checkpoint)
-        return _solve(team, operator, y, variance, covariance, structure, options)
+        options = Options.among(locals())
+        return _solve(team, operator, y, variance, covariance_or_whitener(covariance, whitener), structure, options)
 
 
 def _refuse_gradient(**arguments: Any) -> None:
@@ -155,19 +157,7 @@ def _solve(
             "init": described(checked.init, "init"),
         }
         common(group, settings)
-        if isinstance(structure, Hankel):
-            options = replace(options, method=_on_factors(checked))
 
         monitors = partial(SharedCheckpointer, group, keeper), partial(SharedObserver, group)
         result = run(operator, y, whitener, structure, batch, options, *monitors)
         return Result(**group.agreed(vars(result), exact=True))
-
-
-def _on_factors(options: Options) -> Method:
-    """The method for a Hankel or Toeplitz X. The fit of its poles reads the measurements whole."""
-    if options.rank is None or isinstance(options.method, GaussNewton):
-        raise ValueError(
-            'a distributed Hankel or Toeplitz fit needs an integer rank and method "auto", "als", "ale" or "adls"; '
-            'for rank="auto" or "gauss_newton", use torchlr.recover in a single process'
-        )
-    return ADLS() if isinstance(options.method, Auto) else options.method

@@ -5,19 +5,22 @@ from typing import Any
 
 from torch import Tensor
 
+from torchlr.api.checkpoints import Checkpointer
+from torchlr.api.compaction import Compaction
+from torchlr.api.monitor import Observer
+from torchlr.api.options import Options
 from torchlr.distributed.group import Group, T
 from torchlr.linalg.batches import tree_map
-from torchlr.monitor import Checkpoint, Checkpointer, Observer
-from torchlr.result import Result
-from torchlr.solvers.problem import Problem
+from torchlr.model.problem import Problem
+from torchlr.results.result import Result
 from torchlr.solvers.solution import Solution
 
 
 class SharedCheckpointer(Checkpointer):
     """Only the process `keeper` touches the file, so the others need not see its folder."""
 
-    def __init__(self, group: Group, keeper: int, checkpoint: Checkpoint, problem: Problem) -> None:
-        super().__init__(checkpoint, problem)
+    def __init__(self, group: Group, keeper: int, options: Options, problem: Problem, compaction: Compaction) -> None:
+        super().__init__(options, problem, compaction)
         self._group, self._keeper, self._device = group, keeper, problem.y.device
 
     @property

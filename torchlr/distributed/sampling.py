@@ -1,27 +1,28 @@
 """Sampled entries on many processes. Each solves whole rows with the usual kernels, and the rows are then joined."""
 
 from functools import cached_property
-from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchlr.distributed.blocks import Block, Partition, exchange
+from torchlr.backends.choose import bind, bind_entries
+from torchlr.backends.misfit import Accuracy, Linearised, Misfit
+from torchlr.backends.penalty import Penalty
+from torchlr.backends.sampled import Clipped, SampledMisfit, Size
+from torchlr.distributed.blocks import Block, exchange
 from torchlr.distributed.group import Group
 from torchlr.distributed.sharded import summed, summed_parameters
-from torchlr.kernels.layout import RowLayout
 from torchlr.linalg.batches import tree_map
-from torchlr.linalg.factors import Factors, Implicit, ratio
-from torchlr.operators import sampled_misfit
+from torchlr.linalg.factors import Factors, Implicit
+from torchlr.linalg.passes import FactorPasses
 from torchlr.operators.base import ParameterMap
-from torchlr.operators.misfit import Accuracy, Linearised, Misfit, Penalty
-from torchlr.operators.sampled_misfit import Clipped, CompiledMisfit, SampledMisfit
 from torchlr.operators.sampling import Sampling
 from torchlr.structures.base import Linear
 
 
 class ShardedSampling(Sampling):
     """The entries of one matrix that this process was given. `entries` counts those of all the processes."""
+
+    is_sharded = True
 
     def __init__(self, local: Sampling, group: Group, entries: int) -> None:
         self.rows, self.cols, self.weights = local.rows, local.cols, local.weights
@@ -37,129 +38,77 @@ class ShardedSampling(Sampling):
         local = Sampling.of_checked(self.rows, self.cols, self.shape).replace(weights=self.weights)
         return summed_parameters(local.restrict(structure), self.group)
 
-    def bind(self, y: Tensor) -> Misfit:
-        if y.device.type == "cpu" and self.entries >= sampled_misfit.COMPILE_FROM:
-            return _JoinedCompiledMisfit(self, y)
-        return _JoinedMisfit(self, y)
 
+class JoinedMisfit(SampledMisfit):
+    """The misfit of all the entries. For each side, a process binds its block of rows to the usual back end."""
 
-class _OneProblem(Misfit):
+    operator: ShardedSampling
+
     def select(self, index: Tensor) -> Misfit:
-        return self  # binding afresh would exchange the entries again
-
-
-class _JoinedLayout:
-    """A `RowLayout` of all the rows, of which this process holds its own."""
-
-    def __init__(self, block: Block) -> None:
-        self._partition, operator, values = block
-        weights = operator.weights
-        if weights is not None:
-            values, weights = ratio(values, weights), weights.square()
-        self._layout = RowLayout(operator.rows, operator.cols, values, weights, operator.shape)
-
-    def energy(self) -> Tensor:
-        return self._partition.joined(self._layout.energy())[0]
-
-    def solve(self, own: Tensor, table: Tensor, shift: Tensor, pull: Tensor, *accuracy: Any) -> tuple[Tensor, Tensor]:
-        mine = self._partition.mine
-        return self._partition.joined(*self._layout.solve(mine(own), table, shift, mine(pull), *accuracy))
-
-    def spread(self, own: Tensor | None, table: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
-        mine = None if own is None else self._partition.mine(own)
-        return self._partition.joined(*self._layout.spread(mine, table, **options))
-
-    def loss(self, own: Tensor, table: Tensor) -> Tensor:
-        """That of `spread`, without sending its rows."""
-        return self._partition.group.total(self._layout.spread(self._partition.mine(own), table)[1])
-
-
-class _JoinedCompiledMisfit(_OneProblem, CompiledMisfit):
-    """The compiled CPU path."""
-
-    operator: ShardedSampling
+        return self  # there is one problem, and binding afresh would exchange the entries again
 
     @cached_property
-    def layouts(self) -> Any:
-        return tuple(_JoinedLayout(exchange(self.operator.group, self.operator, self.y, side)) for side in (0, 1))
-
-    def loss(self, factors: Factors) -> Tensor:
-        return self.layouts[0].loss(*factors)
-
-
-class _BlockMisfit(SampledMisfit):
-    """The misfit of a block, whose rows are side 0. What hangs on the size of the problem is left to the whole."""
-
-    def __init__(self, block: Block, whole: SampledMisfit) -> None:
-        super().__init__(block.operator, block.values)
-        self.partition: Partition = block.partition
-        self._whole = whole
-
-    def own(self, factors: Factors, side: int) -> Factors:
-        """The block's factors."""
-        return self.partition.mine(factors[side]), factors[1 - side]
-
-    def affords_blocks(self, rank: int) -> bool:
-        return self._whole.affords_blocks(rank)
-
-    def _limit(self, loss: Tensor) -> Tensor:
-        return self._whole._limit(self.partition.group.total(loss))
-
-
-class _JoinedMisfit(_OneProblem, SampledMisfit):
-    """The PyTorch path."""
-
-    operator: ShardedSampling
+    def _blocks(self) -> list[Block]:
+        return [exchange(self.operator.group, self.operator, self.y, side) for side in (0, 1)]
 
     @cached_property
-    def _whole(self) -> SampledMisfit:
-        """A stand-in that has the size of the whole problem, so that all processes choose as a single one would."""
-        whole = SampledMisfit(self.operator.replace(m=self.operator.entries), self.y)
-        whole.count = self.count
-        return whole
+    def _parts(self) -> list[SampledMisfit]:
+        """In each, the block's rows are side 0."""
+        return [bind_entries(block.operator, block.values, self.size) for block in self._blocks]
+
+    @property
+    def passes(self) -> FactorPasses:  # type: ignore[override]
+        return self._parts[0].passes
+
+    def _own(self, side: int, factors: Factors) -> Factors:
+        return self._blocks[side].partition.mine(factors[side]), factors[1 - side]
+
+    def _joined(self, side: int, rows: Tensor, loss: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        return self._blocks[side].partition.joined(rows, loss)
+
+    def _matrix(self, matrices: list[Implicit]) -> Implicit:
+        """The matrix of which `matrices` are this process's rows and columns."""
+        return lambda side, other: self._joined(side, matrices[side](0, other))[0]
+
+    def affords_row_matrices(self, rank: int) -> bool:
+        return self._parts[0].affords_row_matrices(rank)
 
     @cached_property
-    def _parts(self) -> list[_BlockMisfit]:
-        blocks = (exchange(self.operator.group, self.operator, self.y, side) for side in (0, 1))
-        return [_BlockMisfit(block, self._whole) for block in blocks]
-
-    def affords_blocks(self, rank: int) -> bool:
-        return self._whole.affords_blocks(rank)
+    def weight_sums(self) -> Factors:
+        return self._joined(0, self._parts[0].row_weights(0))[0], self._joined(1, self._parts[1].row_weights(0))[0]
 
     @cached_property
     def weight_matrix(self) -> Tensor:
-        return self._parts[0].partition.joined(self._parts[0].weight_matrix)[0]
+        return self._joined(0, self._parts[0].weight_matrix)[0]
 
-    def blocks(self, side: int, moments: Tensor) -> Tensor:
-        return self._parts[side].partition.joined(self._parts[side].blocks(0, moments))[0]
+    def row_sums(self, side: int, moments: Tensor) -> Tensor:
+        return self._joined(side, self._parts[side].row_sums(0, moments))[0]
 
     def loss(self, factors: Factors) -> Tensor:
-        return self.operator.total(self._parts[0].loss(self._parts[0].own(factors, 0)))
-
-    def _joined(self, matrices: list[Implicit]) -> Implicit:
-        """The matrix of which `matrices` are this process's rows and columns."""
-        return lambda side, other: self._parts[side].partition.joined(matrices[side](0, other))[0]
+        return self.operator.total(self._parts[0].loss(self._own(0, factors)))
 
     def residual(self, factors: Factors | None) -> Implicit:
-        return self._joined([part.residual(factors and part.own(factors, s)) for s, part in enumerate(self._parts)])
+        return self._matrix([part.residual(factors and self._own(s, factors)) for s, part in enumerate(self._parts)])
 
-    def clipped(self, factors: Factors | None) -> Clipped:
-        rows, cols = (part.clipped(factors and part.own(factors, s)) for s, part in enumerate(self._parts))
-        return Clipped(self._joined([rows.matrix, cols.matrix]), self._joined([rows.squares, cols.squares]))
+    def clipped(self, factors: Factors | None, limit: Tensor) -> Clipped:
+        rows, cols = (part.clipped(factors and self._own(s, factors), limit) for s, part in enumerate(self._parts))
+        return Clipped(self._matrix([rows.matrix, cols.matrix]), self._matrix([rows.squares, cols.squares]))
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
-        part = self._parts[side]
-        penalty = tree_map(part.partition.mine, penalty)
-        return part.partition.joined(*part.solve(0, part.own(factors, side), penalty, accuracy))
+        penalty = tree_map(self._blocks[side].partition.mine, penalty)
+        return self._joined(side, *self._parts[side].solve(0, self._own(side, factors), penalty, accuracy))
+
+    def gradient(self, side: int, factors: Factors) -> tuple[Tensor, Tensor]:
+        return self._joined(side, *self._parts[side].gradient(0, self._own(side, factors)))
+
+    def normal_product(self, side: int, factors: Factors, step: Factors) -> Tensor:
+        rows = self._parts[side].normal_product(0, self._own(side, factors), self._own(side, step))
+        return self._joined(side, rows)[0]
 
     def linearise(self, factors: Factors) -> Linearised:
-        def on_factors(matrix: Implicit) -> Factors:
-            return matrix(0, factors[1]), matrix(1, factors[0])
+        return self.linearise_by_side(factors)
 
-        def normal(step: Factors) -> Factors:
-            wide = torch.cat([factors[0], step[0]], -1), torch.cat([step[1], factors[1]], -1)
-            images = (part.operator.apply(*part.own(wide, side)) for side, part in enumerate(self._parts))
-            pairs = zip(self._parts, images, strict=True)
-            return on_factors(self._joined([part.operator.back_project(image) for part, image in pairs]))
 
-        return Linearised(self.loss(factors), on_factors(self.residual(factors)), normal)
+@bind.register
+def _bind_sharded(operator: ShardedSampling, y: Tensor) -> Misfit:
+    return JoinedMisfit(operator, y, Size(entries=operator.entries, rows=sum(operator.shape)))

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import accelerated
 from torchlr.distributed.group import Group
 from torchlr.linalg.factors import Factors, Implicit
-from torchlr.operators.base import LinearMap, Operator, ParameterMap
+from torchlr.operators.base import LinearMap, Operator, ParameterMap, Wrapper
 from torchlr.structures.base import Linear
 
 
@@ -19,35 +20,45 @@ def summed_parameters(local: ParameterMap, group: Group) -> ParameterMap:
     return local._replace(adjoint=lambda v: group.total(local.adjoint(v)))
 
 
-class Sharded(Operator):
+class Sharded(Wrapper):
     """The stack of the processes' prepared operators. Measurements, and so `m`, are this process's alone."""
 
+    is_sharded = True
+
+    @property
+    def innermost(self) -> Operator:
+        return self  # the processes' own operators may differ in kind, and all must choose alike
+
+    def with_innermost(self, innermost: Operator) -> Operator:
+        return innermost
+
     def __init__(self, local: Operator, group: Group) -> None:
-        self.local, self.group, self.shape, self.m, self.real = local, group, local.shape, local.m, local.real
+        self.group, self.shape, self.m, self.real = group, local.shape, local.m, local.real
+        self.inner = accelerated(local)
 
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
-        return self.local.apply(left, right)
+        return self.inner.apply(left, right)
 
     def back_project(self, v: Tensor) -> Implicit:
-        return summed(self.local.back_project(v), self.group)
+        return summed(self.inner.back_project(v), self.group)
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:
-        local = self.local.half(side, fixed)
+        local = self.inner.half(side, fixed)
         return local._replace(adjoint=lambda v: self.total(local.adjoint(v)))
 
     def restrict(self, structure: Linear) -> ParameterMap:
         # Solvers take a short cut where there are `samples`, which another process's operator may lack.
-        return summed_parameters(self.local.restrict(structure), self.group)._replace(samples=None)
+        return summed_parameters(self.inner.restrict(structure), self.group)._replace(samples=None)
 
-    def energy(self, like: Tensor) -> Factors:
-        rows, cols = (self.total(part.expand(len(like), -1)) for part in self.local.energy(like))
+    def weight_sums(self, like: Tensor) -> Factors:
+        rows, cols = (self.total(part.expand(len(like), -1)) for part in self.inner.weight_sums(like))
         return rows, cols
 
     def total(self, partial: Tensor) -> Tensor:
         return self.group.total(partial)
 
     def select(self, index: Tensor) -> Operator:
-        return Sharded(self.local.select(index), self.group)
+        return Sharded(self.inner.select(index), self.group)
 
 
 class Idle(Operator):
@@ -67,6 +78,6 @@ class Idle(Operator):
     def restrict(self, structure: Linear) -> ParameterMap:
         return ParameterMap(lambda h: h[..., :0], lambda v: v.new_zeros(*v.shape[:2], structure.size))
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         rows, cols = (torch.zeros(1, n, dtype=like.real.dtype, device=like.device) for n in self.shape)
         return rows, cols

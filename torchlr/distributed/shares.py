@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, working_dtype
+from torchlr.backends.misfit import sum_of_squares
+from torchlr.core.checks import as_tensor, working_dtype
 from torchlr.distributed.group import Group
 from torchlr.distributed.sampling import ShardedSampling
 from torchlr.distributed.sharded import Idle, Sharded
+from torchlr.model.noise import as_whitener, noise_shape
 from torchlr.operators.base import Operator
 from torchlr.operators.convert import paired, placement
-from torchlr.operators.misfit import sum_of_squares
-from torchlr.operators.noise import Diagonal, Whitener, as_whitener, noise_shape
 from torchlr.operators.sampling import Sampling
-from torchlr.operators.whitened import Whitened, on_vectors, whiten
-from torchlr.result import Result
+from torchlr.operators.whitened import Diagonal, Whitened, Whitener, on_vectors, whiten
+from torchlr.results.result import Result
 
 
 class Share(NamedTuple):
@@ -66,6 +66,8 @@ def share_of(group: Group, local: Operator | None, y: Tensor, variance: Any, cov
     if m == 0 or local is None:
         local, facts = None, None
     else:
+        if not local.complex_linear:
+            raise ValueError("A is linear over the reals only; pass real=True, or solve in a single process")
         batch, device = placement(local, y, noise_shape(variance, covariance))
         facts = {
             "shape": local.shape,

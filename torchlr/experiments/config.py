@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 
+from torchlr.api.routing import METHODS
 from torchlr.experiments import problems
-from torchlr.solvers.auto import METHODS
 from torchlr.solvers.driver import Method
 
 BOUND = "crb"
@@ -57,8 +57,8 @@ class Curve:
     max_iter: int | None
     settings: dict[str, Any]
 
-    def solver(self) -> Method:
-        method: Any = METHODS[self.method]
+    def solver(self) -> Method | str:
+        method: Any = METHODS[self.method] or self.method
         return replace(method, **self.settings) if self.settings else method
 
 

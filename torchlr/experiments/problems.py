@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_count, as_number, as_shape, as_tensor, check_memory, working_dtype
+from torchlr.core.checks import as_count, as_number, as_shape, as_tensor, working_dtype
+from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import power
 from torchlr.operators.convert import as_operator
 from torchlr.operators.sampling import Sampling

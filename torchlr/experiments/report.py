@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchlr.core.storage import atomic_write
 from torchlr.experiments.config import AXES, BOUND, Config
-from torchlr.storage import atomic_write
 
 Row = dict[str, Any]
 

@@ -14,15 +14,15 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from torchlr.api import recover
+from torchlr.api.matrices import recover
 from torchlr.bounds import crb
-from torchlr.checks import as_count
+from torchlr.core.checks import as_count
+from torchlr.core.status import RecoveryWarning
+from torchlr.core.storage import atomic_write
 from torchlr.experiments import problems
 from torchlr.experiments.config import BOUND, MATRICES, Config, ConfigError, Point, load
 from torchlr.experiments.report import Outcome, Report, write_report
-from torchlr.metrics import nmse
-from torchlr.solvers.solution import RecoveryWarning
-from torchlr.storage import atomic_write
+from torchlr.results.metrics import nmse
 
 _SAVE_EVERY = 2.0  # seconds
 Trial = list[list[Outcome]]

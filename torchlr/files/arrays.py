@@ -13,7 +13,7 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from torchlr import storage
+from torchlr.core import storage
 from torchlr.files.data import length_limit
 from torchlr.files.decoding import read_utf8
 

@@ -10,9 +10,9 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
+from torchlr.core.storage import atomic_write
 from torchlr.files.cells import guard_label
 from torchlr.files.data import Matrix, Series, note
-from torchlr.storage import atomic_write
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 SUFFIXES = (*SEPARATORS, ".npy", ".npz", ".mat", ".mtx")

@@ -5,9 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlr.backends.misfit import Accuracy, Misfit
+from torchlr.backends.penalty import Penalty
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, ratio, with_side
-from torchlr.operators.misfit import Accuracy, Misfit, Penalty
 from torchlr.solvers.als import best_relaxation
 
 _MOST_SWEEPS = 30
@@ -20,14 +21,14 @@ def _norm(tensor: Tensor) -> Tensor:
 def row_inverse(misfit: Misfit, side: int, fixed: Tensor, penalty: Penalty) -> Map:
     """The inverse of each row's normal matrix, which is never stored.
 
-    A half-step from zero applies it to J^H y plus the pull, so the pull cancels the first and brings the step.
+    A half-step from zero applies it to J^H y plus the linear, so the linear cancels the first and brings the step.
     """
     data = misfit.residual(None)(side, fixed).contiguous()
     start, size = with_side((fixed, fixed), side, torch.zeros_like(data)), _norm(data)
 
     def inverse(step: Tensor) -> Tensor:
         unit = ratio(size, _norm(step))  # so that neither is lost in the other's rounding
-        return ratio(misfit.solve(side, start, replace(penalty, pull=unit * step - data), Accuracy(0, 1))[0], unit)
+        return ratio(misfit.solve(side, start, replace(penalty, linear=unit * step - data), Accuracy(0, 1))[0], unit)
 
     return inverse
 
@@ -46,7 +47,7 @@ def response(
     )
     # Without the force, these pulls make the factors an exact fixed point.
     pulled = [
-        replace(penalty, pull=unit * force[side] + penalty.times(factors[side]) - descent[side])
+        replace(penalty, linear=unit * force[side] + penalty.times(factors[side]) - descent[side])
         for side, penalty in enumerate(penalties)
     ]
     relaxation = best_relaxation([factor[0].numel() for factor in factors], misfit.count).to(point.dtype)[:, None, None]

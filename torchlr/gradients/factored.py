@@ -5,17 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlr.backends.penalty import Penalty
+from torchlr.core.status import Status
 from torchlr.gradients import compiled
 from torchlr.gradients.minimum import Minimum
-from torchlr.kernels.layout import is_direct
 from torchlr.linalg.batches import choose
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
-from torchlr.operators.misfit import Penalty
-from torchlr.operators.sampled_misfit import CompiledMisfit
-from torchlr.solvers.priors import Prior, Ridge
-from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import Solution, Status
+from torchlr.model.problem import Problem
+from torchlr.solvers.solution import Solution
 
 _MOST_STEPS = 1000
 _DAMPING = 1e-3  # of the Hessian's mean diagonal, where it is singular or indefinite
@@ -26,7 +24,7 @@ class FactoredMinimum(Minimum):
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         super().__init__(replace(problem, rank=solution.left.shape[-1]), solution)
-        self.point, self.tied = torch.cat(solution.factors, 1), problem.structure is not None
+        self.point, self.symmetric = torch.cat(solution.factors, 1), problem.model.symmetric
 
     def _sides(self, point: Tensor) -> Factors:
         n1 = self.problem.shape[0]
@@ -52,7 +50,8 @@ class FactoredMinimum(Minimum):
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         problem, factors = self.problem, self.solution.factors
-        prior: Prior = self.solution.prior or Ridge.of(problem, problem.ridge)
+        prior = self.solution.prior
+        assert prior is not None
         penalties = [prior.penalty(problem.misfit, side, factors[1 - side])[0] for side in (0, 1)]
         unpenalised = penalties[0].diagonal[:, :, 0].amax(1) == 0
         project = self._projection(unpenalised)
@@ -101,23 +100,23 @@ class FactoredMinimum(Minimum):
         return step, (size(gradient - hessian(step)) <= tol * whole / 10)[:, 0, 0]
 
     def _sweeps_serve(self, penalty: Penalty) -> bool:
-        """Whether there is a compiled half-step for this problem: it takes one shift for all rows."""
-        return isinstance(self.problem.misfit, CompiledMisfit) and not self.tied and penalty.shift.shape[1] == 1
+        """Whether there is a compiled half-step for this problem: it takes one precision for all rows."""
+        return self.problem.misfit.fused and not self.symmetric and penalty.precision.shape[1] == 1
 
-    def _energy(self, side: int) -> Tensor:
-        energy = self.problem.misfit.energy
-        return ((energy[0] + energy[1]) / 2 if self.tied else energy[side])[..., None]
+    def _weight_sums(self, side: int) -> Tensor:
+        weight_sums = self.problem.misfit.weight_sums
+        return ((weight_sums[0] + weight_sums[1]) / 2 if self.symmetric else weight_sums[side])[..., None]
 
     def _diagonal(self, side: int) -> Tensor:
         """About the diagonal of J^H J, (B, n, r)."""
-        return self._energy(side) * power(self.solution.factors[1 - side]).mean(1, keepdim=True)
+        return self._weight_sums(side) * power(self.solution.factors[1 - side]).mean(1, keepdim=True)
 
     def _preconditioner(self, side: int, penalty: Penalty) -> Map:
         misfit, fixed = self.problem.misfit, self.solution.factors[1 - side]
-        if self.tied:  # one side's own blocks are singular where only a triangle of X is observed
+        if self.symmetric:  # one side's own blocks are singular where only a triangle of X is observed
             scale = self._diagonal(side) + penalty.diagonal
             return lambda step: ratio(step, scale)
-        if self._sweeps_serve(penalty) and is_direct(fixed):
+        if self._sweeps_serve(penalty) and misfit.solves_exactly(fixed):
             return compiled.row_inverse(misfit, side, fixed, penalty)
         return misfit.preconditioner(side, fixed, penalty)
 
@@ -143,12 +142,12 @@ class FactoredMinimum(Minimum):
         first, second = vectors.to(left.dtype)
         sums = (values[0, :, :, None] + values[1, :, None, :]).to(left.real.dtype)
         visible = sums > torch.finfo(sums.dtype).eps * sums[:, -1:, -1:]
-        unseen = (torch.cat([self._energy(0), self._energy(1)], 1) == 0) & unpenalised[:, None, None]
+        unseen = (torch.cat([self._weight_sums(0), self._weight_sums(1)], 1) == 0) & unpenalised[:, None, None]
         free = self._active()[:, None] & ~unseen
 
         def project(step: Tensor) -> Tensor:
             to_left, to_right = self._sides(step * free)
-            if self.tied:
+            if self.symmetric:
                 to_left = (to_left + to_right.conj()) / 2
                 to_right = to_left.conj()
             along = first.mH @ (left.mH @ to_left - (right.mH @ to_right).mT) @ second

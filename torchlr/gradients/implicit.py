@@ -11,27 +11,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr.gradients.factored import FactoredMinimum
-from torchlr.gradients.guards import eager, refuse_second_order
+from torchlr.core.precision import eager
+from torchlr.core.status import UNFINISHED, warn
+from torchlr.gradients.guards import refuse_second_order
 from torchlr.gradients.minimum import Minimum
-from torchlr.gradients.sequences import SequenceMinimum
-from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import UNFINISHED, Solution, warn
-from torchlr.structures import Hankel
+from torchlr.model.problem import Problem
+from torchlr.solvers.solution import Solution
 
 
-def attach(problem: Problem, solution: Solution) -> tuple[Solution, Tensor]:
+def attach(kind: type[Minimum], problem: Problem, solution: Solution) -> tuple[Solution, Tensor]:
     """A solution that was found without autograd, joined to the problem's graph; and its loss ||e||^2, likewise."""
-    kind = SequenceMinimum if isinstance(problem.structure, Hankel) else FactoredMinimum
     with torch.no_grad():
         minimum = kind(problem, solution)
     error, descent = problem.y, None  # while the operator is constant, e changes as y does
-    if (probe := problem.operator.witness(problem.y)) is not None and probe.requires_grad:
+    if (probe := problem.operator.gradient_probe(problem.y)) is not None and probe.requires_grad:
         error = problem.y - minimum.fit()
         descent = minimum.descent(error.detach())
     if problem.ridge is not None and problem.ridge.requires_grad:
-        pull = -problem.ridge[:, None, None] * minimum.point
-        descent = pull if descent is None else descent + pull
+        linear = -problem.ridge[:, None, None] * minimum.point
+        descent = linear if descent is None else descent + linear
     point, loss = _Implicit.apply(minimum, error, descent)
     return minimum.moved(point), loss
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from torchlr.solvers.problem import Problem
+from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
 

@@ -8,11 +8,10 @@ from torch.nn.functional import pad
 
 from torchlr.gradients.minimum import Minimum
 from torchlr.linalg.factors import balance, best_fit, double, identity, ratio
+from torchlr.model.problem import Problem
 from torchlr.operators.whitened import on_vectors
-from torchlr.solvers.poles.basis import cascade, evaluate, hankel_operator
-from torchlr.solvers.problem import Problem
+from torchlr.series.poles.basis import cascade, evaluate, hankel_operator
 from torchlr.solvers.solution import Solution
-from torchlr.structures import Hankel
 
 
 class SequenceMinimum(Minimum):
@@ -20,8 +19,8 @@ class SequenceMinimum(Minimum):
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         super().__init__(problem, solution)
-        assert solution.signal is not None and isinstance(problem.structure, Hankel)
-        self.point, self.structure = solution.signal, problem.structure
+        assert solution.signal is not None and problem.model.linear is not None
+        self.point, self.structure = solution.signal, problem.model.linear
 
     def fit(self) -> Tensor:
         return self.image(self.point)
@@ -68,15 +67,16 @@ class SequenceMinimum(Minimum):
 
         A step q along T changes Re <descent, h> by Re(q^T C q) / 2, to second order.
         """
-        extras, length = self.solution.extras, descent.shape[1]
-        system = cascade(extras["poles"][index, :rank], length, not descent.is_complex())
+        poles, length = self.solution.poles, descent.shape[1]
+        assert poles is not None
+        system = cascade(poles.poles[index, :rank], length, not descent.is_complex())
         functions = evaluate(system.repeated(3), length)
         basis, triangle = torch.linalg.qr(functions[..., : 2 * rank])
         if 2 * rank >= length:
             return basis, basis.new_zeros(len(basis), length, length)
         across = descent[..., None] - basis @ (basis.mH @ descent[..., None])
         # Moving the poles by g moves h by K g along the second block of functions, and bends it along the third.
-        speed = hankel_operator(system, extras["coefficients"][index, :rank], length)
+        speed = hankel_operator(system, poles.coefficients[index, :rank], length)
         bend = hankel_operator(system, (across.mH @ functions[..., 2 * rank :] @ speed)[:, 0], length)
         moves = torch.linalg.solve_ex(triangle[:, rank:, rank:] @ speed, identity(triangle)[None, rank:]).result
         return basis, moves.mT @ (bend + bend.mT) @ moves

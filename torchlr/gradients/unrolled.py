@@ -5,32 +5,32 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import bind
+from torchlr.core.status import warn
 from torchlr.gradients.guards import guarded, refuse_second_order
-from torchlr.gradients.semidefinite import TracedSemidefinite
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors, ratio
-from torchlr.operators.noise import Diagonal
-from torchlr.operators.whitened import whiten
+from torchlr.model.problem import Problem
+from torchlr.operators.whitened import Diagonal, whiten
 from torchlr.solvers.driver import Control, Method
-from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import Solution, warn
-from torchlr.structures import PositiveSemidefinite
+from torchlr.solvers.solution import Solution
 
 
 def recorded(problem: Problem) -> Problem:
     """The problem with all that steers the iterations in the graph: unlike a minimum, an iterate depends on it."""
-    if isinstance(problem.structure, PositiveSemidefinite):
-        problem = replace(problem, structure=TracedSemidefinite())
     # Whatever is differentiated, a traced y keeps the solve off the compiled kernels.
     y = guarded(problem.y if problem.y.requires_grad else problem.y.detach().requires_grad_(), _check_finite)
-    misfit = problem.operator.bind(y)
-    energy = misfit.energy[0].sum(-1)
-    if not energy.requires_grad:
+    misfit = bind(problem.operator, y)
+    weight_sums = misfit.weight_sums[0].sum(-1)
+    if not weight_sums.requires_grad:
         return replace(problem, misfit=misfit)
-    unit = 1 - ratio(energy - energy.detach(), 2 * energy.detach())  # the operator's normalisation, to first order
-    misfit = whiten(problem.operator, Diagonal(unit[:, None])).bind(y)
-    ridge = None if problem.ridge is None else problem.ridge * unit
-    return replace(problem, misfit=misfit, scale=problem.scale * unit, ridge=ridge)
+    unit = 1 - ratio(
+        weight_sums - weight_sums.detach(), 2 * weight_sums.detach()
+    )  # the operator's normalisation, to first order
+    misfit = bind(whiten(problem.operator, Diagonal(unit[:, None])), y)
+    return replace(
+        problem.with_model(prior=problem.model.prior.scaled(unit)), misfit=misfit, scale=problem.scale * unit
+    )
 
 
 def solve(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:

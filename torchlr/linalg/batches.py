@@ -27,7 +27,7 @@ def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Any) -> Tree:
         result = copy.copy(tree)
         for field in dataclasses.fields(tree):
             parts = (getattr(node, field.name) for node in (tree, *others))
-            setattr(result, field.name, tree_map(function, *parts))
+            object.__setattr__(result, field.name, tree_map(function, *parts))
     return result
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_index, as_tensor
+from torchlr.core.checks import as_index, as_tensor
 
 _CHUNK = 2**20  # elements gathered at a time on the CPU, so that they stay in the cache
 

@@ -4,16 +4,18 @@ The transpose is plain, not conjugate, so the two sides are alike: side 0 is `le
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+T = TypeVar("T")
 Factors = tuple[Tensor, Tensor]
 Implicit = Callable[[int, Tensor], Tensor]
 """A matrix M known by its products: (0, right) gives M conj(right), and (1, left) gives M^T conj(left)."""
 
 
-def with_side(factors: Factors, side: int, new: Tensor) -> Factors:
+def with_side(factors: tuple[T, T], side: int, new: T) -> tuple[T, T]:
     """The pair with one side replaced."""
     return (factors[0], new) if side else (new, factors[1])
 
@@ -145,7 +147,7 @@ def relative_change(old: Factors, new: Factors) -> Tensor:
 
 def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     """Standard normal draws that depend on the seed alone: not on the device, the batch or the global generator."""
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(seed % 2**64)
     dtype = torch.complex64 if like.is_complex() else torch.float32
     return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(like.device, like.dtype)
 
@@ -153,3 +155,13 @@ def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
 def column_power(factor: Tensor) -> Tensor:
     """The squared norm of each column, (B, r)."""
     return power(factor).sum(-2)
+
+
+def rebased(factors: Factors, change: Factors) -> Factors:
+    """Each factor times its r x r matrix."""
+    return factors[0] @ change[0], factors[1] @ change[1]
+
+
+def safe_sqrt(square: Tensor) -> Tensor:
+    """The square root, with a zero derivative at an exact fit."""
+    return torch.where(square == 0, 0, torch.where(square == 0, 1, square).sqrt())

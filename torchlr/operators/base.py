@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, broadcast, check_memory, working_dtype
+from torchlr.core.checks import as_tensor, broadcast, working_dtype
+from torchlr.core.memory import check_memory
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors, Implicit, gaussian, power, with_side
 from torchlr.operators.linear_operator import LinearOperator
-from torchlr.operators.misfit import Misfit
 from torchlr.structures.base import Linear
 
 
@@ -64,6 +64,12 @@ class Operator(LinearOperator):
     batched = True
     real = False
     """Whether X is known to be real, whatever the measurements are."""
+    complex_linear = True
+    """False where A(iX) is not i A(X), as when real parts are measured."""
+    real_output = False
+    """Whether a complex X gives real measurements, which carry half as much."""
+    reads_entries = False
+    """Whether the attributes `rows` and `cols` list all the entries of X that are measured."""
     tensors: ClassVar[dict[str, int]] = {}
     """The attributes that may hold a batch of tensors, each with its number of dimensions besides the batch."""
     indices: ClassVar[tuple[str, ...]] = ()
@@ -107,7 +113,7 @@ class Operator(LinearOperator):
             lambda v: torch.stack([adjoint(one) for one in v.unbind(1)], 1),
         )
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         """The sums of |A|^2 over each row of X, (1 or B, n1), and over each column. `like` is a (B, m) tensor.
 
         By default they are taken as equal, and their total is estimated from a random matrix.
@@ -116,11 +122,21 @@ class Operator(LinearOperator):
         total = self.total(power(self.apply(*probe)).sum(-1, keepdim=True)) / 4
         return (total / self.shape[0]).expand(-1, self.shape[0]), (total / self.shape[1]).expand(-1, self.shape[1])
 
-    def bind(self, y: Tensor) -> Misfit:
-        """The data term for measurements y (B, m)."""
-        return Misfit(self, y)
+    @property
+    def innermost(self) -> "Operator":
+        """The operator that touches X, without the whitening and sharding around it."""
+        return self
 
-    def witness(self, like: Tensor) -> Tensor | None:
+    @property
+    def is_sharded(self) -> bool:
+        """Whether other processes hold some of the measurements."""
+        return False
+
+    def with_innermost(self, innermost: "Operator") -> "Operator":
+        """The same wrappers around another operator."""
+        return innermost
+
+    def gradient_probe(self, like: Tensor) -> Tensor | None:
         """A tensor that depends on all of the operator's, even on those that only a user's function knows of.
 
         It broadcasts against the measurements `like`, and is None where nothing could carry a gradient.
@@ -173,7 +189,7 @@ class Operator(LinearOperator):
             cache[key] = make()
         return cache[key]
 
-    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> "Operator":
+    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         """The operator for a batch of this shape, flattened, and for factors of this dtype and device."""
         ready = {}
         for name, tensor in self._own().items():
@@ -226,3 +242,23 @@ class Operator(LinearOperator):
     def adjoint_left(self, v: Tensor, left: Tensor) -> Tensor:
         inputs = (v, "v", (self.m,)), (left, "left", (self.shape[0], None))
         return self._broadcast_call(lambda op, v, left: op.back_project(v)(1, left).mT, *inputs)
+
+
+class Wrapper(Operator):
+    """An operator that changes the measurements of an `inner` one."""
+
+    inner: Operator
+
+    @property
+    def innermost(self) -> Operator:
+        return self.inner.innermost
+
+    @property
+    def is_sharded(self) -> bool:
+        return self.inner.is_sharded
+
+    def with_innermost(self, innermost: Operator) -> Operator:
+        return self.replace(inner=self.inner.with_innermost(innermost), shape=innermost.shape)
+
+    def total(self, partial: Tensor) -> Tensor:
+        return self.inner.total(partial)

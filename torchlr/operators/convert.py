@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_shape, as_tensor, broadcast, check_choice, check_finite, working_dtype
+from torchlr.core.checks import as_shape, as_tensor, broadcast, check_choice, check_finite, working_dtype
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.entries import is_sparse, stored_entries
 from torchlr.linalg.factors import gaussian, ratio
@@ -21,7 +21,7 @@ def as_operator(A: Any, shape: Any, order: str, real: bool = False) -> Operator:
     """Any accepted form of `A`, checked. `order` says how a matrix or a foreign operator flattens X."""
     check_choice(order, "order", ("C", "F"))
     operator = _convert(A, None if shape is None else as_shape(shape), order == "F")
-    return operator.replace(real=True) if real else operator
+    return operator.replace(real=True, complex_linear=True, real_output=False) if real else operator
 
 
 def _convert(A: Any, shape: tuple[int, int] | None, transposed: bool) -> Operator:
@@ -40,7 +40,9 @@ def _convert(A: Any, shape: tuple[int, int] | None, transposed: bool) -> Operato
             raise ValueError(f"an operator from another library must be one matrix, but A has shape {tuple(A.shape)}")
         shape = _fitting(shape, A.shape)
         foreign = Foreign(A, shape, transposed)
-        return Opaque(foreign, shape).replace(real=foreign.real)
+        return Opaque(foreign, shape).replace(
+            real=foreign.real, complex_linear=foreign.complex_linear, real_output=foreign.real_output
+        )
     if is_sparse(A):
         entries = stored_entries(A, "A")
         check_finite(entries.values, "A")
@@ -97,7 +99,7 @@ def verify_adjoint(operator: Operator, like: Tensor, tol: float, seed: int = 0) 
     back = operator.back_project(v)
     adjoints = torch.stack([(left * back(0, right).conj()).sum((1, 2)), (right * back(1, left).conj()).sum((1, 2))])
     gaps, size = adjoints - (image * v.conj()).sum(-1), (image.abs() * v.abs()).sum(-1)
-    gap = float(ratio((gaps.real if operator.real else gaps).abs(), size).max())
+    gap = float(ratio((gaps.real if operator.real or not operator.complex_linear else gaps).abs(), size).max())
     if not gap <= tol:
         raise ValueError(
             f"the operator's adjoint does not match its forward map: <A(X), v> and <X, A*(v)> differ by {gap:.1e} "

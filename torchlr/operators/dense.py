@@ -48,13 +48,13 @@ class Dense(Operator):
             lambda v: _times(v.conj(), design).conj().unflatten(1, (-1, self.shape[side])).mT,
         )
 
-    def witness(self, like: Tensor) -> Tensor:
+    def gradient_probe(self, like: Tensor) -> Tensor:
         return self.matrix[:, :, 0, 0]
 
     def restrict(self, structure: Linear) -> ParameterMap:
         return ParameterMap.of_matrix(structure.dense_sums(self._stored(self.matrix).conj()).conj())
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         # Strips that fit the cache are added up in place, so that A is read once and never copied.
         size = 2**17 if self.matrix.device.type == "cpu" else 2**26
         strips = self.matrix.split(max(1, size // self.matrix[:, 0].numel()), 1)

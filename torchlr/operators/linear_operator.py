@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchlr.checks import as_shape
+from torchlr.core.checks import as_shape
 
 
 class LinearOperator:

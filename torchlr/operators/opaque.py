@@ -1,13 +1,14 @@
 """Adapters for operators that are known only through their methods: the user's own, and other libraries'."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, check_memory, working_dtype
+from torchlr.core.checks import as_tensor, working_dtype
+from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Implicit, gaussian, implicit, with_side
 from torchlr.operators.base import Operator
 from torchlr.operators.linear_operator import LinearOperator
@@ -27,7 +28,7 @@ class Opaque(Operator):
         dtype = getattr(self.inner, "dtype", None)
         return dtype if isinstance(dtype, torch.dtype) else None
 
-    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Operator:
+    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         """Find m, and whether X is real, by trying the operator once each way."""
         like = torch.empty(0, dtype=dtype.to_real() if self.real else dtype, device=device)
         left, right = (gaussian((1, n, 1), like, side) for side, n in enumerate(self.shape))
@@ -134,8 +135,15 @@ class Foreign(LinearOperator):
         self.inner, self.shape, self.transposed = inner, shape, transposed
         self.on_arrays = hasattr(inner, "matvec")
         self.dtype = working_dtype(as_tensor(np.empty(0, inner.dtype), "A").dtype if self.on_arrays else inner.dtype)
-        # PyLops marks maps that are linear over the reals only, such as the transform of a real array.
-        self.real = not getattr(inner, "clinear", True) and self.dtype.is_complex
+        self.real, self.complex_linear, self.real_output = False, True, False
+        if not getattr(inner, "clinear", True) and self.dtype.is_complex:
+            # PyLops marks maps that are linear over the reals only. The transform of a real array has a real adjoint;
+            # the real part of complex measurements has not.
+            probe = gaussian((inner.shape[0],), torch.empty(0, dtype=self.dtype, device="cpu"), 0)
+            back = self.adjoint(probe)
+            self.real = not (back.is_complex() and bool(back.imag.any()))
+            self.complex_linear = self.real
+            self.real_output = not self.real and not self.forward(back).to(self.dtype).imag.any()
 
     def _run(self, method: Callable[[Any], Any], x: Tensor) -> Tensor:
         if x.is_complex() and not self.dtype.is_complex:  # a real operator may drop the imaginary part

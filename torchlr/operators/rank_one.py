@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchlr.checks import as_tensor, check_finite
+from torchlr.core.checks import as_tensor, check_finite
 from torchlr.linalg.factors import Factors, Implicit, power
 from torchlr.operators.base import LinearMap, Operator, ParameterMap
 from torchlr.structures.base import Linear
@@ -47,6 +47,6 @@ class RankOne(Operator):
         left, right = (part.expand(size, -1, -1).flatten(0, 1)[..., None] for part in (self.a, self.b.conj()))
         return ParameterMap.of_matrix(structure.sums((left, right)).conj().unflatten(0, (size, self.m)))
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         a, b = power(self.a), power(self.b)
         return (a * b.sum(-1, keepdim=True)).sum(-2), (b * a.sum(-1, keepdim=True)).sum(-2)

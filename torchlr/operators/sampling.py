@@ -1,16 +1,14 @@
 """The operator that reads entries."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_index, as_shape
+from torchlr.core.checks import as_index, as_shape
 from torchlr.linalg.entries import Pattern, sample, take_rows
 from torchlr.linalg.factors import Factors, Implicit
-from torchlr.operators import sampled_misfit
 from torchlr.operators.base import LinearMap, Operator, ParameterMap
-from torchlr.operators.misfit import Misfit
 from torchlr.structures.base import Linear
 
 
@@ -28,7 +26,7 @@ class Reader(Operator):
         """The operator with its weights multiplied by these."""
         return self.replace(weights=self.weigh(weights).expand(-1, self.m))
 
-    def witness(self, like: Tensor) -> Tensor | None:
+    def gradient_probe(self, like: Tensor) -> Tensor | None:
         return self.weights
 
     def count(self, like: Tensor) -> Tensor:
@@ -36,7 +34,7 @@ class Reader(Operator):
             return super().count(like)
         return self.total((self.weights > 0).sum(-1).double().expand(len(like)))
 
-    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Operator:
+    def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         return super().prepared(batch, dtype.to_real(), device)
 
 
@@ -49,6 +47,7 @@ class Sampling(Reader):
     """
 
     indices: ClassVar = ("rows", "cols")
+    reads_entries = True
 
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         self.shape = as_shape(shape)
@@ -99,15 +98,7 @@ class Sampling(Reader):
             return super().restrict(structure)
         return ParameterMap.of_samples(positions, self.weights, structure.size)
 
-    def bind(self, y: Tensor) -> Misfit:
-        traced = torch.is_grad_enabled() and (
-            y.requires_grad or (self.weights is not None and self.weights.requires_grad)
-        )
-        if y.device.type == "cpu" and y.numel() >= sampled_misfit.COMPILE_FROM and not traced:
-            return sampled_misfit.CompiledMisfit(self, y, small=self.m < sampled_misfit.COMPILE_FROM)
-        return sampled_misfit.SampledMisfit(self, y)
-
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         squares = like.real.new_ones(1, 1) if self.weights is None else self.weights.square()
         return self.tally(0, squares), self.tally(1, squares)
 

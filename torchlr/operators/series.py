@@ -32,7 +32,7 @@ class Series(Reader):
         # A sample stands for its whole anti-diagonal.
         return self.hankel.lengths[self.positions].sqrt()
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         # That of sampling entries with the same total weight, which acts alike on Hankel matrices, spread evenly.
         total = self.weigh(like.real.new_ones(1, self.m)).square().sum(-1, keepdim=True)
         return (total / self.shape[0]).expand(-1, self.shape[0]), (total / self.shape[1]).expand(-1, self.shape[1])

@@ -3,14 +3,11 @@
 import math
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
-from torchlr.kernels.sensing import WIDEST, SensingLayout
 from torchlr.linalg.batches import pad_by_problem
 from torchlr.linalg.entries import Entries
 from torchlr.linalg.factors import Factors, Implicit, power
-from torchlr.operators import sampled_misfit
 from torchlr.operators.base import LinearMap, Operator, ParameterMap
 from torchlr.operators.sampling import Sampling
 from torchlr.structures.base import Linear
@@ -21,6 +18,7 @@ class Sparse(Operator):
 
     tensors: ClassVar = {"values": 1}
     indices: ClassVar = ("owner", "rows", "cols")
+    reads_entries = True
 
     def __init__(self, entries: Entries, shape: tuple[int, int], transposed: bool) -> None:
         self.shape, self.m = shape, entries.shape[-2]
@@ -49,43 +47,23 @@ class Sparse(Operator):
         between = (slice(None), *[None] * (v.ndim - 2))
         return v.gather(-1, self.owner[between].expand(*v.shape[:-1], -1)) * self.values[between].conj()
 
-    def _compiles(self, factor: Tensor) -> bool:
-        """Whether the kernels serve: for one large, real A on the CPU, outside autograd."""
-        values = self.values
-        large = len(values) == 1 and values.shape[1] >= sampled_misfit.COMPILE_FROM and factor.shape[-1] <= WIDEST
-        return large and values.device.type == "cpu" and not values.is_complex() and not torch.is_grad_enabled()
-
-    @property
-    def _layout(self) -> SensingLayout:
-        entries = self.owner, self.rows, self.cols, self.values
-        return self.cached("layout", lambda: SensingLayout(*entries, self.m, self.shape))
-
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
-        if self._compiles(left):
-            return self._layout.apply(left, right)
         return self._collect(self._reader.apply(left, right))
 
     def back_project(self, v: Tensor) -> Implicit:
-        def times(side: int, other: Tensor) -> Tensor:
-            if self._compiles(other):
-                return self._layout.back_project(v, side, other)
-            return self._reader.back_project(self._deal(v))(side, other)
-
-        return times
+        return self._reader.back_project(self._deal(v))
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:
-        if self._compiles(fixed):
-            return super().half(side, fixed)
         inner = self._reader.half(side, fixed)
         return LinearMap(lambda x: self._collect(inner.forward(x)), lambda v: inner.adjoint(self._deal(v)))
 
-    def witness(self, like: Tensor) -> Tensor:
+    def gradient_probe(self, like: Tensor) -> Tensor:
         return self.values.sum(-1, keepdim=True)
 
     def restrict(self, structure: Linear) -> ParameterMap:
         inner = self._reader.restrict(structure)
         return ParameterMap(lambda h: self._collect(inner.forward(h)), lambda v: inner.adjoint(self._deal(v)))
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         squares = power(self.values)
         return self._reader.tally(0, squares), self._reader.tally(1, squares)

@@ -1,15 +1,38 @@
 """Operators followed by a map of their measurements."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import Factors, Implicit, gaussian, power
-from torchlr.operators.base import LinearMap, Operator, ParameterMap
-from torchlr.operators.noise import Diagonal, Whitener
+from torchlr.operators.base import LinearMap, Operator, ParameterMap, Wrapper
 from torchlr.operators.sampling import Reader
 from torchlr.structures.base import Linear
+
+
+class Whitener(Protocol):
+    """W, W^H, and the W of some of the problems."""
+
+    def forward(self, v: Tensor) -> Tensor: ...
+    def adjoint(self, v: Tensor) -> Tensor: ...
+    def select(self, index: Tensor) -> "Whitener": ...
+
+
+class Diagonal:
+    """Real `weights` of shape (1 or B, 1 or m)."""
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+
+    def forward(self, v: Tensor) -> Tensor:
+        return v * self.weights[:, None]
+
+    adjoint = forward
+
+    def select(self, index: Tensor) -> Whitener:
+        return Diagonal(self.weights[index]) if len(self.weights) > 1 else self
 
 
 def whiten(operator: Operator, whitener: Whitener) -> Operator:
@@ -24,7 +47,7 @@ def on_vectors(function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
     return function(v[:, None])[:, 0]
 
 
-class Whitened(Operator):
+class Whitened(Wrapper):
     """W A."""
 
     def __init__(self, inner: Operator, whitener: Whitener) -> None:
@@ -50,22 +73,19 @@ class Whitened(Operator):
             lambda v: inner.adjoint(self.whitener.adjoint(v)),
         )
 
-    def energy(self, like: Tensor) -> Factors:
+    def weight_sums(self, like: Tensor) -> Factors:
         probe = gaussian((1, 4, self.m), like, 0).sgn().expand(len(like), -1, -1)
         sums = self.total(power(self.whitener.forward(probe)).sum((1, 2)))
         gain = (sums / (4 * Operator.count(self, like))).to(sums.dtype)[:, None]
-        rows, cols = self.inner.energy(like)
+        rows, cols = self.inner.weight_sums(like)
         return rows * gain, cols * gain
 
-    def witness(self, like: Tensor) -> Tensor:
-        inner = self.inner.witness(like)
+    def gradient_probe(self, like: Tensor) -> Tensor:
+        inner = self.inner.gradient_probe(like)
         return on_vectors(self.whitener.forward, torch.zeros_like(like) + (0 if inner is None else inner))
 
     def count(self, like: Tensor) -> Tensor:
         return self.inner.count(like)
-
-    def total(self, partial: Tensor) -> Tensor:
-        return self.inner.total(partial)
 
     def select(self, index: Tensor) -> Operator:
         return Whitened(self.inner.select(index), self.whitener.select(index))
@@ -84,7 +104,7 @@ def _complex(tensor: Tensor) -> Tensor:
     return tensor.to(tensor.dtype.to_complex())
 
 
-class RealParts(Operator):
+class RealParts(Wrapper):
     """Complex measurements of a real X, as a real operator."""
 
     def __init__(self, inner: Operator) -> None:
@@ -103,15 +123,12 @@ class RealParts(Operator):
             lambda x: split_parts(inner.forward(_complex(x))), lambda v: inner.adjoint(_join_parts(v)).real
         )
 
-    def energy(self, like: Tensor) -> Factors:
-        rows, cols = self.inner.energy(_complex(like[:, :1]).expand(-1, self.inner.m))
+    def weight_sums(self, like: Tensor) -> Factors:
+        rows, cols = self.inner.weight_sums(_complex(like[:, :1]).expand(-1, self.inner.m))
         return 2 * rows, 2 * cols
 
     def count(self, like: Tensor) -> Tensor:
         return 2 * self.inner.count(like)
-
-    def total(self, partial: Tensor) -> Tensor:
-        return self.inner.total(partial)
 
     def select(self, index: Tensor) -> Operator:
         return RealParts(self.inner.select(index))

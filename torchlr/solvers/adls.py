@@ -1,11 +1,11 @@
 """Alternating direction least squares (the paper's Algorithm 2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_number
+from torchlr.core.checks import as_number
 from torchlr.linalg.factors import (
     Factors,
     Implicit,
@@ -14,19 +14,22 @@ from torchlr.linalg.factors import (
     gram,
     inverse,
     ratio,
+    rebased,
     relative_change,
     squared_norm,
     with_side,
 )
+from torchlr.model.problem import Problem
 from torchlr.solvers.als import UsesCG
 from torchlr.solvers.driver import Control, State, iterate, unknown
-from torchlr.solvers.priors import rebased, starting_prior
-from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import spectral
 
+_FIRST_MU = 2.0  # a large mu slows the descent, so it starts here
+_RAISE_BELOW = 0.02  # of the residual: steps this small have nearly minimised the objective at the present mu
 
-@dataclass
+
+@dataclass(kw_only=True)
 class _State(State):
     """`left` and `right` are the paper's S and Z; `fitted` is (L, R) and `dual` is (T, U).
 
@@ -69,12 +72,23 @@ class ADLS(UsesCG):
         problem = problem.conditioned()
         factors = spectral(problem) if init is None else init
         loss = problem.misfit.loss(factors)
-        factors, prior = starting_prior(problem, factors, loss, rough=init is None)
+        factors, prior = problem.start_prior(factors, loss, rough=init is None)
         goal = _derived_mu(problem, factors) if self.mu is None else torch.full_like(problem.gain, self.mu)
         mu = goal.clamp(max=_FIRST_MU) if self.mu is None else goal
         dual = torch.zeros_like(factors[0]), torch.zeros_like(factors[1])
         level = column_power(factors[0]).mean(-1)
-        state = _State(*factors, loss, unknown(problem), prior, factors, dual, mu, goal, level)
+        state = _State(
+            left=factors[0],
+            right=factors[1],
+            loss=loss,
+            change=unknown(problem),
+            prior=prior,
+            fitted=factors,
+            dual=dual,
+            mu=mu,
+            goal=goal,
+            level=level,
+        )
         return iterate(self.step, problem, state, control, 1000)[0]
 
     def step(self, problem: Problem, state: _State) -> _State:
@@ -108,7 +122,17 @@ class ADLS(UsesCG):
             shrink = ratio(_share(state.mu), _share(new_mu))[:, None, None]
             dual = dual[0] * shrink, dual[1] * shrink
         change = torch.where(rising, torch.inf, change)
-        return _State(*factors, loss, change, prior, fitted, dual, new_mu, state.goal, state.level)
+        return replace(
+            state,
+            left=factors[0],
+            right=factors[1],
+            loss=loss,
+            change=change,
+            prior=prior,
+            fitted=fitted,
+            dual=dual,
+            mu=new_mu,
+        )
 
     def _lambda(self, state: _State, moments: Tensor) -> Tensor:
         """(B, 1, r), in units of g."""
@@ -117,10 +141,6 @@ class ADLS(UsesCG):
             floor = torch.finfo(sizes.dtype).eps * sizes.amax(-1, keepdim=True)
             return _share(state.mu)[:, None, None] * (sizes + floor)
         return (self.lam * state.level)[:, None, None].expand_as(sizes)
-
-
-_FIRST_MU = 2.0
-_RAISE_BELOW = 0.02
 
 
 def _share(mu: Tensor) -> Tensor:
@@ -142,9 +162,9 @@ def _derived_mu(problem: Problem, factors: Factors) -> Tensor:
     """
     if problem.structure is None:
         return torch.zeros_like(problem.gain)
-    outside = problem.rank * (sum(problem.shape) - problem.rank) / problem.freedom() - 1
+    outside = problem.rank * (sum(problem.shape) - problem.rank) / problem.degrees_of_freedom() - 1
     # The columns' phases are arbitrary and have no derivative, so the probe must not depend on them.
     left = factors[0] * factors[0].sum(1, keepdim=True).sgn().conj()
     probe = left, gaussian((1, *factors[1].shape[1:]), factors[1], problem.seed).expand_as(factors[1])
     gain = ratio(problem.misfit.squares(problem.operator.apply(*probe)), squared_norm(probe) * problem.gain)
-    return (20 * outside * gain).sqrt().clamp(min=1).to(problem.gain.dtype)
+    return (20 * outside * gain).clamp(min=1).sqrt().to(problem.gain.dtype)

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchlr.checks import check_choice
+from torchlr.core.checks import check_choice
+from torchlr.core.status import Cause
 from torchlr.linalg.batches import per_problem
 from torchlr.linalg.factors import Factors, Implicit, balance, best_fit, power, ratio
 from torchlr.linalg.svd import truncated_svd
+from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
-from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import Solution, Status
+from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import least_squares_parameters
-from torchlr.structures import Linear
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _State(State):
     parameters: Tensor
 
@@ -38,8 +38,8 @@ class ALE(Method):
         check_choice(self.start, "start", ("svd", "columns"))
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        structure = problem.structure
-        if not isinstance(structure, Linear):
+        structure = problem.model.linear
+        if structure is None:
             raise ValueError(
                 'method="ale" needs a linear structure ("hankel", "toeplitz" or a torchlr.LinearStructure); '
                 'use "als" or "adls" without one'
@@ -51,20 +51,22 @@ class ALE(Method):
         elif init is None:
             left = _first_columns(problem, matrix)
             init = left, best_fit(matrix, 1, left)
-        state = _State(*init, _loss(problem, h), unknown(problem), None, h)
+        state = _State(
+            left=init[0], right=init[1], loss=_loss(problem, h), change=unknown(problem), prior=None, parameters=h
+        )
         solution = iterate(self.step, problem, state, control, 1000)[0]
-        status = solution.status | _has_gaps(problem, h) * int(Status.UNOBSERVED)
+        status = solution.status | _has_gaps(problem, h) * int(Cause.GAPS_TAKEN_FOR_ZEROS)
         return replace(solution, left=_shrunk(problem, solution.factors), status=status)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        structure = problem.structure
-        assert isinstance(structure, Linear)
+        structure = problem.model.linear
+        assert structure is not None
         matrix = structure.matrix(state.parameters)
         left = _first_columns(problem, matrix) if self.update == "columns" else best_fit(matrix, 0, state.right)
         right = best_fit(matrix, 1, left)
         h = structure.parameters((left, right))
         change = ratio(power(h - state.parameters).sum(-1), power(h).sum(-1)).sqrt().double()
-        return _State(left, right, _loss(problem, h), change, None, h)
+        return replace(state, left=left, right=right, loss=_loss(problem, h), change=change, parameters=h)
 
 
 def _first_columns(problem: Problem, matrix: Implicit) -> Tensor:
@@ -79,14 +81,12 @@ def _loss(problem: Problem, h: Tensor) -> Tensor:
 
 def _has_gaps(problem: Problem, h: Tensor) -> Tensor:
     """Whether y leaves part of h0 open. ALE never looks at y again, so it takes the zeros there for data."""
-    design = problem.parameter_map
-    unseen = (design.adjoint(design.forward(torch.ones_like(h)[:, None])) == 0).any(-1)[:, 0]
-    return unseen | (problem.misfit.count < h.shape[-1])
+    return problem.unmeasured_parameters().any(-1) | (problem.misfit.count < h.shape[-1])
 
 
 def _shrunk(problem: Problem, factors: Factors) -> Tensor:
     """The left factor of the multiple of X that the ridge asks for; inside the loop it would compound."""
-    if problem.ridge is None or not (problem.ridge.requires_grad or bool(problem.ridge.any())):
+    if problem.ridge is None or problem.model.prior.is_flat:
         return factors[0]
     excess = ratio(
         problem.ridge * balance(factors)[1].sum(-1), problem.misfit.squares(problem.operator.apply(*factors))

@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_count, as_number
+from torchlr.backends.misfit import Accuracy
+from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
-from torchlr.operators.misfit import Accuracy
+from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
-from torchlr.solvers.priors import starting_prior
-from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import spectral
 
@@ -41,7 +40,7 @@ class UsesCG(Method):
         return Accuracy(tol if self.cg_tol is None else self.cg_tol, self.cg_steps or steps)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class SweepState(State):
     """The state between sweeps.
 
@@ -60,14 +59,22 @@ class ALS(UsesCG):
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         problem = problem.conditioned()
-        return iterate(self.step, problem, self.start(problem, init), control.for_ridge(problem), MAX_ITER)[0]
+        return iterate(self.step, problem, self.start(problem, init), control.for_model(problem.model), MAX_ITER)[0]
 
     def start(self, problem: Problem, init: Factors | None) -> SweepState:
         factors = spectral(problem) if init is None else init
         loss = problem.misfit.loss(factors)
-        factors, prior = starting_prior(problem, factors, loss, rough=init is None)
+        factors, prior = problem.start_prior(factors, loss, rough=init is None)
         sizes = column_power(factors[0]), column_power(factors[1])
-        return SweepState(*factors, loss, unknown(problem), prior, sizes, unknown(problem))
+        return SweepState(
+            left=factors[0],
+            right=factors[1],
+            loss=loss,
+            change=unknown(problem),
+            prior=prior,
+            sizes=sizes,
+            moved=unknown(problem),
+        )
 
     def step(self, problem: Problem, state: SweepState, relaxation: Tensor | None = None) -> SweepState:
         """One sweep. Each half-step goes `relaxation` (B,) times as far as least squares asks."""
@@ -82,7 +89,7 @@ class ALS(UsesCG):
             new, loss = misfit.solve(side, factors, penalty, accuracy)
             if structure is not None:
                 new = best_fit(structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side])
-            new, steps[side] = misfit.tall.advanced(factors[side], new, relaxation)
+            new, steps[side] = misfit.passes.relaxed(factors[side], new, relaxation)
             factors = with_side(factors, side, new)
 
         if structure is None:
@@ -90,18 +97,20 @@ class ALS(UsesCG):
         else:
             moved = relative_change(state.factors, factors).double()
         basis, prior = prior.update(misfit, factors, loss)
-        factors, sizes = zip(*map(misfit.tall.turned, factors, basis), strict=True)
-        change = torch.where(_sprouting(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
-        return SweepState(*factors, loss, change, prior, sizes, moved)
+        factors, sizes = zip(*map(misfit.passes.transformed, factors, basis), strict=True)
+        change = torch.where(_has_growing_column(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
+        return SweepState(
+            left=factors[0], right=factors[1], loss=loss, change=change, prior=prior, sizes=sizes, moved=moved
+        )
 
 
-def best_relaxation(freedoms: Sequence[Tensor | int], count: Tensor) -> Tensor:
+def best_relaxation(degrees_of_freedom: Sequence[Tensor | int], count: Tensor) -> Tensor:
     """Young's optimal factor for two blocks, whose coupling is that of two random subspaces of the measurements.
 
     With a share q of the measurements spent on each factor, it cuts the error by q / (1 - q) a sweep, not 4q (1 - q).
     The share is raised for the rows with the fewest measurements, which converge last.
     """
-    first, second = ((1.3 * free / count.clamp(min=1)).clamp(max=0.4) for free in freedoms)
+    first, second = ((1.3 * free / count.clamp(min=1)).clamp(max=0.4) for free in degrees_of_freedom)
     coupling = (first * (1 - second)).sqrt() + (second * (1 - first)).sqrt()
     return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
 
@@ -113,7 +122,7 @@ def _movement(old: SweepState, steps: Factors) -> Tensor:
     return (moved / torch.maximum(size, moved)).sqrt().double()
 
 
-def _sprouting(old: Factors, new: Factors) -> Tensor:
+def _has_growing_column(old: Factors, new: Factors) -> Tensor:
     """Whether a column is still growing from almost nothing: it moves X by almost nothing, for now."""
     before, after = ((sizes[0] * sizes[1]).sort(-1).values for sizes in (old, new))
     visible = after > (1e3 * torch.finfo(after.dtype).eps) ** 2 * after[:, -1:]

@@ -5,18 +5,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlr.core.status import Status
 from torchlr.linalg.batches import choose, select
 from torchlr.linalg.factors import Factors
-from torchlr.solvers import gauss_newton, poles
+from torchlr.model.problem import Problem
+from torchlr.solvers import gauss_newton
 from torchlr.solvers.adls import ADLS
-from torchlr.solvers.ale import ALE
 from torchlr.solvers.als import ALS, MAX_ITER, SweepState, best_relaxation
 from torchlr.solvers.driver import Control, Method, iterate
 from torchlr.solvers.gauss_newton import GaussNewton
-from torchlr.solvers.priors import LearnedPrior
-from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import Solution, Status
-from torchlr.structures import Hankel, PositiveSemidefinite, Projection
+from torchlr.solvers.solution import Solution
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
 _SCARCE = 2  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
@@ -24,19 +22,28 @@ _SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may 
 
 
 @dataclass(frozen=True)
-class Auto(Method):
-    """The best method for the problem (docs/methods.md)."""
+class RelaxedSweeps(Method):
+    """Over-relaxed ALS alone."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        if isinstance(problem.structure, Hankel):
-            return poles.solve_checked(problem, init, control)
-        if isinstance(problem.structure, PositiveSemidefinite):
-            return GaussNewton().solve(problem, init, control)
-        if isinstance(problem.structure, Projection) and init is None:
-            # A projection that is not convex locks in the mistakes of a rough start.
-            init = self.solve(replace(problem, structure=None), None, control.inner(MAX_ITER)).factors
-        if problem.structure is not None:
-            return ADLS().solve(problem, init, control)
+        return relaxed_sweeps(problem, init, control, patient=True)
+
+
+@dataclass(frozen=True)
+class SweepsThenADLS(Method):
+    """ADLS from a fit without the structure: a projection that is not convex locks in a rough start's mistakes."""
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        if init is None:
+            init = SweepsThenNewton().solve(problem.with_model(structure=None), None, control.inner(MAX_ITER)).factors
+        return ADLS().solve(problem, init, control)
+
+
+@dataclass(frozen=True)
+class SweepsThenNewton(Method):
+    """Over-relaxed ALS, then Gauss-Newton for the problems where that stalls or may have found a wrong minimum."""
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         if control.tol == 0:
             return relaxed_sweeps(problem, init, control, patient=True)
         fit = relaxed_sweeps(problem, init, control, patient=False)
@@ -45,22 +52,13 @@ class Auto(Method):
         left = fit.iterations if control.spent is None else fit.iterations + control.spent
         has_time = left < (MAX_ITER if control.max_iter is None else control.max_iter)
         stalled = (fit.status == Status.MAX_ITER) & has_time
-        index = (stalled | (_in_doubt(problem, fit) & has_time)).nonzero()[:, 0]
+        index = (stalled | (_may_be_local(problem, fit) & has_time)).nonzero()[:, 0]
         if not len(index):
             return fit
         return _second_opinion(problem, fit, index, stalled[index], control)
 
 
-METHODS: dict[str, Method] = {
-    "auto": Auto(),
-    "als": ALS(),
-    "ale": ALE(),
-    "adls": ADLS(),
-    "gauss_newton": GaussNewton(),
-}
-
-
-@dataclass
+@dataclass(kw_only=True)
 class _WatchedState(SweepState):
     """`recent` (B, window) holds the last sweeps' movements, oldest first."""
 
@@ -70,11 +68,15 @@ class _WatchedState(SweepState):
 
 def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, patient: bool) -> Solution:
     """Over-relaxed ALS. Unless `patient`, a problem whose sweeps have stopped paying ends early."""
-    als, control = ALS(), control.for_ridge(problem)
+    als, control = ALS(), control.for_model(problem.model)
 
     def step(problem: Problem, state: _WatchedState) -> _WatchedState:
         assert state.prior is not None
-        new = als.step(problem, state, best_relaxation(state.prior.freedoms(problem), problem.misfit.count))
+        new = als.step(
+            problem,
+            state,
+            best_relaxation(state.prior.degrees_of_freedom(problem.misfit, problem.rank), problem.misfit.count),
+        )
         far = new.moved > 10 * control.threshold(problem.relative(new.loss), new.left.dtype)
         stalled = far & (new.moved > _PROGRESS * state.recent[:, 0])
         if problem.ridge is None:  # what is slow may be the prior, which Gauss-Newton steps learn no faster
@@ -91,15 +93,16 @@ def _searchable(problem: Problem) -> Tensor:
     """Whether a lower residual would mean a better fit, and the search is affordable."""
     count = problem.misfit.count
     affordable = count * problem.rank**3 <= _SEARCH_BUDGET
-    return (count > 1.1 * problem.freedom()) & (affordable | (problem.ridge is not None))
+    return (count > 1.1 * problem.degrees_of_freedom()) & (affordable | (problem.ridge is not None))
 
 
-def _in_doubt(problem: Problem, fit: Solution) -> Tensor:
+def _may_be_local(problem: Problem, fit: Solution) -> Tensor:
     """Whether what the sweeps left unexplained may not be noise."""
     count = problem.misfit.count
-    scarce = count < _SCARCE * problem.freedom()
-    if isinstance(fit.prior, LearnedPrior):  # weak columns may have been taken for noise
-        scarce |= (count < 1.5 * _SCARCE * problem.freedom()) & (fit.prior.survivors(problem) < problem.rank)
+    scarce = count < _SCARCE * problem.degrees_of_freedom()
+    supported = None if fit.prior is None else fit.prior.supported_rank(problem.misfit)
+    if supported is not None:  # weak columns may have been taken for noise
+        scarce |= (count < 1.5 * _SCARCE * problem.degrees_of_freedom()) & (supported < problem.rank)
     inexact = ~problem.is_exact(fit.history[:, -1])
     return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
 
@@ -117,7 +120,7 @@ def _second_opinion(problem: Problem, fit: Solution, index: Tensor, stalled: Ten
         if mine.prior.deviation is None:
             better &= gauss_newton.objective(part, found.factors) < 0.999 * gauss_newton.objective(part, mine.factors)
         else:  # an unregularised fit always leaves less, so it must leave far less
-            better &= found.loss < 0.1 * mine.prior.deviation**2 * (part.misfit.count - part.freedom())
+            better &= found.loss < 0.1 * mine.prior.deviation**2 * (part.misfit.count - part.degrees_of_freedom())
         state = choose(better, found, state)
     keep = (better | stalled).nonzero()[:, 0]
     if not len(keep):

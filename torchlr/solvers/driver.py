@@ -9,16 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.core.status import Status
 from torchlr.linalg.batches import Tree, choose, merge, select
 from torchlr.linalg.factors import Factors
 from torchlr.linalg.host import Watch
-from torchlr.solvers.priors import Prior
-from torchlr.solvers.problem import Problem
-from torchlr.solvers.solution import Solution, Status
-from torchlr.structures import Linear
+from torchlr.model.model import Model
+from torchlr.model.priors import PriorState
+from torchlr.model.problem import Problem
+from torchlr.solvers.solution import Solution
+
+_RESIDUAL_TOL, _LEARNED_RESIDUAL_TOL = 1e-4, 1e-3  # of the residual: such steps are lost in the estimate's own error
+_PRECISION_FLOOR = {torch.float32: 2e-6, torch.float64: 1e-11}  # changes that rounding lets a sweep get below
 
 
-@dataclass
+@dataclass(kw_only=True)
 class State:
     """What every method carries from step to step. Methods add fields; each tensor leads with the batch.
 
@@ -31,7 +35,7 @@ class State:
     right: Tensor
     loss: Tensor
     change: Tensor
-    prior: Prior | None
+    prior: PriorState | None
 
     @property
     def factors(self) -> Factors:
@@ -56,31 +60,30 @@ class Monitor:
         return tree
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Control:
     """The caller's limits.
 
     A problem has converged when its relative change is at most `tol`. With `tol=None` that is a precision floor, or
-    `leeway` times the relative residual if that is larger: steps far below the noise change nothing that matters.
+    `residual_tol` times the relative residual if that is larger: steps far below the noise change nothing that matters.
     """
 
     tol: float | None = None
     max_iter: int | None = None
     monitor: Monitor = field(default_factory=Monitor)
-    leeway: float = 1e-4
+    residual_tol: float = _RESIDUAL_TOL
     view: Callable[[Solution], Solution] | None = lambda solution: solution
     """Turns a run's solution into that of the whole solve; None for a run that the caller does not see."""
     spent: Tensor | None = None
     """(B,) iterations that earlier runs took from `max_iter`."""
 
-    def inner(self, max_iter: int, tol: float | None = None, leeway: float = 1e-4) -> "Control":
+    def inner(self, max_iter: int, tol: float | None = None, residual_tol: float = _RESIDUAL_TOL) -> "Control":
         """For a run that is part of a start or a search: neither counted nor shown to the callback."""
-        return Control(tol, max_iter, self.monitor, leeway, None)
+        return Control(tol=tol, max_iter=max_iter, monitor=self.monitor, residual_tol=residual_tol, view=None)
 
-    def for_ridge(self, problem: Problem) -> "Control":
-        """With more leeway where the prior is learned: it goes on drifting long after the fit has settled."""
-        learned = problem.ridge is None and not isinstance(problem.structure, Linear)
-        return replace(self, leeway=max(self.leeway, 1e-3)) if learned else self
+    def for_model(self, model: Model) -> "Control":
+        """Looser where the prior is learned: it goes on drifting long after the fit has settled."""
+        return replace(self, residual_tol=max(self.residual_tol, _LEARNED_RESIDUAL_TOL)) if model.learns_prior else self
 
     def following(self, earlier: Solution, index: Tensor) -> "Control":
         """For a run that goes on with the problems at `index` of an earlier one. `view` then joins the two."""
@@ -97,7 +100,7 @@ class Control:
         """The change at which a problem with this relative residual has converged."""
         if self.tol is not None:
             return torch.full_like(residual, self.tol)
-        return (self.leeway * residual).clamp(min=1e-11 if dtype.to_real() == torch.float64 else 2e-6)
+        return (self.residual_tol * residual).clamp(min=_PRECISION_FLOOR[dtype.to_real()])
 
 
 class Method(ABC):
@@ -111,7 +114,7 @@ class Method(ABC):
 S = TypeVar("S", bound=State)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Run:
     state: State
     status: Tensor
@@ -138,7 +141,14 @@ def iterate(
     max_iter = max_iter if control.max_iter is None else control.max_iter
     zeros = torch.zeros_like(state.loss, dtype=torch.int64)
     budget = max_iter - (zeros if control.spent is None else control.spent)
-    run = whole = _Run(state, zeros + int(Status.MAX_ITER), zeros, budget, budget > 0, problem.relative(state.loss))
+    run = whole = _Run(
+        state=state,
+        status=zeros + int(Status.MAX_ITER),
+        iterations=zeros,
+        budget=budget,
+        active=budget > 0,
+        residual=problem.relative(state.loss),
+    )
     index: Tensor | None = None
     history: list[Tensor] = []
     watch = Watch()
@@ -148,9 +158,17 @@ def iterate(
 
     def solution(final: _Run) -> Solution:
         past = torch.stack(history, -1) if history else final.residual.new_zeros(len(final.residual), 0)
-        return Solution(*final.state.factors, final.status, final.iterations, past.detach(), final.state.prior)
+        return Solution(
+            left=final.state.left,
+            right=final.state.right,
+            status=final.status,
+            iterations=final.iterations,
+            history=past.detach(),
+            prior=final.state.prior,
+        )
 
     for _ in range(0 if control.monitor.stopped else max_iter):
+        problem = problem.reweighted(run.state.factors)
         run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]
         run = control.monitor.agreed(run)
         history.append(run.residual if index is None else (history[-1].index_copy(0, index, run.residual)))
@@ -187,4 +205,5 @@ def _advance(run: _Run, new: State, problem: Problem, control: Control, give_up:
     if give_up is not None:
         active = active & ~give_up(new)
     residual = torch.where(accepted, residual, run.residual)
-    return _Run(choose(accepted, new, run.state), status, iterations, run.budget, active, residual)
+    state = choose(accepted, new, run.state)
+    return replace(run, state=state, status=status, iterations=iterations, active=active, residual=residual)

@@ -8,30 +8,30 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.batches import choose, merge
-from torchlr.linalg.factors import Factors, column_power, gaussian, ratio, relative_change
-from torchlr.solvers import poles, trials
+from torchlr.linalg.factors import Factors, column_power, gaussian, ratio, rebased, relative_change
+from torchlr.model.priors import Ridge
+from torchlr.model.problem import Problem
+from torchlr.solvers import trials
 from torchlr.solvers.als import UsesCG
 from torchlr.solvers.driver import Control, State, iterate, unknown
-from torchlr.solvers.priors import Ridge, rebased, starting_prior
-from torchlr.solvers.problem import Problem
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
-from torchlr.structures import Hankel, PositiveSemidefinite
 from torchlr.structures.psd import hermitian_part
 
 MAX_ITER = 300
-_HEAT, _COOLING = 0.5, 0.9  # the ridge during growth, in largest singular values of the residual; its fall in a step
-_STAGES, _STAGE_STEPS, _LAST_STAGE_STEPS = 8, 10, 80
-_RESTARTS, _RESTART_STEPS = 12, 200
-_REGROWTHS, _VERY_SCARCE = 2, 1.6  # measurements for each degree of freedom
+# While the rank grows, the ridge starts at this share of the residual's largest singular value, and falls each step.
+_FIRST_ANNEALING, _COOLING = 0.5, 0.9
+_STAGES, _STAGE_STEPS, _LAST_STAGE_STEPS = 8, 10, 80  # an early stage only has to point the next one the right way
+_RESTARTS, _RESTART_STEPS = 12, 200  # enough to find the best known minima of the tracking problems in every seed
+_REGROWTHS, _VERY_SCARCE = 2, 1.6  # below this many measurements a degree of freedom, a column may settle on a few rows
 
 
-@dataclass
+@dataclass(kw_only=True)
 class DampedState(State):
-    """`damping` (B,) is relative to the mean curvature; `heat` (B,) sets the ridge during growth."""
+    """`damping` (B,) is relative to the mean curvature; `annealing` (B,) sets the ridge during growth."""
 
     damping: Tensor
-    heat: Tensor
+    annealing: Tensor
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,17 +39,13 @@ class GaussNewton(UsesCG):
     """Steps in both factors at once; for a Hankel or Toeplitz X, in its poles."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        if isinstance(problem.structure, Hankel):
-            return poles.solve(problem, init, control)
-        if problem.structure is not None and not _is_psd(problem):
-            raise ValueError('method="gauss_newton" does not handle a structure of your own; use "adls"')
         factors = self.search(problem, control) if init is None else init
         return self.finish(problem, start(problem, factors), control)
 
     def finish(self, problem: Problem, state: DampedState, control: Control) -> Solution:
         """Minimise the problem's own objective from `state`."""
         step = partial(self.step, _trial_for(problem))
-        return iterate(step, problem, state, control.for_ridge(problem), MAX_ITER)[0]
+        return iterate(step, problem, state, control.for_model(problem.model), MAX_ITER)[0]
 
     def search(self, problem: Problem, control: Control) -> Factors:
         """A start in the basin of the best minimum."""
@@ -62,18 +58,20 @@ class GaussNewton(UsesCG):
         first = width = 0 if factors is None else factors[0].shape[-1]
         stages = min(problem.rank - first, _STAGES)
         for rank in (first + (problem.rank - first) * (stage + 1) // stages for stage in range(stages)):
-            stage = replace(problem, rank=rank, ridge=torch.zeros_like(problem.scale))
-            spare = min(2, problem.shape[0] - rank) if _is_psd(problem) else 0  # the largest may be negative
+            stage = replace(problem.with_model(prior=Ridge(torch.zeros_like(problem.scale))), rank=rank)
+            spare = min(2, problem.shape[0] - rank) if problem.model.symmetric else 0  # the largest may be negative
             state = start(stage, extended(stage, factors, rank - width + spare))
             steps = _LAST_STAGE_STEPS if rank == problem.rank else _STAGE_STEPS
-            factors = iterate(self._cooling_step, stage, state, control.inner(steps, leeway=1e-3), steps)[0].factors
+            factors = iterate(self._annealing_step, stage, state, control.inner(steps, residual_tol=1e-3), steps)[
+                0
+            ].factors
             width = rank
         assert factors is not None
         return factors
 
     def _regrow(self, problem: Problem, factors: Factors, control: Control) -> Factors:
         """With very few measurements the weakest column may settle on a few rows: grow the last two afresh."""
-        scarce, kept = problem.misfit.count < _VERY_SCARCE * problem.freedom(), max(problem.rank - 2, 0)
+        scarce, kept = problem.misfit.count < _VERY_SCARCE * problem.degrees_of_freedom(), max(problem.rank - 2, 0)
         for attempt in range(1, _REGROWTHS + 1):
             loss = problem.misfit.loss(factors)
             index = (scarce & ~problem.is_exact(problem.relative(loss))).nonzero()[:, 0]
@@ -86,15 +84,19 @@ class GaussNewton(UsesCG):
             factors = merge(factors, index[better], (found[0][better], found[1][better]))
         return factors
 
-    def _cooling_step(self, problem: Problem, state: DampedState) -> DampedState:
-        energy = problem.misfit.energy
-        edge = (energy[0].mean(-1) * energy[1].mean(-1)) ** 0.25 * ratio(state.loss, problem.misfit.count).sqrt()
-        state = replace(state, prior=Ridge.of(problem, state.heat * edge), heat=_COOLING * state.heat)
-        return self.step(trials.tied if _is_psd(problem) else trials.joint, problem, state)
+    def _annealing_step(self, problem: Problem, state: DampedState) -> DampedState:
+        weight_sums = problem.misfit.weight_sums
+        edge = (weight_sums[0].mean(-1) * weight_sums[1].mean(-1)) ** 0.25 * ratio(
+            state.loss, problem.misfit.count
+        ).sqrt()
+        state = replace(
+            state, prior=Ridge((state.annealing * edge).to(problem.scale.dtype)), annealing=_COOLING * state.annealing
+        )
+        return self.step(trials.symmetric if problem.model.symmetric else trials.joint, problem, state)
 
     def _restart(self, problem: Problem, factors: Factors, control: Control) -> Factors:
         """Try random starts until the best minimum is exact or has been found twice (Hong and Fitzgibbon, 2015)."""
-        inner = control.inner(_RESTART_STEPS, leeway=1e-3)
+        inner = control.inner(_RESTART_STEPS, residual_tol=1e-3)
         best = self.finish(problem, start(problem, factors), inner).factors
         lowest = objective(problem, best)
         index = (~problem.is_exact(problem.relative(lowest))).nonzero()[:, 0]
@@ -134,24 +136,33 @@ class GaussNewton(UsesCG):
         factors, loss = choose(accept, (trial, loss), (factors, near.loss))
         basis, prior = prior.update(misfit, factors, loss)
         factors = rebased(factors, basis)
-        if propose is trials.tied:
+        if propose is trials.symmetric:
             left = (factors[0] + factors[1].conj()) / 2
             factors = left, left.conj().resolve_conj()
         change = torch.where(accept, change, torch.inf)
-        return DampedState(*factors, loss, change, prior, (state.damping * factor).clamp(1e-15, 1e15), state.heat)
+        damping = (state.damping * factor).clamp(1e-15, 1e15)
+        return replace(state, left=factors[0], right=factors[1], loss=loss, change=change, prior=prior, damping=damping)
 
 
 def start(problem: Problem, factors: Factors) -> DampedState:
     """The state at these factors. For a p.s.d. X they may be wider than the rank."""
-    if _is_psd(problem):
+    if problem.model.symmetric:
         values, vectors = hermitian_part(factors)
         least = 1e-3 * values[:, problem.rank - 1 :].abs().amax(-1, keepdim=True)  # a zero column would never move
         root = vectors[..., : problem.rank] * torch.maximum(values[:, : problem.rank], least).sqrt()[:, None]
         factors = root, root.conj().resolve_conj()
     loss = problem.misfit.loss(factors)
-    factors, prior = starting_prior(problem, factors, loss, tied=_is_psd(problem))
+    factors, prior = problem.start_prior(factors, loss, symmetric=problem.model.symmetric)
     damping = 1e-6 if _trial_for(problem) is trials.projected else 1e-2
-    return DampedState(*factors, loss, unknown(problem), prior, *(torch.full_like(loss, x) for x in (damping, _HEAT)))
+    return DampedState(
+        left=factors[0],
+        right=factors[1],
+        loss=loss,
+        change=unknown(problem),
+        prior=prior,
+        damping=torch.full_like(loss, damping),
+        annealing=torch.full_like(loss, _FIRST_ANNEALING),
+    )
 
 
 def objective(problem: Problem, factors: Factors) -> Tensor:
@@ -161,13 +172,9 @@ def objective(problem: Problem, factors: Factors) -> Tensor:
     return problem.misfit.loss(factors) + problem.ridge * norms
 
 
-def _is_psd(problem: Problem) -> bool:
-    return isinstance(problem.structure, PositiveSemidefinite)
-
-
 def _trial_for(problem: Problem) -> Callable[..., trials.Trial]:
-    if _is_psd(problem):
-        return trials.tied
+    if problem.model.symmetric:
+        return trials.symmetric
     # A learned prior already smooths out the valleys that variable projection is for.
     fixed = problem.ridge is not None
     return trials.projected if fixed and trials.affords_projection(problem.misfit, problem.rank) else trials.joint

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchlr.backends.misfit import Accuracy
+from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import per_problem
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.factors import Factors, power, ratio
 from torchlr.linalg.svd import truncated_svd
-from torchlr.operators.misfit import Accuracy, Penalty
-from torchlr.solvers.problem import Problem
-from torchlr.structures import Linear
+from torchlr.model.problem import Problem
 
 
 def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors:
@@ -22,14 +22,14 @@ def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors
         left, right = torch.cat([factors[0], left], -1), torch.cat([factors[1], right], -1)
     # As if half of the residual were noise: a row with few measurements then stays near where it was.
     weight = power(right).mean(1, keepdim=True) * (columns / 2)
-    pull = left[:, :1] if factors is None else weight * left
-    return misfit.solve(0, (left, right), Penalty(weight, pull), Accuracy(0.1, 3))[0], right
+    linear = left[:, :1] if factors is None else weight * left
+    return misfit.solve(0, (left, right), Penalty(precision=weight, linear=linear), Accuracy(0.1, 3))[0], right
 
 
 def least_squares_parameters(problem: Problem) -> Tensor:
     """The paper's h0: the structure's best fit to y with no rank constraint; of several, the least in norm."""
-    structure, design = problem.structure, problem.parameter_map
-    assert isinstance(structure, Linear)
+    structure, design = problem.model.linear, problem.parameter_map
+    assert structure is not None
     target = design.adjoint(problem.y[:, None])
 
     def normal(h: Tensor) -> Tensor:
@@ -51,8 +51,8 @@ def rescaled(problem: Problem, factors: Factors) -> Factors:
 
 def spectral(problem: Problem) -> Factors:
     """The truncated SVD of S(h0) for a linear structure, else of A*(y); for sampled entries, a robust form of it."""
-    structure = problem.structure
-    if isinstance(structure, Linear):
+    structure = problem.model.linear
+    if structure is not None:
         matrix = structure.matrix(least_squares_parameters(problem))
     elif problem.misfit.splits_by_row:
         return extended(problem, None, problem.rank)

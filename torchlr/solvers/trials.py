@@ -1,13 +1,15 @@
-"""Three ways to take a damped Gauss-Newton step: in both factors, in one tied factor, and by variable projection."""
+"""Three ways to take a damped Gauss-Newton step: in both factors, in one of L L^H, and by variable projection."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchlr.backends.misfit import Accuracy, Linearised, Misfit
+from torchlr.backends.penalty import Penalty
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.factors import Factors, cholesky, column_power, double, identity, inverse, outer, ratio, with_side
-from torchlr.operators.misfit import Accuracy, Linearised, Misfit, Penalty
 
 Penalties = tuple[Penalty, Penalty]
 Trial = tuple[Factors, Tensor]
@@ -17,7 +19,7 @@ Trial = tuple[Factors, Tensor]
 def _mean_curvature(misfit: Misfit, side: int, factors: Factors) -> Tensor:
     """(B, 1, r): the diagonal of an average row's normal matrix."""
     fixed = factors[1 - side]
-    return (misfit.energy[side].mean(-1, keepdim=True) * column_power(fixed) / fixed.shape[1])[:, None]
+    return (misfit.weight_sums[side].mean(-1, keepdim=True) * column_power(fixed) / fixed.shape[1])[:, None]
 
 
 def _damped(misfit: Misfit, factors: Factors, penalties: Penalties, damping: Tensor) -> list[Penalty]:
@@ -53,13 +55,15 @@ def joint(
     return (factors[0] + left, factors[1] + right), fall
 
 
-def tied(
+def symmetric(
     misfit: Misfit, near: Linearised, factors: Factors, penalties: Penalties, damping: Tensor, accuracy: Accuracy
 ) -> Trial:
     """CG on L alone, for X = L L^H."""
     damped, descents = _damped(misfit, factors, penalties, damping), _descents(near, factors, penalties)
-    energy = (misfit.energy[0] + misfit.energy[1])[..., None]
-    scale = energy * column_power(factors[0])[:, None] / energy.shape[1] + damped[0].diagonal + damped[1].diagonal
+    weight_sums = (misfit.weight_sums[0] + misfit.weight_sums[1])[..., None]
+    scale = (
+        weight_sums * column_power(factors[0])[:, None] / weight_sums.shape[1] + damped[0].diagonal + damped[1].diagonal
+    )
     scale = scale + torch.finfo(scale.dtype).eps * scale.amax(-1, keepdim=True)
 
     def normal(x: Tensor) -> Tensor:
@@ -75,7 +79,9 @@ def affords_projection(misfit: Misfit, rank: int) -> bool:
     """Whether the entries are sampled, and the shorter factor's reduced system is small enough to factorise."""
     short, long = sorted(misfit.operator.shape)
     size = long * short**2
-    return misfit.affords_blocks(rank) and short * rank <= 1500 and size <= 2**24 and len(misfit.y) * size <= 2**26
+    return (
+        misfit.affords_row_matrices(rank) and short * rank <= 1500 and size <= 2**24 and len(misfit.y) * size <= 2**26
+    )
 
 
 def projected(
@@ -86,6 +92,7 @@ def projected(
     Nearly undamped steps of this kind leave the shallow valleys of banded sampling patterns, where ALS and joint
     steps crawl. Their systems are too ill-conditioned for CG, so the Schur complement is formed and factorised.
     """
+    assert isinstance(misfit, SampledMisfit)
     kept = int(factors[1].shape[1] < factors[0].shape[1])
     gone = 1 - kept
     own, other, (n, rank) = double(factors[kept]), double(factors[gone]), factors[kept].shape[1:]

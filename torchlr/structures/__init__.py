@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from torchlr.checks import check_choice
+from torchlr.core.checks import check_choice
 from torchlr.structures.base import Linear, Structure
 from torchlr.structures.basis import LinearStructure
 from torchlr.structures.hankel import Hankel

@@ -12,6 +12,16 @@ class Structure(ABC):
     """A set of matrices that can be projected on. Tensors lead with one batch dimension."""
 
     name: str
+    kind: str
+    """Its row in the table of methods, in `api.routing`."""
+    counts_exactly = False
+    symmetric = False
+    """Whether X = L L^H, so that one factor is all there is to fit."""
+
+    @property
+    def linear(self) -> "Linear | None":
+        """The map from parameters to matrices, where the set is a subspace."""
+        return None
 
     @abstractmethod
     def prepared(self, shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> "Structure":
@@ -24,9 +34,10 @@ class Structure(ABC):
         X in the caller's units is `scale` (B,) times that product, which matters to sets that are not cones.
         """
 
-    def freedom(self, shape: tuple[int, int], rank: int, dtype: torch.dtype) -> float | None:
-        """How many scalars of `dtype` fix a member of this rank, where that is known."""
-        return None
+    def degrees_of_freedom(self, shape: tuple[int, int], rank: Tensor, dtype: torch.dtype) -> Tensor:
+        """How many scalars of `dtype` fix a member of each rank; an upper bound, unless `counts_exactly`."""
+        plain = rank * (sum(shape) - rank)
+        return plain if self.linear is None else plain.clamp(max=self.linear.size)
 
     def finish(self, factors: Factors) -> Factors:
         """The factors to hand to the caller."""
@@ -37,6 +48,13 @@ class Linear(Structure):
     """The matrices S(h) for parameters h of length `size`."""
 
     size: int
+    kind = "linear"
+    is_sequence = False
+    """Whether the parameters are the samples of a series."""
+
+    @property
+    def linear(self) -> "Linear":
+        return self
 
     @abstractmethod
     def sums(self, factors: Factors) -> Tensor:

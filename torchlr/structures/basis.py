@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, check_finite, check_memory
+from torchlr.core.checks import as_tensor, check_finite
+from torchlr.core.memory import check_memory
 from torchlr.linalg.entries import Pattern, is_sparse, sample, stored_entries
 from torchlr.linalg.factors import Factors, Implicit, diagonal, double
 from torchlr.structures.base import Linear

@@ -19,6 +19,8 @@ def _fast_length(size: int) -> int:
 class Hankel(Linear):
     """X[i, j] = h[i + j]. With `toeplitz`, the columns are reversed: X[i, j] = h[i - j + n2 - 1]."""
 
+    kind = "sequence"
+    is_sequence = counts_exactly = True
     shape: tuple[int, int]
     lengths: Tensor
     """How many entries each element of h fills: the diagonal of S^H S."""
@@ -34,8 +36,8 @@ class Hankel(Linear):
         ready.lengths = torch.minimum(rising, rising.flip(0)).clamp(max=min(shape)).to(dtype.to_real())
         return ready
 
-    def freedom(self, shape: tuple[int, int], rank: int, dtype: torch.dtype) -> float:
-        return min(2 * rank, sum(shape) - 1)
+    def degrees_of_freedom(self, shape: tuple[int, int], rank: Tensor, dtype: torch.dtype) -> Tensor:
+        return (2 * rank).clamp(max=sum(shape) - 1)
 
     def positions(self, rows: Tensor, cols: Tensor) -> Tensor:
         return rows.long() + (self.shape[1] - 1 - cols if self.toeplitz else cols)

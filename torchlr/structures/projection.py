@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlr.checks import as_tensor, check_memory
+from torchlr.core.checks import as_tensor
+from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Factors, Implicit, implicit
 from torchlr.structures.base import Structure
 
@@ -16,7 +17,7 @@ class Projection(Structure):
     `project` takes one dense (n1, n2) matrix, in the units of X, and returns the closest member of the set.
     """
 
-    name = "projection"
+    name = kind = "projection"
 
     def __init__(self, project: Callable[[Tensor], Tensor]) -> None:
         if not callable(project):

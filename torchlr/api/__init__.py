@@ -1,0 +1,1 @@
+"""The entry points, and the path from their arguments to a result."""

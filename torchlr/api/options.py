@@ -1,0 +1,88 @@
+"""The arguments that every entry point shares."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Literal
+
+import torch
+
+from torchlr.api.routing import METHODS
+from torchlr.core.checks import as_count, as_number, as_tensor, check_choice
+from torchlr.results.result import Result
+from torchlr.solvers.driver import Method
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """Save the fit to `path` at most `every` so many seconds, and at the end; resume from it if it exists."""
+
+    path: str | os.PathLike[str]
+    every: float = 60.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a path or a torchlr.Checkpoint, but is {self.path!r}")
+        as_number(self.every, "every")
+        if not os.path.isdir(os.path.dirname(os.path.abspath(self.path))):
+            raise ValueError(f"the folder of the checkpoint {self.path} does not exist; create it")
+
+
+Rank = int | Literal["auto"]
+Ridge = float | torch.Tensor | Literal["auto"]
+Callback = Callable[[Result], Any]
+Gradient = Literal["auto", "implicit", "unrolled"]
+CheckpointPath = str | os.PathLike[str] | Checkpoint
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments that every entry point shares, as the caller gave them (docs/reference.md)."""
+
+    rank: Any
+    ridge: Any
+    method: Any = "auto"
+    init: Any = None
+    tol: Any = None
+    max_iter: Any = None
+    seed: Any = 0
+    progress: bool | None = None
+    callback: Callable[[Result], Any] | None = None
+    checkpoint: Any = None
+    gradient: Any = "auto"
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """Those among an entry point's `locals()`."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
+
+    def checked(self, shape: tuple[int, int]) -> "Options":
+        """With `rank`, `ridge` and `method` None where they are "auto"; any other method is a settings object."""
+        rank, ridge, method = self.rank, self.ridge, self.method
+        if isinstance(rank, str):
+            check_choice(rank, "rank, unless it is an integer,", ("auto",))
+            rank = None
+        elif (rank := as_count(rank, "rank")) > min(shape):
+            raise ValueError(f"rank {rank} cannot fit a {shape[0]} x {shape[1]} matrix; use at most {min(shape)}")
+        if isinstance(ridge, str):
+            check_choice(ridge, "ridge, unless it is a number,", ("auto",))
+            ridge = None
+        else:
+            ridge = as_tensor(ridge, "ridge")
+            if ridge.is_complex() or not bool((ridge.isfinite() & (ridge >= 0)).all()):
+                raise ValueError(f'ridge must be "auto", or finite and not negative, but is {self.ridge}')
+        if not isinstance(method, Method):
+            check_choice(method, "method, unless it is a settings object such as torchlr.ADLS(),", tuple(METHODS))
+            method = METHODS[method]
+        check_choice(self.gradient, "gradient", ("auto", "implicit", "unrolled"))
+        plain = self.checkpoint is None or isinstance(self.checkpoint, Checkpoint)
+        return replace(
+            self,
+            rank=rank,
+            ridge=ridge,
+            method=method,
+            tol=None if self.tol is None else as_number(self.tol, "tol"),
+            max_iter=None if self.max_iter is None else as_count(self.max_iter, "max_iter", 0),
+            seed=as_count(self.seed, "seed", 0),
+            checkpoint=self.checkpoint if plain else Checkpoint(self.checkpoint),
+        )

@@ -1,0 +1,144 @@
+"""One solve, from checked data and the caller's options to a result."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchlr.api import routing
+from torchlr.api.checkpoints import Checkpointer
+from torchlr.api.compaction import Compaction
+from torchlr.api.monitor import Observer
+from torchlr.api.options import Options
+from torchlr.api.warm_start import init_parts, initial_factors
+from torchlr.backends.choose import bind
+from torchlr.core.checks import broadcast
+from torchlr.core.memory import check_memory
+from torchlr.core.status import Status
+from torchlr.gradients import unrolled
+from torchlr.gradients.guards import refuse_forward_mode
+from torchlr.gradients.implicit import attach
+from torchlr.linalg.batches import flatten
+from torchlr.linalg.factors import Factors
+from torchlr.model.learned_prior import LearnedPrior
+from torchlr.model.model import Model
+from torchlr.model.priors import Prior, Ridge
+from torchlr.model.problem import Problem, build_problem
+from torchlr.operators.base import Operator
+from torchlr.operators.whitened import Whitener
+from torchlr.results.diagnosis import Finding, diagnose, status_of, warn_of
+from torchlr.results.report import report
+from torchlr.results.result import Result
+from torchlr.solvers.driver import Control
+from torchlr.solvers.solution import Solution
+from torchlr.structures import Structure
+
+
+def run(
+    operator: Operator,
+    y: Tensor,
+    whitener: Whitener | None,
+    structure: Structure | None,
+    batch: tuple[int, ...],
+    options: Options,
+    checkpointer: Callable[[Options, Problem, Compaction], Checkpointer] = Checkpointer,
+    observing: Callable[..., Observer] = Observer,
+) -> Result:
+    """Solve for measurements y (B, m) of a prepared operator and structure."""
+    options = options.checked(operator.shape)
+    size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
+    check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
+    model = Model(prior=_prior(options.ridge, batch, y.device), noise=whitener, structure=structure)
+    compaction = Compaction.of(operator, model, options.rank or 1)
+    problem = build_problem(compaction.operator(operator), y, model, rank=options.rank or 1, seed=options.seed)
+
+    traced = _is_traced(problem)
+    gradient = options.gradient if traced or options.gradient != "auto" else None
+    plan = routing.plan(problem, options.method, any_rank=options.rank is None, gradient=gradient)
+    unrolling = gradient is not None and plan.minimum is None
+    if unrolling:
+        _check_unrollable(options)
+        traced = traced or (torch.is_grad_enabled() and any(part.requires_grad for part in init_parts(options.init)))
+    if traced:
+        problem = unrolled.recorded(problem) if unrolling else _unrecorded(problem)
+
+    def present(fit: Solution, final: bool = False, loss: Tensor | None = None) -> Result:
+        return compaction.result(report(problem, fit, batch, final=final, loss=loss), model.learns_prior)
+
+    def diagnosed(fit: Solution) -> tuple[Solution, list[Finding]]:
+        findings = diagnose(problem, fit, compaction.expanded)
+        return replace(fit, rank=fit.ranks, status=status_of(fit.status, findings)), findings
+
+    saver = None if options.checkpoint is None else checkpointer(options, problem, compaction)
+    saved = None if saver is None else saver.resume()
+    snapshot = torch.no_grad()(lambda fit: present(diagnosed(fit)[0]))
+    observer = observing(snapshot, options.progress, options.callback, saver)
+    control = _resumed(Control(tol=options.tol, max_iter=options.max_iter, monitor=observer), saved)
+    try:
+        with torch.set_grad_enabled(traced and unrolling):
+            init = initial_factors(saved or options.init, problem, batch, options, compaction)
+            solution = _solve(plan, problem, init, control)
+    finally:
+        observer.close()
+
+    assert control.view is not None
+    (solution, findings), loss = diagnosed(control.view(solution)), None
+    if traced and plan.minimum is not None:
+        solution, loss = attach(plan.minimum, problem, solution)
+    with torch.set_grad_enabled(traced):
+        result = present(solution, final=True, loss=loss)
+    if saver is not None:
+        saver.save(result)
+    # With tol=0 the caller asked for exactly max_iter iterations.
+    warn_of([finding for finding in findings if options.tol != 0 or finding.flag != Status.MAX_ITER])
+    return result
+
+
+def _prior(ridge: Tensor | None, batch: tuple[int, ...], device: torch.device) -> Prior:
+    if ridge is None:
+        return LearnedPrior()
+    if broadcast("ridge and the batch", ridge.shape, batch) != batch:
+        raise ValueError(f"ridge has shape {tuple(ridge.shape)}, which does not broadcast to the batch {batch}")
+    return Ridge(flatten(ridge.to(device), batch, 0))
+
+
+def _solve(plan: routing.Plan, problem: Problem, init: Factors | None, control: Control) -> Solution:
+    if plan.rank_search is not None:
+        return plan.rank_search(plan.method, problem, init, control)
+    if torch.is_grad_enabled():
+        return unrolled.solve(plan.method, problem, init, control)
+    return plan.method.solve(problem, init, control)
+
+
+def _resumed(control: Control, saved: Result | None) -> Control:
+    """The control that counts a checkpoint's iterations as spent."""
+    if saved is None:
+        return control
+    spent = saved.iterations.flatten()
+    history = saved.history.reshape(len(spent), saved.history.shape[-1]).double()
+    return replace(control, spent=spent, view=lambda fit: fit.after(spent, history))
+
+
+def _is_traced(problem: Problem) -> bool:
+    """Whether autograd follows any of the problem's tensors."""
+    tensors = problem.y, problem.ridge, problem.noise_scale, problem.operator.gradient_probe(problem.y)
+    refuse_forward_mode(*tensors)
+    return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in tensors)
+
+
+def _check_unrollable(options: Options) -> None:
+    if options.rank is None or options.checkpoint is not None:
+        raise ValueError(
+            'this solve is differentiated by unrolling, which cannot follow rank="auto" or resume from a checkpoint; '
+            "give an integer rank and no checkpoint, or solve under torch.no_grad()"
+        )
+
+
+def _unrecorded(problem: Problem) -> Problem:
+    """The problem with the steps of a solve that autograd does not see, which may be compiled."""
+    with torch.no_grad():
+        misfit = bind(problem.operator, problem.y)
+    if "weight_sums" in vars(problem.misfit):
+        misfit.weight_sums = problem.misfit.weight_sums
+    return replace(problem, misfit=misfit)

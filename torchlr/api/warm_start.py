@@ -1,0 +1,65 @@
+"""The argument `init`, as factors that a method can start from."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from torchlr.api.compaction import Compaction
+from torchlr.api.options import Options
+from torchlr.core.checks import as_tensor, broadcast, check_finite
+from torchlr.gradients.guards import refuse_forward_mode
+from torchlr.linalg.batches import flatten
+from torchlr.linalg.factors import Factors, implicit
+from torchlr.linalg.svd import truncated_svd
+from torchlr.model.problem import Problem
+from torchlr.results.result import Result
+from torchlr.solvers.start import extended
+
+
+def init_parts(init: Any) -> list[Tensor]:
+    """The argument `init` as nothing, a matrix or two factors."""
+    if isinstance(init, Result):
+        return [init.left, init.right]
+    is_pair = isinstance(init, tuple | list) and len(init) == 2 and all(hasattr(part, "shape") for part in init)
+    return [] if init is None else [as_tensor(part, "init") for part in (init if is_pair else [init])]
+
+
+def initial_factors(
+    init: Any, problem: Problem, batch: tuple[int, ...], options: Options, compaction: Compaction
+) -> Factors | None:
+    """The argument `init` as factors in the problem's units. Columns that it lacks come from its residual."""
+    if init is None:
+        return None
+    (n1, n2), y, rank = compaction.shape, problem.y, options.rank
+    # A warm start often comes from the last training step, whose graph is gone: follow it only when asked.
+    parts = [part if options.gradient == "unrolled" else part.detach() for part in init_parts(init)]
+    refuse_forward_mode(*parts)
+    is_pair = len(parts) == 2
+    shapes = [tuple(part.shape) for part in parts]
+    inner = shapes[0][-1:]
+    if [shape[-2:] for shape in shapes] != ([(n1, *inner), (*inner, n2)] if is_pair else [(n1, n2)]):
+        raise ValueError(
+            f"init must be a Result, a ({n1}, {n2}) matrix or factors ({n1}, r) and (r, {n2}), but has shape "
+            + " and ".join(map(str, shapes))
+        )
+    if broadcast("init and the batch", batch, *(shape[:-2] for shape in shapes)) != batch:
+        raise ValueError(f"init has shape {shapes[0]}, which does not broadcast to the batch {batch}")
+    for part in parts:
+        check_finite(part, "init")
+        if part.is_complex() and not y.is_complex():
+            raise TypeError("init is complex, but X is real")
+    unit = problem.scale[:, None, None] ** (1 / len(parts))
+    parts = [flatten(part.to(y), batch, 2).expand(math.prod(batch), -1, -1) / unit for part in parts]
+    parts[0] = compaction.restricted(0, parts[0])
+    parts[-1] = compaction.restricted(1, parts[-1], 2)
+    if not is_pair:
+        factors = truncated_svd(implicit(parts[0]), problem.shape, rank or min(*problem.shape, 8), y, problem.seed)
+    else:
+        factors = parts[0].contiguous(), parts[1].mT.contiguous()
+    width = factors[0].shape[-1]
+    if rank is not None and width > rank:
+        raise ValueError(f"init has rank {width}, more than the rank {rank} asked for; truncate it")
+    if not bool(factors[0].any() & factors[1].any()):
+        return None  # zero is a saddle point that no method leaves
+    return factors if rank in (None, width) else extended(problem.conditioned(), factors, rank - width)  # type: ignore[operator]

@@ -1,0 +1,41 @@
+"""The one place where a back end is chosen."""
+
+from functools import singledispatch
+
+import torch
+from torch import Tensor
+
+from torchlr.backends.compiled.misfit import CompiledMisfit
+from torchlr.backends.compiled.sensing import CompiledSparse
+from torchlr.backends.misfit import Misfit
+from torchlr.backends.sampled import SampledMisfit, Size
+from torchlr.operators.base import Operator
+from torchlr.operators.sampling import Sampling
+from torchlr.operators.sparse import Sparse
+
+COMPILE_FROM = 300_000  # entries in all; below this, a whole solve in PyTorch takes about as long as loading Numba
+
+
+@singledispatch
+def bind(operator: Operator, y: Tensor) -> Misfit:
+    """The misfit of a prepared operator to y (B, m), on the fastest back end for them."""
+    return Misfit(accelerated(operator), y)
+
+
+@bind.register
+def bind_entries(operator: Sampling, y: Tensor, size: Size | None = None) -> SampledMisfit:
+    """`size` is that of the whole problem, where these entries are a part of it."""
+    size = size or Size.of(operator)
+    traced = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in (y, operator.weights))
+    if y.device.type == "cpu" and len(y) * size.entries >= COMPILE_FROM and not traced:
+        return CompiledMisfit(operator, y, size, small=size.entries < COMPILE_FROM)
+    return SampledMisfit(operator, y, size)
+
+
+def accelerated(operator: Operator) -> Operator:
+    """The operator with compiled products, where it is one large, real, sparse matrix on the CPU."""
+    inner = operator.innermost
+    if type(inner) is not Sparse or inner.values.device.type != "cpu" or inner.values.is_complex():
+        return operator
+    large = len(inner.values) == 1 and inner.values.shape[1] >= COMPILE_FROM
+    return operator.with_innermost(CompiledSparse(inner)) if large else operator

@@ -1,0 +1,158 @@
+"""The back-end interface: the misfit ||y - A(X)||^2, and all that a solver asks of the measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.backends.penalty import Penalty
+from torchlr.linalg.cg import Map, conjugate_gradient
+from torchlr.linalg.factors import Factors, Implicit, negligible, power, ratio
+from torchlr.linalg.passes import FactorPasses
+from torchlr.linalg.svd import truncated_svd
+from torchlr.operators.base import Operator
+
+
+class Accuracy(NamedTuple):
+    """When CG stops: at this fall of the residual from its warm start, or after this many steps."""
+
+    tol: float
+    steps: int
+
+
+class Linearised(NamedTuple):
+    """The misfit near a pair of factors, with J the derivative of A(X) by them and e = y - A(X)."""
+
+    loss: Tensor
+    descent: Factors
+    """J^H e."""
+    normal: Callable[[Factors], Factors]
+    """J^H J."""
+
+
+def sum_of_squares(v: Tensor) -> Tensor:
+    """||v||^2 along the last dimension, in double precision, with no temporary as long as v."""
+    return torch.stack([power(part).sum(-1) for part in v.split(2**20, -1)]).sum(0, dtype=torch.float64)
+
+
+class Misfit:
+    """An operator bound to its measurements y (B, m), both whitened and normalised.
+
+    The defaults work for any operator. A back end is a subclass with faster steps, which `choose.bind` returns.
+    """
+
+    splits_by_row = False
+    """Whether the rows of a factor are independent given the other."""
+    fused = False
+    """Whether a half-step is a single pass over the entries, and so costs less than a product with the Hessian."""
+    passes = FactorPasses()
+    """The passes over a whole factor that go with these half-steps."""
+
+    def __init__(self, operator: Operator, y: Tensor) -> None:
+        self.operator, self.y = operator, y
+
+    @cached_property
+    def count(self) -> Tensor:
+        """The number of measurements, (B,)."""
+        return self.operator.count(self.y)
+
+    @cached_property
+    def total_power(self) -> Tensor:
+        """||y||^2, (B,)."""
+        return self.squares(self.y)
+
+    @cached_property
+    def weight_sums(self) -> Factors:
+        """For each side, (B, n): in effect, how many measurements fall on each row."""
+        rows, cols = self.operator.weight_sums(self.y)
+        return rows.expand(len(self.y), -1), cols.expand(len(self.y), -1)
+
+    @cached_property
+    def measured_rows(self) -> Factors:
+        """For each side, (B,): how many rows any measurement touches. The others are no part of the problem."""
+        rows, cols = ((sums > 0).sum(-1).double() for sums in self.weight_sums)
+        return rows, cols
+
+    def entries_per_row(self, side: int) -> Tensor | None:
+        """How many entries each row holds, where the measurements are entries."""
+        return None
+
+    def rebound(self, operator: Any, y: Tensor) -> Misfit:
+        """The misfit of an operator of the same kind, on the same back end."""
+        return type(self)(operator, y)
+
+    def select(self, index: Tensor) -> Misfit:
+        """The misfit of the problems at `index`."""
+        part = self.rebound(self.operator.select(index), self.y[index])
+        part.weight_sums = self.weight_sums[0][index], self.weight_sums[1][index]
+        return part
+
+    def squares(self, v: Tensor) -> Tensor:
+        """||v||^2 for measurements v."""
+        return self.operator.total(sum_of_squares(v))
+
+    def loss(self, factors: Factors) -> Tensor:
+        """||y - A(X)||^2."""
+        return self.squares(self.y - self.operator.apply(*factors))
+
+    def error(self, factors: Factors | None) -> Tensor:
+        """y - A(X), where None is X = 0."""
+        return self.y if factors is None else self.y - self.operator.apply(*factors)
+
+    def residual(self, factors: Factors | None) -> Implicit:
+        """A*(y - A(X))."""
+        return self.operator.back_project(self.error(factors))
+
+    def directions(self, factors: Factors | None, rank: int, seed: int) -> Tensor:
+        """Orthonormal right factors (B, n2, rank) of what `factors` leave unexplained."""
+        right = truncated_svd(self.residual(factors), self.operator.shape, rank, self.y, seed)[1]
+        return torch.linalg.qr(right).Q
+
+    def affords_row_matrices(self, rank: int) -> bool:
+        """Whether the measurements are entries, and each row's r x r normal matrix is cheap to hold."""
+        return False
+
+    def solves_exactly(self, factor: Tensor) -> bool:
+        """Whether a `fused` half-step at this factor's width is a direct solve, not CG."""
+        return False
+
+    def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
+        """An approximate inverse of a half-step's normal matrix. It is best when `fixed` has orthogonal columns."""
+        scale = torch.addcmul(penalty.diagonal, self.weight_sums[side][..., None], power(fixed).mean(1, keepdim=True))
+        floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
+        weights = ratio(torch.ones_like(floor), scale + floor, scale > negligible(scale))
+        return lambda x: x * weights
+
+    def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
+        """Minimise misfit plus penalty over one factor, from its present value. Also return the loss on entry."""
+        x, fixed = factors[side], factors[1 - side]
+        design = self.operator.half(side, fixed)
+        error = self.y - design.forward(x)
+        step = self._step(
+            lambda p: design.adjoint(design.forward(p)) + penalty.times(p),
+            design.adjoint(error) + penalty.descent(x),
+            self.preconditioner(side, fixed, penalty),
+            accuracy,
+        )
+        return x + step, self.squares(error)
+
+    def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
+        dims = 1 if self.splits_by_row else 2
+        return conjugate_gradient(normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps, dims=dims)
+
+    def linearise(self, factors: Factors) -> Linearised:
+        """What a Gauss-Newton step in both factors needs."""
+        to_left, to_right = self.operator.half(0, factors[1]), self.operator.half(1, factors[0])
+        error = self.y - to_left.forward(factors[0])
+
+        def normal(step: Factors) -> Factors:
+            image = to_left.forward(step[0]) + to_right.forward(step[1])
+            return to_left.adjoint(image), to_right.adjoint(image)
+
+        return Linearised(
+            loss=self.squares(error), descent=(to_left.adjoint(error), to_right.adjoint(error)), normal=normal
+        )

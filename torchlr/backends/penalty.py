@@ -1,0 +1,73 @@
+"""The quadratic term that a prior adds to a half-step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import diagonal, identity
+
+
+@dataclass(kw_only=True)
+class Penalty:
+    """The term x^H (precision + weight_sums mean_covariance) x - 2 Re(x^H linear) on each row x of a factor.
+
+    Attributes:
+        precision: (B, 1, r), real and diagonal, or (B, 1 or n, r, r).
+        linear: (B, 1 or n, r).
+        inverse: that of each row's whole normal matrix, where it is already known.
+        mean_covariance: (B, 1, r, r) the other factor's posterior covariance, averaged over the measurements; or None.
+        weight_sums: (B, n, 1), given with it.
+    """
+
+    precision: Tensor
+    linear: Tensor
+    inverse: Tensor | None = None
+    mean_covariance: Tensor | None = None
+    weight_sums: Tensor | None = None
+
+    @property
+    def diagonal(self) -> Tensor:
+        own = self.precision if self.precision.ndim == 3 else diagonal(self.precision)
+        return (
+            own
+            if self.mean_covariance is None or self.weight_sums is None
+            else own + self.weight_sums * diagonal(self.mean_covariance)
+        )
+
+    @property
+    def matrices(self) -> Tensor:
+        own = torch.diag_embed(self.precision) if self.precision.ndim == 3 else self.precision
+        return (
+            own
+            if self.mean_covariance is None or self.weight_sums is None
+            else own + self.weight_sums[..., None] * self.mean_covariance
+        )
+
+    def times(self, x: Tensor) -> Tensor:
+        own = self.precision * x if self.precision.ndim == 3 else times_rows(self.precision, x)
+        return (
+            own
+            if self.mean_covariance is None or self.weight_sums is None
+            else own + self.weight_sums * times_rows(self.mean_covariance, x)
+        )
+
+    def descent(self, x: Tensor) -> Tensor:
+        """Minus half the gradient."""
+        return self.linear - self.times(x)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (x.conj() * (self.times(x) - 2 * self.linear)).real.sum((1, 2), dtype=torch.float64)
+
+    def plus(self, weight: Tensor, centre: Tensor | None = None) -> Penalty:
+        """With the term weight |x - centre|^2 added; `weight` is (B, 1, r)."""
+        precision = self.precision + (weight if self.precision.ndim == 3 else weight[..., None] * identity(weight))
+        linear = self.linear if centre is None else self.linear + weight * centre
+        return replace(self, precision=precision, linear=linear, inverse=None)
+
+
+def times_rows(matrices: Tensor, x: Tensor) -> Tensor:
+    """Each row of x (B, n, r) times its matrix (B, 1 or n, r, r)."""
+    return x @ matrices[:, 0].mT if matrices.shape[1] == 1 else (matrices @ x[..., None])[..., 0]

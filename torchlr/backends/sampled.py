@@ -1,0 +1,140 @@
+"""The PyTorch back end for sampled entries, whose normal equations split by row. The others build on it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.backends.misfit import Accuracy, Linearised, Misfit
+from torchlr.backends.penalty import Penalty, times_rows
+from torchlr.linalg.cg import Map
+from torchlr.linalg.factors import Factors, Implicit, gaussian, inverse, outer, power, ratio
+from torchlr.linalg.svd import nonbacktracking_subspace
+from torchlr.operators.sampling import Sampling
+
+_MOST_OPERATIONS, _MOST_ELEMENTS = 2**28, 2**26  # for the rows' matrices: a tenth of a second, and 256 MB
+_CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
+
+
+class Size(NamedTuple):
+    """What the cost of one problem depends on: its entries, and the rows of both factors."""
+
+    entries: int
+    rows: int
+
+    @classmethod
+    def of(cls, operator: Sampling) -> Size:
+        return cls(entries=operator.m, rows=sum(operator.shape))
+
+
+class Clipped(NamedTuple):
+    """A residual matrix with its entries clipped, and the matrix of their squared moduli."""
+
+    matrix: Implicit
+    squares: Implicit
+
+
+class SampledMisfit(Misfit):
+    """The PyTorch path: for accelerators, small problems and autograd."""
+
+    operator: Sampling
+    splits_by_row = True
+
+    def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None) -> None:
+        super().__init__(operator, y)
+        self.size = size or Size.of(operator)
+
+    def rebound(self, operator: Sampling, y: Tensor) -> Misfit:
+        return type(self)(operator, y, self.size)
+
+    def affords_row_matrices(self, rank: int) -> bool:
+        """Whether an r x r matrix for each row is cheap, in time (rank^2 an entry) and in memory."""
+        entries, rows = self.size
+        return (entries + rows * rank) * rank**2 <= _MOST_OPERATIONS and len(self.y) * rows * rank**2 <= _MOST_ELEMENTS
+
+    def row_weights(self, side: int) -> Tensor:
+        """One side of `weight_sums`."""
+        return self.weight_sums[side]
+
+    def gradient(self, side: int, factors: Factors) -> tuple[Tensor, Tensor]:
+        """One side of `Linearised.descent`, and the loss."""
+        error = self.error(factors)
+        return self.operator.back_project(error)(side, factors[1 - side]), self.squares(error)
+
+    def normal_product(self, side: int, factors: Factors, step: Factors) -> Tensor:
+        """One side of `Linearised.normal`."""
+        image = self.operator.apply(torch.cat([factors[0], step[0]], -1), torch.cat([step[1], factors[1]], -1))
+        return self.operator.back_project(image)(side, factors[1 - side])
+
+    def linearise_by_side(self, factors: Factors) -> Linearised:
+        """`linearise`, for a back end that keeps the entries once for each side."""
+        (to_left, loss), (to_right, _) = self.gradient(0, factors), self.gradient(1, factors)
+        return Linearised(
+            loss=loss,
+            descent=(to_left, to_right),
+            normal=lambda step: (self.normal_product(0, factors, step), self.normal_product(1, factors, step)),
+        )
+
+    def entries_per_row(self, side: int) -> Tensor:
+        weights = self.operator.weights
+        return self.weight_sums[side] if weights is None else self.operator.tally(side, (weights > 0).to(weights.dtype))
+
+    @cached_property
+    def _squared_weights(self) -> Tensor:
+        return self.operator.weigh(self.operator.weigh(torch.ones_like(self.y.real)))
+
+    @cached_property
+    def weight_matrix(self) -> Tensor:
+        """The squared weight on each entry of X, (B, n1, n2)."""
+        operator, (n1, n2) = self.operator, self.operator.shape
+        places = (operator.rows.long() * n2 + operator.cols).expand_as(self.y)
+        sums = self._squared_weights.new_zeros(len(self.y), n1 * n2).scatter_add(1, places, self._squared_weights)
+        return sums.to(self.y.dtype).unflatten(1, (n1, n2))
+
+    def row_sums(self, side: int, moments: Tensor) -> Tensor:
+        """For each row of `side`, the weighted sum of `moments` (B, n, ...) over the rows that it meets."""
+        operator = self.operator
+        if operator.shape[0] * operator.shape[1] <= 8 * operator.m:  # hardly larger than the indices, and far faster
+            sums = (self.weight_matrix.mT if side else self.weight_matrix) @ moments.flatten(2)
+        else:
+            sums = operator.pattern(side, len(self.y)).times(self._squared_weights, moments.flatten(2))
+        return operator.total(sums).unflatten(2, moments.shape[2:])
+
+    def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
+        if not self.affords_row_matrices(fixed.shape[-1]):
+            return super().preconditioner(side, fixed, penalty)
+        exact = penalty.inverse
+        if exact is None:
+            exact = inverse(self.row_sums(side, outer(fixed)) + penalty.matrices)
+        return lambda x: times_rows(exact, x)
+
+    def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
+        if self.affords_row_matrices(descent.shape[-1]):
+            return precondition(descent)  # with the exact inverse, CG's first step
+        return super()._step(normal, descent, precondition, accuracy)
+
+    def clipped(self, factors: Factors | None, limit: Tensor) -> Clipped:
+        """The residual, with its real and imaginary parts clipped at `limit` (B,)."""
+        error = self.error(factors)
+        limit = limit[:, None].to(error.real.dtype)
+        error = self.operator.weigh(error)
+        values = error.real.clamp(-limit, limit)
+        if error.is_complex():
+            values = torch.complex(values, error.imag.clamp(-limit, limit))
+
+        def matrix(entries: Tensor) -> Implicit:
+            return lambda side, other: self.operator.pattern(side, len(entries)).times(entries, other.conj())
+
+        return Clipped(matrix(values), matrix(power(values)))
+
+    def directions(self, factors: Factors | None, rank: int, seed: int) -> Tensor:
+        loss = self.total_power if factors is None else self.loss(factors)
+        limit = _CLIP * ratio(loss, self.count * (2 if self.y.is_complex() else 1)).sqrt()
+        matrix, squares = self.clipped(factors, limit)
+        rows, cols = (ratio(torch.ones_like(w), w + w.mean(1, keepdim=True))[..., None] for w in self.weight_sums)
+        diagonals = squares(0, cols), squares(1, rows)
+        first = gaussian((1, cols.shape[1], rank), self.y, seed)
+        return nonbacktracking_subspace(matrix, (rows, cols), diagonals, first, self.passes)

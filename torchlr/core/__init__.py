@@ -1,0 +1,1 @@
+"""Argument checks, status flags and storage, which every other package uses."""

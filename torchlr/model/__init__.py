@@ -1,0 +1,1 @@
+"""What is minimised: the loss, the noise, the prior and the structure, apart from how."""

@@ -1,0 +1,209 @@
+"""A batch of problems, whitened and normalised so that no solver depends on the caller's units."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr.backends.choose import bind
+from torchlr.backends.misfit import Misfit, sum_of_squares
+from torchlr.linalg.batches import select, tree_map
+from torchlr.linalg.factors import Factors, ratio, rebased
+from torchlr.model.model import Model
+from torchlr.model.priors import PriorState, Ridge
+from torchlr.operators.base import Operator, ParameterMap
+from torchlr.operators.sampling import Reader
+from torchlr.operators.whitened import Diagonal, RealParts, on_vectors, split_parts, whiten
+from torchlr.structures import Structure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem:
+    """A model and its data, in units where y and the rows of A have unit mean square.
+
+    Attributes:
+        misfit: the whitened data, under the loss's present weights.
+        unweighted: the misfit before the loss reweighted it, or None.
+        scale: (B,); the caller's X is this times L R^T.
+        noise_scale: (B,); the caller's whitened residual is this times the problem's.
+    """
+
+    model: Model
+    misfit: Misfit
+    rank: int
+    scale: Tensor
+    noise_scale: Tensor
+    seed: int
+    unweighted: Misfit | None = None
+
+    @property
+    def structure(self) -> Structure | None:
+        return self.model.structure
+
+    @property
+    def ridge(self) -> Tensor | None:
+        """(B,), or None where the prior is learned."""
+        return self.model.prior.ridge
+
+    @property
+    def operator(self) -> Operator:
+        return self.misfit.operator
+
+    @property
+    def y(self) -> Tensor:
+        return self.misfit.y
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.operator.shape
+
+    @property
+    def gain(self) -> Tensor:
+        """The mean eigenvalue of A^H A, (B,)."""
+        return self.misfit.weight_sums[0].mean(-1) / self.shape[1]
+
+    @cached_property
+    def parameter_map(self) -> ParameterMap:
+        """The map from a linear structure's parameters to y."""
+        assert self.model.linear is not None
+        return self.operator.restrict(self.model.linear)
+
+    def degrees_of_freedom(self, rank: Tensor | int | None = None) -> Tensor:
+        """The number of measurements that fix a solution, (B,); where the structure does not say, an upper bound."""
+        rows, cols = self.misfit.measured_rows
+        rank = torch.zeros_like(rows) + (self.rank if rank is None else rank)
+        if self.structure is None:
+            rank = torch.minimum(rank, torch.minimum(rows, cols))
+            count = rank * (rows + cols - rank)
+        else:
+            count = self.structure.degrees_of_freedom(self.shape, rank, self.y.dtype)
+        return 2 * count if self.operator.innermost.real_output else count
+
+    def unmeasured_parameters(self) -> Tensor:
+        """(B, p): the parameters of a linear structure that no measurement touches."""
+        assert self.model.linear is not None
+        ones = self.y.new_ones(len(self.y), 1, self.model.linear.size)
+        return self.parameter_map.adjoint(self.parameter_map.forward(ones))[:, 0] == 0
+
+    def relative(self, loss: Tensor) -> Tensor:
+        """||y - A(X)|| / ||y||."""
+        return ratio(loss, self.misfit.total_power).sqrt()
+
+    def is_exact(self, residual: Tensor) -> Tensor:
+        """Whether a `relative` residual is so small that no search could find a better fit."""
+        return residual <= torch.finfo(self.y.dtype).eps ** 0.5
+
+    def select(self, index: Tensor) -> "Problem":
+        """The problems at `index`."""
+        return replace(
+            self.with_model(prior=select(self.model.prior, index)),
+            misfit=self.misfit.select(index),
+            unweighted=self.unweighted and self.unweighted.select(index),
+            scale=self.scale[index],
+            noise_scale=self.noise_scale[index],
+        )
+
+    def with_model(self, **parts: Any) -> "Problem":
+        """The same data, with these parts of the model replaced."""
+        return replace(self, model=replace(self.model, **parts))
+
+    def reweighted(self, factors: Factors) -> "Problem":
+        """The least-squares problem that the loss sets for a sweep from `factors`."""
+        unweighted = self.unweighted or self.misfit
+        weights = self.model.loss.weights(unweighted, factors)
+        if weights is None:
+            return self
+        return replace(self, misfit=_weighted(unweighted, weights.sqrt()), unweighted=unweighted)
+
+    def conditioned(self) -> "Problem":
+        """The problem as the factored solvers take it: see `Operator.conditioning`."""
+        weights = self.operator.conditioning()
+        if weights is None:
+            return self
+        misfit = _weighted(self.misfit, weights)
+        growth = ratio(misfit.weight_sums[0].sum(-1), self.misfit.weight_sums[0].sum(-1))
+        return replace(self.with_model(prior=self.model.prior.scaled(growth)), misfit=misfit)
+
+    def start_prior(
+        self, factors: Factors, loss: Tensor, *, symmetric: bool = False, rough: bool = False
+    ) -> tuple[Factors, PriorState]:
+        """The prior's first state, and the factors in its basis. See `Prior.start`."""
+        prior = self.model.prior
+        if prior.ridge is None and self.structure is not None and not symmetric:
+            prior = Ridge(torch.zeros_like(self.scale))  # projecting on the structure leaves no posterior to learn from
+        state = prior.start(self.misfit, factors, symmetric=symmetric, rough=rough)
+        change, state = state.update(self.misfit, factors, loss)
+        return rebased(factors, change), state
+
+
+def _weighted(misfit: Misfit, weights: Tensor) -> Misfit:
+    return bind(whiten(misfit.operator, Diagonal(weights)), misfit.y * weights)
+
+
+def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, seed: int) -> Problem:
+    """Whiten and normalise. The operator and the model are prepared for y, which is (B, m).
+
+    The scales are constants to autograd: the answer does not depend on them.
+    """
+    whitener = model.noise
+    real = y.real.dtype
+    on_parts = operator.real and y.is_complex()
+    weight = torch.ones(len(y), dtype=torch.float64, device=y.device)
+    if isinstance(whitener, Diagonal):  # the common factor only weighs the data against the ridge
+        peak = whitener.weights.detach().amax(-1)
+        common = peak * (whitener.weights / peak[:, None]).square().mean(-1).sqrt()
+        weight = weight * common
+        whitener = Diagonal(whitener.weights / common[:, None]) if whitener.weights.shape[-1] > 1 else None
+    if whitener is not None:
+        operator, y = whiten(operator, whitener), on_vectors(whitener.forward, y)
+    if on_parts:
+        operator, y = RealParts(operator), split_parts(y)
+
+    with torch.no_grad():
+        count = operator.count(y)
+        peak = _positive(operator.total(_peak(y)))[:, None]
+        squares = torch.stack([sum_of_squares(part / peak) for part in y.split(2**20, -1)]).sum(0)
+        y_size = _positive(peak[:, 0] * ratio(operator.total(squares), count).sqrt())
+        weight_sums = None
+        if not isinstance(operator, Reader):
+            weight_sums = operator.weight_sums(y)
+            size = ratio(weight_sums[0].sum(-1), count).sqrt()
+        elif operator.weights is not None:
+            size = ratio(operator.total(sum_of_squares(operator.weights)), count).sqrt()
+        else:
+            size = None
+    if size is None:
+        size = torch.ones_like(y_size)
+    else:
+        if not size.isfinite().all() or not (size > 0).any():
+            raise ValueError(f"A is zero, or its scale is out of the range of {real}; check it, or rescale it")
+        size = _positive(size)
+        operator = whiten(operator, Diagonal((1 / size).to(real)[:, None]))
+    misfit = bind(operator, y / y_size.to(real)[:, None])
+    if weight_sums is not None:
+        rows, cols = ((part / size[:, None] ** 2).to(real) for part in weight_sums)
+        misfit.weight_sums = rows, cols
+    prior = model.prior.scaled(1 / (size * y_size * weight**2))
+    # A zero ridge has no gradient, whatever the noise weights have.
+    prior = tree_map(lambda part: (part.detach() if model.prior.is_flat else part).to(real), prior)
+    return Problem(
+        model=replace(model, prior=prior),
+        misfit=misfit,
+        rank=rank,
+        scale=(y_size / size).to(real),
+        noise_scale=(y_size * weight).to(real),
+        seed=seed,
+    )
+
+
+def _peak(y: Tensor) -> Tensor:
+    """The largest modulus of each problem's measurements; a process of a sharded solve may hold none."""
+    if not y.shape[-1]:
+        return y.real.new_zeros(len(y))
+    return torch.stack([part.abs().amax(-1) for part in y.split(2**20, -1)]).amax(0)
+
+
+def _positive(scale: Tensor) -> Tensor:
+    return torch.where(scale > 0, scale, 1)

@@ -1,0 +1,150 @@
+"""Matrices and series with holes, as lists of observed values."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlr.core.checks import as_tensor, broadcast, check_finite, working_dtype
+from torchlr.linalg.batches import flatten, pad_by_problem
+from torchlr.linalg.entries import Entries, is_sparse, stored_entries
+from torchlr.operators.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Each problem's observations, padded to one length m.
+
+    Attributes:
+        index: (B, m) positions, one tensor for each dimension of a problem.
+        values: (B, m), zero in the padding.
+        weights: (B, m), zero in the padding and one elsewhere; None without padding.
+        variance: the argument of that name, now broadcasting against (*batch, m).
+    """
+
+    batch: tuple[int, ...]
+    shape: tuple[int, ...]
+    index: tuple[Tensor, ...]
+    values: Tensor
+    weights: Tensor | None
+    variance: Any
+
+    def sampling(self) -> Sampling:
+        """The prepared operator of a matrix's observations."""
+        rows, cols = self.index
+        return Sampling.of_checked(rows, cols, (self.shape[0], self.shape[1])).replace(weights=self.weights)
+
+
+def observed_matrix(M: Any, mask: Any, variance: Any, name: str = "M") -> Observed:
+    """The entries that a sparse M stores, or those of a dense one that `mask` keeps (by default, all but NaN)."""
+    if not is_sparse(M):
+        return observed_dense(as_tensor(M, name), mask, variance, name, dims=2)
+    if mask is not None:
+        raise ValueError(f"mask is for a dense {name}; a sparse one is observed exactly where it stores an entry")
+    entries = stored_entries(M, name)
+    check_finite(entries.values, f"the stored values of {name}", "leave missing entries out of a sparse matrix")
+    extra = None
+    if is_sparse(variance):
+        extra = _matched(stored_entries(variance, "variance"), entries, name)
+    elif variance is not None:
+        variance = as_tensor(variance, "variance")
+        if variance.shape == entries.values.shape:
+            extra = variance.to(entries.values.device)
+        elif variance.ndim:
+            extra = _at(variance, entries.shape, 2, entries.owner, (entries.rows, entries.cols))
+    return _listed(entries.shape, 2, entries.owner, (entries.rows, entries.cols), entries.values, variance, extra, name)
+
+
+def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int) -> Observed:
+    """The observed elements of `data`, whose last `dims` dimensions make one problem."""
+    if data.ndim < dims:
+        raise ValueError(f"{name} must have at least {dims} dimensions, but has shape {tuple(data.shape)}")
+    if mask is None:
+        seen = ~data.isnan()
+    else:
+        seen = as_tensor(mask, "mask").to(data.device)
+        if seen.dtype != torch.bool and not bool(((seen == 0) | (seen == 1)).all()):
+            raise ValueError("mask must hold only true (observed) and false; pass weights as variance=1 / weights")
+        shape = broadcast(f"{name} and mask", data.shape, seen.shape)
+        if shape[-dims:] != data.shape[-dims:]:
+            raise ValueError(f"mask has shape {tuple(seen.shape)}, which does not match {name}'s {tuple(data.shape)}")
+        data, seen = data.expand(shape), seen.bool().expand(shape)
+    own = data.shape[-dims:]
+    owner, *index = seen.reshape(math.prod(data.shape[:-dims]), *own).nonzero(as_tuple=True)
+    values = data[seen]
+    if not values.detach().sum().isfinite():
+        cure = "mark missing values with NaN" if mask is None else "set mask to false there"
+        check_finite(torch.where(seen, data, 0), f"the observed values of {name}", cure)
+    extra = None
+    if is_sparse(variance) and dims == 2:
+        entries = Entries(shape=tuple(data.shape), owner=owner, rows=index[0], cols=index[1], values=values)
+        extra = _matched(stored_entries(variance, "variance"), entries, name)
+    elif variance is not None and (variance := as_tensor(variance, "variance")).ndim:
+        extra = _at(variance, data.shape, dims, owner, tuple(index))
+    return _listed(tuple(data.shape), dims, owner, tuple(index), values, variance, extra, name)
+
+
+def _matched(variance: Entries, data: Entries, name: str) -> Tensor:
+    """The variance of each entry, found by its index. Repeats of an index take theirs in order, or share one."""
+    if variance.shape not in (data.shape, data.shape[-2:]):
+        raise ValueError(f"variance is sparse with shape {variance.shape}, but {name} has shape {data.shape}")
+    batched, device = variance.owner is not None, data.values.device
+
+    def keys(entries: Entries) -> Tensor:
+        owner = entries.owner if batched and entries.owner is not None else 0
+        return ((owner * data.shape[-2] + entries.rows.long()) * data.shape[-1] + entries.cols).to(device)
+
+    (have, source), (wanted, target) = keys(variance).sort(stable=True), keys(data).sort(stable=True)
+    first = torch.searchsorted(have, wanted)
+    offered = torch.searchsorted(have, wanted, right=True) - first
+    earliest = torch.searchsorted(wanted, wanted)
+    needed = torch.searchsorted(wanted, wanted, right=True) - earliest
+    if len(unmatched := target[(offered != needed) & (offered != 1)]):
+        place = int(data.rows[unmatched[0]]), int(data.cols[unmatched[0]])
+        raise ValueError(
+            f"a sparse variance must store one value for each observed entry of {name}, but does not for "
+            f"{len(unmatched)} of them, the first at {place}"
+        )
+    repeat = (torch.arange(len(wanted), device=device) - earliest) * (offered > 1)
+    return variance.values.to(device)[source[first + repeat][target.argsort()]]
+
+
+def _at(variance: Tensor, shape: tuple[int, ...], dims: int, owner: Tensor | None, index: tuple[Tensor, ...]) -> Tensor:
+    """The variance of each observation, from a tensor that broadcasts against the data."""
+    if broadcast("variance and the data", variance.shape, shape) != tuple(shape):
+        raise ValueError(f"variance has shape {tuple(variance.shape)}, which does not broadcast to {tuple(shape)}")
+    variance = variance.to(index[0].device)[(None,) * (len(shape) - variance.ndim)]
+    variance = flatten(variance, tuple(shape[:-dims]), dims)
+    places = (torch.zeros_like(index[0]) if owner is None else owner, *index)
+    return variance[tuple(place % size for place, size in zip(places, variance.shape, strict=True))]
+
+
+def _listed(
+    shape: tuple[int, ...],
+    dims: int,
+    owner: Tensor | None,
+    index: tuple[Tensor, ...],
+    values: Tensor,
+    variance: Any,
+    each_variance: Tensor | None,
+    name: str,
+) -> Observed:
+    if len(values) == 0:
+        raise ValueError(f"nothing is observed: {name} of shape {shape} has no entry that is not missing")
+    batch, values = shape[:-dims], values.to(working_dtype(values.dtype))
+    columns = (*index, values) if each_variance is None else (*index, values, each_variance)
+    present = None
+    if owner is None or math.prod(batch) == 1:
+        columns = tuple(column[None] for column in columns)
+    else:
+        present, *padded = pad_by_problem(owner, math.prod(batch), *columns)
+        columns, present = tuple(padded), None if present.all() else present
+    if each_variance is not None:
+        variance = columns[-1]
+        if present is not None:  # any positive value will do in the padding
+            variance = torch.where(present, variance, each_variance.detach().real.max())
+        variance = variance.reshape(*batch, -1)
+    weights = None if present is None else present.to(values.real.dtype)
+    return Observed(batch, shape[-dims:], columns[:dims], columns[dims], weights, variance)

@@ -1,0 +1,193 @@
+"""The fit that the caller gets."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchlr.core import storage
+from torchlr.core.checks import as_index, broadcast
+from torchlr.core.memory import check_memory
+from torchlr.linalg.entries import sample
+from torchlr.operators.observations import observed_matrix
+from torchlr.solvers.fold_in import fold_in
+from torchlr.core.status import UNFINISHED, Status
+from torchlr.backends.choose import bind_entries
+from torchlr.linalg.factors import diagonal, ratio, safe_sqrt
+from torchlr.model.priors import Ridge
+from torchlr.results.diagnosis import coverage, status_of, warn_of
+from torchlr.results.posterior import Posterior
+from torchlr.series.forecast import forecast
+from torchlr.series.modes import Modes, SeriesFit, modes
+
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A fit X = left @ right. Every tensor leads with the batch dimensions (...) of the input.
+
+    Attributes:
+        left, right: (..., n1, r) and (..., r, n2).
+        signal: (..., p) the sequence of a Hankel or Toeplitz fit, or the coefficients in a basis; else None.
+        rank: the rank asked for or chosen, or less where a series needs no more. Columns past it are zero.
+        status: `torchlr.Status` flags.
+        iterations: how many were run.
+        history: (..., iterations) the relative residual in each; a problem that finished early repeats its last.
+        residual: ||y - A(X)|| / ||y||, after whitening.
+        noise: the estimated standard deviation of the noise; with `variance` or `covariance`, relative to that.
+        structure: its name, or None.
+        metadata: anything that JSON can hold, saved with the fit.
+    """
+
+    left: Tensor
+    right: Tensor
+    signal: Tensor | None
+    rank: Tensor
+    status: Tensor
+    iterations: Tensor
+    history: Tensor
+    residual: Tensor
+    noise: Tensor
+    structure: str | None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    _posterior: Posterior = field(default_factory=Posterior)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n1, n2)."""
+        return self.left.shape[-2], self.right.shape[-1]
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether the iterations met their stopping rule. `status` also says whether the data fix the answer."""
+        return (self.status & UNFINISHED) == 0
+
+    def matrix(self) -> Tensor:
+        """X as a dense (..., n1, n2) tensor."""
+        shape = (*self.status.shape, *self.shape)
+        check_memory(shape, self.left.dtype, self.left.device, "the dense matrix", "use predict(rows, cols)")
+        return self.left @ self.right
+
+    def predict(self, rows: Any, cols: Any) -> Tensor:
+        """X[..., rows, cols], for integer indices that broadcast together, without forming X."""
+        rows, cols = as_index(rows, "rows", self.shape[0]), as_index(cols, "cols", self.shape[1])
+        shape = broadcast("rows and cols", rows.shape, cols.shape)
+        whole = (*self.status.shape, *shape)
+        check_memory(whole, self.left.dtype, self.left.device, "the prediction", "ask for fewer entries at a time")
+        index = (part.to(self.left.device).expand(shape).reshape(1, -1) for part in (rows, cols))
+        return sample(*self._factors(), *index).reshape(whole)
+
+    def _factors(self) -> tuple[Tensor, Tensor]:
+        """The factors as the solvers hold them: (B, n1, r) and (B, n2, r)."""
+        problems = math.prod(self.status.shape)
+        return self.left.reshape(problems, *self.left.shape[-2:]), self.right.reshape(
+            problems, *self.right.shape[-2:]
+        ).mT
+
+    def fold_in(self, *, rows: Any = None, cols: Any = None, mask: Any = None) -> Result:
+        """Fit new `rows` (..., k, n2) or new `cols` (..., n1, k), holding the other factor and the ridge as they are.
+
+        They are given as to `torchlr.complete`. The result is the fit of the new rows or columns alone.
+        """
+        if (rows is None) == (cols is None):
+            raise TypeError("fold_in takes either rows= or cols=")
+        if self.structure is not None:
+            raise ValueError(f"fold_in is for fits without structure, but this one is {self.structure}")
+        side, name = (0, "rows") if cols is None else (1, "cols")
+        seen = observed_matrix(cols if side else rows, mask, None, name)
+        if seen.batch != self.status.shape or seen.shape[1 - side] != self.shape[1 - side]:
+            wanted = (*self.status.shape, *((self.shape[0], "k") if side else ("k", self.shape[1])))
+            raise ValueError(f"{name} must have shape {wanted}, but has shape {(*seen.batch, *seen.shape)}")
+        if seen.values.is_complex() and not self.left.is_complex():
+            raise TypeError(f"{name} is complex, but the fit is real")
+        fixed, values = self._factors()[1 - side], seen.values.to(self.left)
+        if fixed.requires_grad and not values.requires_grad:  # traced data stay off the compiled kernels
+            values = values.detach().requires_grad_()
+        misfit = bind_entries(seen.sampling().prepared((len(fixed),), fixed.dtype, fixed.device), values)
+        prior = self._posterior.new_rows or Ridge(values.real.new_zeros(len(fixed))).for_new_rows((fixed, fixed))
+        penalty = prior.penalty(side, misfit.weight_sums[side])
+        factors, parameters = fold_in(misfit, side, fixed, penalty)
+
+        findings = list(coverage(misfit, side, self.rank.flatten(), diagonal(penalty.precision).amax((1, 2)) == 0))
+        warn_of(findings)
+        loss, batch = misfit.loss(factors), seen.batch
+        new = factors[side].reshape(*batch, *factors[side].shape[1:])
+        residual = safe_sqrt(ratio(loss, misfit.total_power)).to(self.residual.dtype).reshape(batch)
+        return replace(
+            self,
+            left=self.left if side else new,
+            right=new.mT if side else self.right,
+            status=status_of(self.status.flatten() & UNFINISHED, findings).reshape(batch),
+            iterations=torch.ones_like(self.iterations),
+            history=residual.detach()[..., None],
+            residual=residual,
+            noise=safe_sqrt(loss / (misfit.count - parameters).clamp(min=1)).to(residual.dtype).reshape(batch),
+            metadata={},
+            _posterior=Posterior(new_rows=prior),
+        )
+
+    def modes(self, interval: float = 1.0) -> Modes:
+        """The damped sinusoids of a Hankel or Toeplitz fit, for samples that are `interval` apart."""
+        return modes(self._series("modes()"), interval)
+
+    def forecast(self, steps: int) -> Tensor:
+        """The next `steps` samples of `signal`, (..., steps)."""
+        return forecast(self._series("forecast()"), steps)
+
+    def _series(self, caller: str) -> SeriesFit:
+        if self.structure not in ("hankel", "toeplitz") or self.signal is None:
+            raise ValueError(
+                f"{caller} needs a Hankel or Toeplitz fit, but this one has structure={self.structure!r}; "
+                'use recover_signal, or structure="hankel"'
+            )
+        return SeriesFit(
+            signals=self.signal.reshape(-1, self.signal.shape[-1]),
+            ranks=self.rank.flatten(),
+            factors=self._factors(),
+            toeplitz=self.structure == "toeplitz",
+            batch=tuple(self.status.shape),
+            estimate=self._posterior.poles,
+            scale=self._posterior.scale,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one file, atomically (docs/format.md)."""
+        tensors = {item.name: getattr(self, item.name) for item in fields(self)}
+        tensors |= {f"extras/{name}": tensor for name, tensor in self._posterior.arrays().items()}
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items() if isinstance(tensor, Tensor)}
+        storage.write(path, arrays, {"structure": self.structure, "metadata": self.metadata})
+
+    def __repr__(self) -> str:
+        size = f"{self.shape[0]} x {self.shape[1]}" + (f" {self.structure}" if self.structure else "")
+        if self.status.ndim:
+            tally = f"{int(self.converged.sum())} of {self.status.numel()} converged"
+            return f"Result(batch {tuple(self.status.shape)} of {size}, rank {self.left.shape[-1]}, {tally})"
+        return (
+            f"Result({size}, rank {int(self.rank)}, {Status(int(self.status)).name} after {int(self.iterations)} "
+            f"iterations, residual {self.residual.item():.3g}, noise {self.noise.item():.3g})"
+        )
+
+
+def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Result:
+    """Read what `Result.save` wrote."""
+    arrays, meta = storage.read(path)
+    tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
+    required = ("left", "right", "rank", "status", "iterations", "history", "residual", "noise")
+    if missing := [name for name in required if name not in tensors]:
+        raise storage.FormatError(f"{path} is damaged: it lacks {', '.join(missing)}")
+    left, right, batch = tensors["left"].shape, tensors["right"].shape, tensors["status"].shape
+    if len(left) != len(batch) + 2 or left[:-2] != batch or right[:-1] != (*batch, left[-1]):
+        raise storage.FormatError(f"{path} is damaged: its factors have shapes {tuple(left)} and {tuple(right)}")
+    extras = {name.removeprefix("extras/"): part for name, part in tensors.items() if name.startswith("extras/")}
+    return Result(
+        **{name: tensors[name] for name in required},  # type: ignore[arg-type]
+        signal=tensors.get("signal"),
+        structure=meta.get("structure"),
+        metadata=meta.get("metadata", {}),
+        _posterior=Posterior.of_arrays(extras),
+    )

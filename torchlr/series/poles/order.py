@@ -1,0 +1,144 @@
+"""The best fit at each rank, and the choice among the ranks."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlr.linalg.factors import power, ratio
+from torchlr.series.poles.newton import project, residual
+from torchlr.series.poles.observations import Observations, Samples
+from torchlr.series.poles.rescue import is_better, rescue
+from torchlr.series.poles.search import Beam, Search, exact_loss, join
+
+
+@dataclass
+class Model:
+    """The poles (B, width) chosen for each problem, of which the first `rank` (B,) count."""
+
+    poles: Tensor
+    rank: Tensor
+
+
+def charge(data: Observations, rank: int) -> Tensor:
+    """What a fit of this rank adds to its score, (B,).
+
+    A mode must beat the highest of N noise peaks, and pay the usual log(m) for its amplitude, or what tuning it
+    gains on noise if that is more. The charge has no limit as the parameters approach the measurements in number.
+    """
+    share = (data.unknowns * rank / data.count).clamp(max=1)
+    return 0.5 * (math.log(data.length) + data.count.log().clamp(min=7)) * -data.count * (-share).log1p()
+
+
+def _colour(data: Observations, beam: Beam) -> Tensor:
+    """The change in score from taking the residual as first-order autoregressive noise, where that pays.
+
+    Real records wander. Were the noise taken as white, ever more modes would be spent on the wandering.
+    """
+    if not isinstance(data, Samples):
+        return torch.zeros_like(data.count)
+    left = residual(data, project(data, beam.poles[:, 0])) if beam.rank else data.y
+    weight = data.gram().sqrt()
+    pairs = (weight[:, 1:] > 0) & (weight[:, :-1] > 0)
+    errors = ratio(data.adjoint(left), weight)
+    late, early = errors[:, 1:] * pairs, errors[:, :-1] * pairs
+    coherence = ratio(power((late * early.conj()).sum(1)), power(late).sum(1) * power(early).sum(1))
+    change = pairs.sum(1) * (1 - coherence).clamp(min=0.01).log() + data.count.log()
+    return (change * data.unknowns / 2).clamp(max=0)
+
+
+class Path:
+    """The best fit found so far at each rank from zero up; empty for a problem that stopped below it."""
+
+    def __init__(self, search: Search, coloured: bool) -> None:
+        self.search, self.coloured = search, coloured
+        self.fits: list[Beam] = []
+        self.criteria: list[Tensor] = []
+        self.record(search.empty())
+
+    def record(self, beam: Beam) -> None:
+        """Keep this fit where it is the best of its rank."""
+        data, rank = self.search.data, beam.rank
+        if rank < len(self.fits):
+            beam = join(self.fits[rank], beam).best()
+        criterion = beam.score[:, 0] + charge(data, rank)
+        if self.coloured:
+            criterion = criterion + _colour(data, beam)
+        self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
+
+    def exact(self) -> tuple[Tensor, Tensor]:
+        """Whether any fit leaves nothing but rounding, and the lowest rank that does."""
+        floor = exact_loss(self.search.data)
+        return torch.cat([(fit.loss <= floor) & fit.score.isfinite() for fit in self.fits], 1).max(1)
+
+    def preferred(self) -> Tensor:
+        """The rank that the data support."""
+        exact, lowest = self.exact()
+        return torch.where(exact, lowest, torch.stack(self.criteria, 1).nan_to_num(math.inf).argmin(1))
+
+    def climb(self, top: Tensor, patient: bool) -> None:
+        """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they pay."""
+        search, carried = self.search, []  # type: ignore[var-annotated]
+        while True:
+            beam = self.fits[-1]
+            going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
+            if not patient:
+                # In a very short record no mode stands out until nearly all are in.
+                early = (search.data.count <= 64) & (beam.rank * search.data.unknowns < 28)
+                going &= early | (beam.rank < self.preferred() + (6 if search.data.real else 4))
+            if not going.any():
+                return
+            carried = [starts.only(going) for starts in carried]
+            beam, carried = search.advance(search.additions, beam.only(going), carried)
+            self.record(beam)
+
+    def prune(self, problems: Tensor) -> None:
+        """Walk back down, dropping the weakest modes: an early stand-in is idle once the true modes are in."""
+        search, carried = self.search, []  # type: ignore[var-annotated]
+        for rank in range(len(self.fits) - 1, 1, -1):
+            going = problems & (rank + search.data.real >= self.preferred())
+            if not going.any():
+                return
+            carried = [starts.only(going) for starts in carried]
+            beam, carried = search.advance(search.removals, self.fits[rank].only(going), carried)
+            self.record(beam)
+
+    def rescue(self, ranks: Tensor) -> Tensor:
+        """Check each problem's fit at its rank, and search harder where it is in doubt. True where that helped."""
+        helped = torch.zeros_like(ranks, dtype=torch.bool)
+        for rank in ranks.unique().tolist():
+            if 0 < rank < len(self.fits):
+                old = self.fits[rank]
+                self.record(rescue(self.search, old.only(ranks == rank)))
+                helped |= is_better(self.search, self.fits[rank], old)
+        return helped
+
+    def model(self, ranks: Tensor, width: int) -> Model:
+        """The fits of these ranks."""
+        poles = torch.stack([pad(fit.poles[:, 0], (0, width - fit.rank)) for fit in self.fits[: width + 1]], 1)
+        return Model(poles[torch.arange(len(ranks), device=ranks.device), ranks], ranks)
+
+
+def at_rank(search: Search, rank: int) -> Path:
+    """Search for the fit of this rank. It ends lower where fewer poles fit exactly."""
+    path = Path(search, coloured=False)
+    ranks = torch.full_like(search.data.count, rank, dtype=torch.int64)
+    path.climb(ranks, patient=True)
+    path.rescue(ranks)
+    path.prune(path.exact()[0])
+    return path
+
+
+def at_best_rank(search: Search, most: int) -> Model:
+    """Search for the fit whose rank, at most `most`, the data support best."""
+    data = search.data
+    path = Path(search, coloured=True)
+    path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
+    changed = torch.ones_like(data.count, dtype=torch.bool)
+    for _ in range(2):
+        path.prune(changed)
+        changed = path.rescue(path.preferred() * changed)
+    path.prune(changed)
+    return path.model(path.preferred(), most)

@@ -1,0 +1,185 @@
+"""The moves of the search for the global minimum: add a mode, remove a mode, and refine what results."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.batches import tree_map
+from torchlr.linalg.factors import power
+from torchlr.series.poles.basis import first_of_pair, mode_coordinates
+from torchlr.series.poles.newton import Fit, project, refine, residual, resolution, spread
+from torchlr.series.poles.observations import Observations
+from torchlr.series.poles.peaks import Scanner
+from torchlr.solvers.driver import Control
+
+WARY_SHARE = 0.1
+"""The share of the data's energy that is given up to avoid modes that lie mostly in a gap."""
+
+
+@dataclass
+class Beam:
+    """Rival sets of poles for each problem, all of one rank.
+
+    Attributes:
+        poles: (B, n, rank).
+        score: (B, n) minus twice the log likelihood, once refined; infinite marks an empty place.
+        loss, spread: (B, n) those of the refined fit.
+    """
+
+    poles: Tensor
+    score: Tensor
+    loss: Tensor
+    spread: Tensor
+
+    @classmethod
+    def of(cls, poles: Tensor, present: Tensor | None = None) -> "Beam":
+        """Starts that are yet to be refined."""
+        zeros = poles.real.new_zeros(poles.shape[:2])
+        return cls(poles, zeros if present is None else zeros.masked_fill(~present, math.inf), zeros + 1, zeros)
+
+    @property
+    def rank(self) -> int:
+        return self.poles.shape[-1]
+
+    def only(self, problems: Tensor) -> "Beam":
+        """Emptied but for the problems where the mask holds."""
+        return replace(self, score=self.score.masked_fill(~problems[:, None], math.inf))
+
+    def best(self, width: int = 1) -> "Beam":
+        """The best few, counting as one those that have come to the same minimum."""
+        score, order = self.score.sort(dim=1, stable=True)
+        repeated = score.diff(dim=1, prepend=score[:, :1] - 1) < 0.1
+        score, kept = score.masked_fill(repeated, math.inf).sort(dim=1, stable=True)
+        rows = torch.arange(len(score), device=score.device)[:, None]
+        index = order.gather(1, kept[:, :width])
+        return replace(tree_map(lambda part: part[rows, index], self), score=score[:, :width])
+
+
+def join(*beams: Beam) -> Beam:
+    """All the rivals of several beams."""
+    return tree_map(lambda *parts: torch.cat(parts, 1), *beams)
+
+
+def exact_loss(data: Observations) -> float:
+    """A fit with a loss below this leaves nothing but rounding."""
+    return (4 * resolution(data)) ** 2
+
+
+def score_of(data: Observations, loss: Tensor, gaps: Tensor) -> Tensor:
+    """The spread `gaps` breaks near ties against modes that would be large where nothing is observed."""
+    return (data.count * (loss + exact_loss(data)).log() + 2 * gaps.log1p()).nan_to_num(math.inf, math.inf)
+
+
+def is_remote(gaps: Tensor, rank: int) -> Tensor:
+    """Whether a fit with this spread has a mode that lies mostly where nothing is observed."""
+    return gaps > 10 * rank
+
+
+def removal_costs(fit: Fit) -> Tensor:
+    """The rise in loss from leaving out each pole and fitting the other amplitudes again: (B, r)."""
+    rank, system = fit.poles.shape[-1], fit.system
+    modal = mode_coordinates(system, system.nodes, system.backward)[0]
+    triangle = fit.triangle[:, :rank].to(modal.dtype)
+    inverse = torch.linalg.inv_ex(triangle[..., :rank] @ modal).inverse
+    return (power(inverse @ triangle[..., -1:])[..., 0] / power(inverse).sum(-1)).nan_to_num(0.0)
+
+
+Move = Callable[[Beam, int], list[Beam]]
+"""Starts that differ from a beam by one pole and, for real data, those that differ by a conjugate pair."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
+
+    A `wary` search avoids modes that lie mostly in a gap.
+    """
+
+    data: Observations
+    scanner: Scanner
+    control: Control
+    wary: bool = False
+
+    def select(self, index: Tensor) -> "Search":
+        return replace(self, data=self.data.select(index), scanner=self.scanner.select(index))
+
+    def empty(self) -> Beam:
+        """The fit of rank zero."""
+        y = self.data.y
+        beam = Beam.of(torch.zeros(len(y), 1, 0, dtype=torch.complex128, device=y.device))
+        loss = power(y).sum(1)
+        return replace(beam, loss=loss[:, None], score=score_of(self.data, loss, beam.spread[:, 0])[:, None])
+
+    def settle(self, starts: Beam, width: int = 1, steps: int = 20) -> Beam:
+        """Refine the starts of all problems as one batch, and keep the best."""
+        places = _occupied(starts)
+        data = self.data.select(places[0])
+        fit = refine(data, starts.poles[places], self.control, steps)
+        gaps = spread(data, fit)
+        loss = fit.loss + WARY_SHARE * is_remote(gaps, starts.rank) if self.wary else fit.loss
+        score = score_of(data, loss, gaps).masked_fill(starts.score[places].isinf(), math.inf)
+        refined = Beam(fit.poles, score, fit.loss, gaps)
+        return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)
+
+    def additions(self, beam: Beam, branches: int) -> list[Beam]:
+        """Each fit with a mode at each of the highest peaks of its residual."""
+        places = _occupied(beam)
+        part, poles = self.select(places[0]), beam.poles[places]
+        left = residual(part.data, project(part.data, poles)) if beam.rank else part.data.y
+        starts = []
+        for added, peaks in enumerate(part.scanner.peaks(part.data, left, branches), 1):
+            new = torch.stack([peaks, peaks.conj()][:added], -1)
+            if self.data.real and added == 1:  # there are few places for a real pole
+                new = new[:, : (branches + 1) // 2]
+            grown = torch.cat([poles[:, None].expand(-1, new.shape[1], -1), new], -1)
+            starts.append(_offspring(beam, places, grown, torch.ones_like(new[..., 0], dtype=torch.bool)))
+        return starts
+
+    def removals(self, beam: Beam, branches: int) -> list[Beam]:
+        """Each fit without each of its weakest modes. A conjugate pair may also shrink to one real pole."""
+        places = _occupied(beam)
+        poles = beam.poles[places]
+        costs = removal_costs(project(self.data.select(places[0]), poles))
+        first = first_of_pair(poles) & self.data.real
+        starts = []
+        for removed, eligible in enumerate([~first.roll(1, -1), first][: min(1 + self.data.real, beam.rank)], 1):
+            cost, index = costs.masked_fill(~eligible, math.inf).topk(min(branches, beam.rank), largest=False)
+            slots = torch.arange(beam.rank - removed, device=index.device)
+            kept = poles[:, None].expand(-1, index.shape[1], -1)
+            kept = kept.gather(2, slots + removed * (slots >= index[..., None]))
+            if removed == 1:
+                widowed = first.gather(1, index)[..., None] & (slots == index[..., None])
+                kept = torch.where(widowed, kept.abs().copysign(kept.real), kept)
+            starts.append(_offspring(beam, places, kept, cost.isfinite()))
+        return starts
+
+    def advance(
+        self, move: Move, beam: Beam, carried: list[Beam], width: int = 1, branches: int = 1
+    ) -> tuple[Beam, list[Beam]]:
+        """Go one rank on. A move by a conjugate pair skips a rank, so it is carried to the next call."""
+        singles, *pairs = move(beam, max(branches, 4) if self.wary else branches)
+        return self.settle(join(singles, *carried), width), pairs
+
+    def walk(self, move: Move, beam: Beam, rank: int, width: int, branches: int) -> Beam:
+        """Advance until the beam has this rank."""
+        carried: list[Beam] = []
+        while beam.rank != rank:
+            beam, carried = self.advance(move, beam, carried, width, branches)
+        return beam
+
+
+def _occupied(beam: Beam) -> tuple[Tensor, ...]:
+    """The problem and place of each fit in the beam; one empty place if there is none, to keep shapes regular."""
+    places = beam.score.isfinite().nonzero()
+    return (places if len(places) else places.new_zeros(1, 2)).unbind(1)
+
+
+def _offspring(beam: Beam, places: tuple[Tensor, ...], poles: Tensor, present: Tensor) -> Beam:
+    """The starts (fits, n, rank) that come from the fits at `places`, gathered by problem."""
+    present = present & beam.score[places].isfinite()[:, None]
+    whole = (part.new_zeros(*beam.score.shape, *part.shape[1:]) for part in (poles, present))
+    filled = (zeros.index_put(places, part) for zeros, part in zip(whole, (poles, present), strict=True))
+    return Beam.of(*(part.flatten(1, 2) for part in filled))

@@ -1,0 +1,169 @@
+"""The pole fit as a method: search, polish, check, and fall back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlr.core.status import Cause, Status
+from torchlr.linalg.batches import merge, select
+from torchlr.linalg.factors import Factors
+from torchlr.model.problem import Problem
+from torchlr.series.poles.basis import factor_poles
+from torchlr.series.poles.finish import finish, is_toeplitz
+from torchlr.series.poles.newton import polish, project, runs_away, spread
+from torchlr.series.poles.observations import Observations, observe
+from torchlr.series.poles.order import Model, Path, at_best_rank, at_rank, charge
+from torchlr.series.poles.peaks import Scanner
+from torchlr.series.poles.rescue import doubts
+from torchlr.series.poles.search import WARY_SHARE, Beam, Search, is_remote, score_of
+from torchlr.solvers.adls import ADLS
+from torchlr.solvers.driver import Control, Method
+from torchlr.solvers.rank import everyone, fit_groups, grouped
+from torchlr.solvers.solution import Solution
+
+MOST_POLES = 64
+"""The search costs O(m r^3): past this rank `method="auto"` takes ADLS, and `rank="auto"` stops."""
+
+
+@dataclass(frozen=True)
+class PoleFit(Method):
+    """The maximum-likelihood fit of a Hankel or Toeplitz matrix; if `checked`, with the cures of `solve_checked`."""
+
+    checked: bool
+
+    def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
+        return (solve_checked if self.checked else solve)(problem, init, control)
+
+
+def search_by_poles(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """Choose each problem's rank by the pole fit, then fit it with `method` and its own model."""
+    if isinstance(method, PoleFit):
+        return select_rank(problem, init, control)
+    fit = select_rank(problem, init, control.inner(100))
+    assert fit.rank is not None
+    return fit_groups(method, problem, grouped(everyone(problem), fit.factors, fit.rank), control)
+
+
+def solve(problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """The maximum-likelihood fit: from a search over all poles, or the nearest one to `init`."""
+    data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
+    model = _found(at_rank(_search(data, control), rank), rank) if poles is None else _full(poles)
+    return finish(problem, data, model, control, rank)
+
+
+def solve_checked(problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """The same fit, with a cure for each way in which it can be a poor answer."""
+    data, rank = observe(problem), problem.rank
+    search = _search(data, control)
+    poles = _poles_of(problem, init)
+    if poles is not None:
+        # A warm start stands if the caller counts its iterations, or if it leaves no mode in the residual.
+        warm = None if control.max_iter is not None else search.settle(Beam.of(poles[:, None]))
+        if warm is None or not doubts(search, warm)[0].any():
+            return finish(problem, data, _full(poles), control, rank)
+    path = at_rank(search, rank)
+    if poles is not None and warm is not None and rank < len(path.fits):
+        path.record(warm)
+    model = _held_back(search, _found(path, rank), lambda wary: _best_scored(at_rank(wary, rank), rank))
+    solution = finish(problem, data, model, control, rank)
+    if control.monitor.stopped or control.max_iter is not None:
+        return solution
+    return _tamed(problem, path, _restarted(problem, search, solution, control), control)
+
+
+def select_rank(problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge."""
+    search, most = _search(observe(problem), control), min(*problem.shape, MOST_POLES)
+    model = _held_back(search, at_best_rank(search, most), lambda wary: at_best_rank(wary, most))
+    return finish(problem, search.data, Model(model.poles[:, : max(1, int(model.rank.max()))], model.rank), control, 1)
+
+
+def _search(data: Observations, control: Control) -> Search:
+    return Search(data, Scanner.of(data), control)
+
+
+def _full(poles: Tensor) -> Model:
+    return Model(poles, torch.full((len(poles),), poles.shape[1], device=poles.device))
+
+
+def _found(path: Path, rank: int) -> Model:
+    exact, lowest = path.exact()
+    return path.model(torch.where(exact, lowest, len(path.fits) - 1), rank)
+
+
+def _best_scored(path: Path, rank: int) -> Model:
+    """A wary search may find nothing steady at the top, so this takes the highest rank at which it did."""
+    return path.model(torch.cat([fit.score for fit in path.fits], 1).argmin(1), rank)
+
+
+def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
+    """The poles of a start; None where no factor is longer than the rank."""
+    if factors is None or max(problem.shape) <= problem.rank:
+        return None
+    return factor_poles(factors, is_toeplitz(problem))
+
+
+def _held_back(search: Search, model: Model, find: Callable[[Search], Model]) -> Model:
+    """Where the fit runs away in a gap, as one that decays through an outlier at its edge does, search warily."""
+    runaway = torch.zeros_like(model.rank, dtype=torch.bool)
+    for rank in filter(None, model.rank.unique().tolist()):
+        index = (model.rank == rank).nonzero()[:, 0]
+        data = search.data.select(index)
+        remote = is_remote(spread(data, project(data, model.poles[index, :rank])), rank).nonzero()[:, 0]
+        if len(remote):  # the last steps gain almost nothing, yet it is in them that a mode runs off
+            index, data = index[remote], data.select(remote)
+            runaway[index] = runs_away(data, polish(data, model.poles[index, :rank], search.control.inner(40))[1])
+    index = runaway.nonzero()[:, 0]
+    return merge(model, index, find(replace(search.select(index), wary=True))) if len(index) else model
+
+
+def _restarted(problem: Problem, search: Search, solution: Solution, control: Control) -> Solution:
+    """Where the steps broke down or ran out, go on from the fit of a factored solver, if that is better."""
+    index = (solution.status & int(Status.MAX_ITER | Status.DIVERGED)).nonzero()[:, 0]
+    if len(index) == 0:
+        return solution
+    part, search = problem.select(index), search.select(index)
+    poles = _poles_of(part, ADLS().solve(part, None, control.inner(200)).factors)
+    if poles is None:
+        return solution
+    beam = search.settle(Beam.of(poles[:, None]))
+    assert solution.poles is not None
+    better = ~(beam.loss[:, 0] >= solution.poles.loss[index]) | (solution.status[index] & Status.DIVERGED != 0)
+    return _refitted(problem, search.data, solution, index, _full(beam.poles[:, 0]), better, control)
+
+
+def _tamed(problem: Problem, path: Path, solution: Solution, control: Control) -> Solution:
+    """Where modes that only fit noise are far larger in the gaps than on the data, or ran away, do without them."""
+    data, rank, poles = path.search.data, problem.rank, solution.poles
+    assert poles is not None
+    runaway = (solution.status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & is_remote(poles.spread, rank)
+    spreads = torch.cat([fit.spread for fit in path.fits[:rank]], 1)
+    criteria = torch.stack(path.criteria[:rank], 1).masked_fill(runaway[:, None] & is_remote(spreads, rank), torch.inf)
+    their_criterion, lower = criteria.min(1)
+    their_spread = spreads.gather(1, lower[:, None])[:, 0]
+    criterion = score_of(data, poles.loss + WARY_SHARE * runaway, poles.spread) + charge(data, rank)
+    wild = (poles.spread > 2 * their_spread + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
+    wild &= (criterion > their_criterion) & (solution.rank == rank) & ~path.exact()[0]
+    index = torch.arange(len(wild), device=wild.device)
+    return _refitted(problem, data, solution, index, path.model(lower, rank), wild, control)
+
+
+def _refitted(
+    problem: Problem,
+    data: Observations,
+    solution: Solution,
+    index: Tensor,
+    model: Model,
+    where: Tensor,
+    control: Control,
+) -> Solution:
+    """Go on from other poles where the mask holds. `data`, `model` and `where` cover the problems at `index`."""
+    chosen = where.nonzero()[:, 0]
+    if len(chosen) == 0:
+        return solution
+    index = index[chosen]
+    onward = replace(control.following(solution, index), spent=None)
+    part = finish(problem.select(index), data.select(chosen), select(model, chosen), onward, problem.rank)
+    return solution.merged(index, part.after(solution.iterations[index], solution.history[index]))
