@@ -168,7 +168,7 @@ def test_a_compiled_sparse_operator_agrees_with_dense_algebra(rng, compiled):
     A[3] = A[:, 5] = 0  # an empty measurement, and a row that none reads
     left, right, v = normal(rng, 2, N1, 3), normal(rng, 2, N2, 3), normal(rng, 2, 70)
     operator = as_operator(torch.tensor(A.reshape(70, -1)).to_sparse(), (N1, N2), "C", False)
-    operator, back = accelerated(operator.prepared((2,), torch.float64, torch.device("cpu")), np.tensordot(v, A, 1))
+    operator, back = accelerated(operator.prepared((2,), torch.float64, torch.device("cpu"))), np.tensordot(v, A, 1)
     with torch.no_grad():
         measured = operator.apply(torch.tensor(left), torch.tensor(right))
         matrix = operator.back_project(torch.tensor(v))
