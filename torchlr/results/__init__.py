@@ -1,0 +1,1 @@
+"""What the caller gets: the fit, its posterior, its file and its error."""

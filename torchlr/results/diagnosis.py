@@ -1,0 +1,135 @@
+"""Why a fit should not be taken on trust: each cause, with its status flag and its own warning."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlr.backends.misfit import Misfit
+from torchlr.core.status import Cause, Status, warn
+from torchlr.model.problem import Problem
+from torchlr.solvers.solution import Solution
+
+SIDES = "row", "column"
+_LISTED = 5  # indices that a warning names
+_OF_SOLVER: dict[int, tuple[Status, str]] = {
+    Status.MAX_ITER: (
+        Status.MAX_ITER,
+        "did not converge within max_iter iterations; raise max_iter or tol, or check the rank",
+    ),
+    Status.DIVERGED: (
+        Status.DIVERGED,
+        "diverged, and the fit is the last finite one; check the operator, or add a ridge",
+    ),
+    Cause.RUNAWAY: (
+        Status.UNOBSERVED,
+        "has a mode that is far larger on the unobserved samples than on the data, so the gaps' values are a guess; "
+        "lower the rank",
+    ),
+}
+Renumber = Callable[[int, Tensor], Tensor]
+"""Takes a side, and a mask (B, n) of the problem's rows on it, to the mask of the caller's."""
+
+
+class Finding(NamedTuple):
+    """A cause that holds for the problems `where` (B,) is true. `describe` words it for one of them."""
+
+    flag: Status
+    where: Tensor
+    describe: Callable[[int], str]
+
+
+def listed(mask: Tensor, noun: str) -> str:
+    """How many places of a one-dimensional mask are true, and the first few: "3 rows (0, 4, 7)"."""
+    index = mask.nonzero()[:, 0]
+    first = ", ".join(map(str, index[:_LISTED].tolist())) + (", ..." if len(index) > _LISTED else "")
+    return f"{len(index):,} {noun}{'s' * (len(index) != 1)} ({first})"
+
+
+def _of_mask(flag: Status, mask: Tensor, noun: str, words: str) -> Finding:
+    return Finding(flag, mask.any(-1), lambda number: words.format(listed(mask[number], noun)))
+
+
+def coverage(
+    misfit: Misfit, side: int, rank: Tensor, unpenalised: Tensor, renumber: Renumber = lambda side, mask: mask
+) -> Iterator[Finding]:
+    """The rows of `side` that have no measurements, or, with no penalty, fewer than `rank` (B,)."""
+    unobserved = ~renumber(side, misfit.weight_sums[side] > 0)
+    words = f"has unobserved {SIDES[side]}s: no measurement falls on {{}}, so those values are a guess"
+    yield _of_mask(Status.UNOBSERVED, unobserved, SIDES[side], words)
+    if (counts := misfit.entries_per_row(side)) is not None:
+        short = renumber(side, (counts > 0) & (counts < rank[:, None]) & unpenalised[:, None])
+        words = "is underdetermined in {}, with fewer entries than the rank; lower the rank or add a ridge"
+        yield _of_mask(Status.UNDERDETERMINED, short, SIDES[side], words)
+
+
+@torch.no_grad()
+def diagnose(problem: Problem, solution: Solution, renumber: Renumber) -> list[Finding]:
+    """What the solver reported, and where the data cannot fix the answer whatever it did."""
+    misfit, structure, rank, count = problem.misfit, problem.structure, solution.ranks, problem.misfit.count
+
+    def reported(cause: int) -> Tensor:
+        return solution.status & int(cause) != 0
+
+    def fixed(words: str) -> Callable[[int], str]:
+        return lambda _: words
+
+    findings = [Finding(flag, reported(cause), fixed(words)) for cause, (flag, words) in _OF_SOLVER.items()]
+    needed, too_few = problem.degrees_of_freedom(rank), reported(Status.UNDERDETERMINED)
+    if structure is None or structure.counts_exactly:
+        too_few |= count < needed
+
+    def shortfall(number: int) -> str:
+        needs = f", and rank {int(rank[number])} needs {int(needed[number]):,}" if count[number] < needed[number] else ""
+        return (
+            f"is underdetermined: there are too few measurements for this rank (it has {int(count[number]):,}{needs}); "
+            "lower the rank, measure more or add a ridge"
+        )
+
+    def gaps(words: str) -> Callable[[int], str]:
+        def describe(number: int) -> str:
+            unmeasured = problem.unmeasured_parameters()[number]
+            return words.format(listed(unmeasured, "unobserved sample") if unmeasured.any() else "unobserved samples")
+
+        return describe
+
+    findings += [
+        Finding(Status.UNDERDETERMINED, too_few, shortfall),
+        Finding(Status.UNOBSERVED, count == 0, fixed("is wholly unobserved, so its fit is zero")),
+        Finding(
+            Status.UNOBSERVED,
+            reported(Cause.GAPS_TAKEN_FOR_ZEROS),
+            gaps('has {}, taken for zeros, as ALE fills no gaps; use method="auto"'),
+        ),
+        Finding(
+            Status.UNOBSERVED,
+            reported(Cause.ALIASED),
+            gaps("is aliased: the data lie on a coarser grid, so the values of its {} are a guess"),
+        ),
+    ]
+    if structure is None:
+        unpenalised = torch.zeros_like(too_few) if problem.ridge is None else problem.ridge == 0
+        findings += [finding for side in (0, 1) for finding in coverage(misfit, side, rank, unpenalised, renumber)]
+    elif problem.model.symmetric:
+        unobserved = ~renumber(0, misfit.weight_sums[0] + misfit.weight_sums[1] > 0)
+        words = "has unobserved rows: no measurement falls on {} or their columns, so those values are a guess"
+        findings.append(_of_mask(Status.UNOBSERVED, unobserved, "row", words))
+    return findings
+
+
+def status_of(status: Tensor, findings: Iterable[Finding]) -> Tensor:
+    """A solver's `status`, without its private causes and with the findings' flags."""
+    status = status & ~int(sum(Cause))
+    for finding in findings:
+        status = status | finding.where * int(finding.flag)
+    return status
+
+
+def warn_of(findings: list[Finding]) -> None:
+    """Warn once of each finding that holds for any problem of the batch."""
+    for finding, flags in zip(findings, torch.stack([finding.where for finding in findings]).tolist(), strict=True):
+        if any(flags):
+            first = flags.index(True)
+            which = f" (in {sum(flags)} of {len(flags)} problems, first number {first})" if len(flags) > 1 else ""
+            warn(f"The recovery{which} {finding.describe(first)}.")
