@@ -129,6 +129,7 @@ def _crb(parser: argparse.ArgumentParser) -> None:
 
 def _experiment(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", metavar="CONFIG", type=Path, help="a TOML file such as configs/quick.toml")
+    parser.allow_abbrev = True  # scripts/experiment.py takes --tri for --trials
     parser.add_argument("-o", "--out", type=Path, metavar="FOLDER", help="(default: results/ and CONFIG's name)")
     parser.add_argument("--trials", type=_count, metavar="N", help="in place of the number in CONFIG")
     parser.add_argument("--restart", action="store_true", help="discard saved trials instead of resuming")
