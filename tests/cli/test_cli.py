@@ -2,6 +2,7 @@
 
 import csv
 import json
+import runpy
 import subprocess
 import sys
 
@@ -164,12 +165,17 @@ def test_the_bound_of_a_completion(run):
     assert run("crb table.csv fit.tlr --json")["bound"] == pytest.approx(expected, rel=0.4)
 
 
-def test_experiment_is_the_runner(run, tmp_path):
+def test_experiment_is_the_runner(run, tmp_path, monkeypatch):
     problem = 'matrix = "prony"\nshape = [8, 8]\nrank = 1\nfraction = 0.5\nsmnr_db = [10, 20]'
     (tmp_path / "a.toml").write_text(f'trials = 50\n[problem]\n{problem}\n[[curve]]\nmethod = "crb"\n')
     out = run("experiment a.toml --trials 2 -o found")
     report = torchlr.experiments.run("a.toml", "direct", trials=2)
     assert (out, rows_of("found/table.csv")) == (f"{report}\n", rows_of(report.table))
+
+    monkeypatch.setattr(sys, "argv", ["experiment.py", "a.toml", "--out", "script", "--tri", "2", "--restart"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("experiment", run_name="__main__")
+    assert rows_of("script/table.csv") == rows_of(report.table)
 
 
 def test_an_unconverged_fit_says_so(capsys):
@@ -215,3 +221,15 @@ def test_a_missing_extra_says_how_to_install_it(run, monkeypatch, package):
     monkeypatch.setitem(sys.modules, package, None)
     monkeypatch.delitem(sys.modules, "torchlr.files.sheet", raising=False)
     assert f"pip install {package}" in run("complete table.csv --plot fit.png", 2)
+
+
+def test_a_fault_of_the_program_is_not_called_bad_input(monkeypatch):
+    monkeypatch.setattr(torchlr, "complete", lambda *_, **__: len(None))
+    with pytest.raises(TypeError, match="NoneType"):
+        main(["complete", "table.csv"])
+
+
+@pytest.mark.parametrize("line", ["recover a.npz:A a.npz:y --shape 2 2", "crb a.npz:A a.npz:X"])
+def test_a_complex_covariance_of_real_data_is_bad_input(run, line):
+    np.savez("a.npz", A=np.eye(4), y=np.ones(4), X=np.ones((2, 2)), C=np.eye(4, dtype=complex))
+    assert "--covariance is complex" in run(f"{line} -r 1 --covariance a.npz:C", 2)

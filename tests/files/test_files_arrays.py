@@ -126,3 +126,19 @@ def test_a_bad_file_is_refused(tmp_path, name, content, message):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=message):
         read_matrix(tmp_path / name)
+
+
+@pytest.mark.parametrize("mask", ["mask.npy", "mask.npz"])
+def test_a_mask_keeps_repeats_and_makes_up_no_entry(tmp_path, mask):
+    (tmp_path / "a.csv").write_text("row,col,value\na,x,1\na,x,3\na,y,4\nb,x,0\n")
+    seen = np.array([[1, 0], [1, 1]])
+    np.save(tmp_path / "mask.npy", seen)
+    sparse.save_npz(tmp_path / "mask.npz", sparse.csr_array(seen))
+    with pytest.warns(UserWarning, match="1 of them.*stay missing"):
+        entries = read_matrix(tmp_path / "a.csv", mask=tmp_path / mask).entries()
+    assert [part.tolist() for part in entries] == [[0, 0, 1], [0, 0, 0], [1, 3, 0]]
+
+
+def test_a_repeated_sample_of_a_sparse_series_is_averaged(tmp_path):
+    (tmp_path / "a.mtx").write_text(BANNER + "1 3 3\n1 1 1\n1 1 3\n1 3 5\n")
+    np.testing.assert_array_equal(read_series(tmp_path / "a.mtx").values, [[2, np.nan, 5]])

@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         except MemoryError as error:
             return _fail(f"out of memory: {error}")
-        except (ValueError, TypeError) as error:
+        except ValueError as error:  # any other kind is a fault of the program, and keeps its traceback
             return _fail(str(error))
     return 0
 

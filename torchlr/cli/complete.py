@@ -13,7 +13,7 @@ import torchlr
 from torchlr.cli.arguments import SAVED, check_outputs, read_options
 from torchlr.cli.fitting import fit_and_report, matrix_summary, some_of
 from torchlr.files import Matrix, read_matrix, write_matrix
-from torchlr.files.data import check_cells
+from torchlr.files.data import check_cells, put_means
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result
@@ -66,7 +66,7 @@ class Completion:
     def write(self, path: Path, result: Result) -> None:
         filled = result.matrix().numpy()
         if not self.args.denoise:
-            _put_means(filled, self.rows, self.cols, self.values)
+            put_means(filled, self.rows, self.cols, self.values)
         write_matrix(path, filled, self.matrix)
 
     def plot(self, path: Path, result: Result) -> None:
@@ -75,16 +75,8 @@ class Completion:
         height, width = (min(side, _DRAWN_SIDE) for side in self.shape)
         shown = (self.rows < height) & (self.cols < width)
         observed = np.full((height, width), np.nan, self.values.dtype)
-        _put_means(observed, self.rows[shown], self.cols[shown], self.values[shown])
+        put_means(observed, self.rows[shown], self.cols[shown], self.values[shown])
         fit = (result.left[:height] @ result.right[:, :width]).numpy()
         corner = "" if fit.shape == self.shape else f" (first {height} x {width})"
         images = {f"Observed{corner}": observed, f"Fit of rank {int(result.rank)}": fit}
         plots.save(plots.matrix_figure(images, result.history.numpy()), path)
-
-
-def _put_means(matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
-    """Put each observation in its place, and the mean where an entry was measured more than once."""
-    counts = np.zeros(matrix.shape, np.int32)
-    np.add.at(counts, (rows, cols), 1)
-    matrix[rows, cols] = 0
-    np.add.at(matrix, (rows, cols), values / counts[rows, cols])

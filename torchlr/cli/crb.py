@@ -38,6 +38,12 @@ def run(args: Namespace) -> None:
     A = _sampled(args, X) if made_by == "complete" else read_array(args.A, read_options(args), ("A",))
     if made_by is None and A.shape == X.shape and X.shape[0] > 1:
         A = _sampled(args, X)
+    if (
+        np.iscomplexobj(noise.get("covariance"))
+        and not np.iscomplexobj(A)
+        and not np.iscomplexobj(getattr(X, "left", X))
+    ):
+        raise ValueError("--covariance is complex, but the measurements are real")
     order = "C" if A.shape == X.shape else vec_order(args)
     bound = torchlr.crb(A, X, args.rank, order=order, structure=structure, **noise)
     if bound.value.ndim:

@@ -43,6 +43,8 @@ class Recovery:
             wanted = (y.size,) * (2 if name == "covariance" else 1)
             if getattr(part, "shape", ()) not in ((), wanted):
                 raise ValueError(f"--{name} has shape {part.shape}, but {y.size} measurements need {wanted}")
+            if np.iscomplexobj(part) and not (np.iscomplexobj(y) or np.iscomplexobj(A)):
+                raise ValueError(f"--{name} is complex, but the measurements are real")
 
     def solve(self, keep: np.ndarray | None, **options: Any) -> Result:
         # A missing measurement is a row of A that was never taken.

@@ -135,6 +135,14 @@ def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return edges[::2], edges[1::2]
 
 
+def put_means(matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
+    """Put each observation in its place, and the mean where an entry was measured more than once."""
+    counts = np.zeros(matrix.shape, np.int32)
+    np.add.at(counts, (rows, cols), 1)
+    matrix[rows, cols] = 0
+    np.add.at(matrix, (rows, cols), values / counts[rows, cols])
+
+
 def length_limit(held: int) -> int:
     """The longest axis that a file of `held` values may imply."""
     return min(max(FREE_LENGTH, LENGTH_PER_VALUE * held), MAX_LENGTH)

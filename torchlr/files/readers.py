@@ -13,7 +13,7 @@ from scipy import sparse
 
 from torchlr.files.arrays import SUFFIXES, Array, read_array_file
 from torchlr.files.cells import parse_number
-from torchlr.files.data import Matrix, ReadOptions, Series, check_cells
+from torchlr.files.data import Matrix, ReadOptions, Series, check_cells, note, put_means
 
 if TYPE_CHECKING:
     from torchlr.files.sheet import Sheet
@@ -39,12 +39,10 @@ def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str 
     else:
         matrix = Matrix(_without_missing(array, options))
     if mask is not None:
-        seen = dense(read_array(mask, replace(options, missing=()), ("W", "mask")), mask)
+        seen = read_array(mask, replace(options, missing=()), ("W", "mask"))
         if seen.shape != matrix.values.shape:
             raise ValueError(f"--mask {mask} has shape {seen.shape}, but {source} has {matrix.values.shape}")
-        if not np.isin(seen, (0, 1)).all():
-            raise ValueError(f"--mask {mask} must hold only 1 (observed) and 0 (missing)")
-        matrix.values = np.where(seen == 1, dense(matrix.values, source), np.nan)
+        matrix.values = _masked(matrix.values, seen, mask)
     _check_values(matrix.values, source)
     return matrix
 
@@ -87,11 +85,12 @@ def open_sheet(source: str | Path, options: ReadOptions) -> Sheet:
 
 
 def dense(array: Array, source: str | Path, absent: float = 0.0) -> np.ndarray:
+    """A dense array, with the mean where a sparse one repeats an entry."""
     if isinstance(array, np.ndarray):
         return array
     check_cells(array.shape, f"{source} as a dense array", "it must be smaller")
     values = np.full(array.shape, absent, array.dtype)
-    values[array.row, array.col] = array.data
+    put_means(values, array.row, array.col, array.data)
     return values
 
 
@@ -100,6 +99,20 @@ def _read_binary(source: str | Path, usual: Collection[str]) -> Array | None:
     path, variable = split_source(source)
     suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
     return read_array_file(path, suffix, variable, usual) if suffix in SUFFIXES else None
+
+
+def _masked(values: Array, mask: Array, name: str | Path) -> Array:
+    """The observations that `mask` keeps. It can take observations away, and never makes one up."""
+    if not np.isin(mask if isinstance(mask, np.ndarray) else mask.data, (0, 1)).all():
+        raise ValueError(f"--mask {name} must hold only 1 (observed) and 0 (missing)")
+    if isinstance(values, np.ndarray):
+        return np.where(dense(mask, name) == 1, values, np.nan)
+    marked = np.unique(np.ravel_multi_index(mask.nonzero(), mask.shape))
+    stored = np.ravel_multi_index((values.row, values.col), values.shape)
+    if absent := int(np.isin(marked, stored, invert=True).sum()):
+        note(f"--mask {name} marks entries that have no value ({absent:,} of them): they stay missing")
+    keep = np.isin(stored, marked)
+    return sparse.coo_array((values.data[keep], (values.row[keep], values.col[keep])), shape=values.shape)
 
 
 def _without_missing(array: Array, options: ReadOptions) -> Array:
