@@ -23,7 +23,9 @@ def test_rows_and_columns_are_counted_and_listed(rng):
 
 
 def test_too_few_measurements_are_counted(rng):
-    assert "it has 10, and rank 2 needs 14" in warnings_of(torchlr.recover, normal(rng, 10, 20), [1] * 10, 2, shape=(5, 4))
+    assert "it has 10, and rank 2 needs 14" in warnings_of(
+        torchlr.recover, normal(rng, 10, 20), [1] * 10, 2, shape=(5, 4)
+    )
 
 
 def test_aliasing_and_ales_gaps_are_told_apart():

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import torchlr
-from torchlr.core import storage
 from torchlr.cli import main
+from torchlr.core import storage
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ARRAYS = {

@@ -81,7 +81,9 @@ def diagnose(problem: Problem, solution: Solution, renumber: Renumber) -> list[F
         too_few |= count < needed
 
     def shortfall(number: int) -> str:
-        needs = f", and rank {int(rank[number])} needs {int(needed[number]):,}" if count[number] < needed[number] else ""
+        needs = (
+            f", and rank {int(rank[number])} needs {int(needed[number]):,}" if count[number] < needed[number] else ""
+        )
         return (
             f"is underdetermined: there are too few measurements for this rank (it has {int(count[number]):,}{needs}); "
             "lower the rank, measure more or add a ridge"

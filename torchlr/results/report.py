@@ -1,20 +1,15 @@
 """From a solver's solution to the caller's result: its units and its shape."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Factors, balance, power, ratio
-from torchlr.results.result import Result
-from torchlr.model.problem import Problem
-from torchlr.solvers.solution import Solution
-from torchlr.core.status import Status
-from torchlr.structures import Linear, PositiveSemidefinite
-from torchlr.linalg.factors import safe_sqrt
 from torchlr.linalg.batches import tree_map
+from torchlr.linalg.factors import Factors, balance, power, ratio, safe_sqrt
 from torchlr.model.priors import NewRowPrior
+from torchlr.model.problem import Problem
 from torchlr.results.posterior import Posterior
+from torchlr.results.result import Result
+from torchlr.solvers.solution import Solution
 
 
 def report(
@@ -93,14 +88,8 @@ def report(
     )
 
 
-
-
 def _phases(left: Tensor) -> Factors:
     """For each side, the (B, 1, r) phases that make the largest entry of each left column positive and keep X."""
     largest = left.gather(1, power(left.detach()).argmax(1, keepdim=True))
     phase = torch.where(largest == 0, 1, largest).sgn()
     return phase.conj(), phase
-
-
-
-

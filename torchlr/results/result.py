@@ -5,26 +5,25 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import bind_entries
 from torchlr.core import storage
 from torchlr.core.checks import as_index, broadcast
 from torchlr.core.memory import check_memory
-from torchlr.linalg.entries import sample
-from torchlr.operators.observations import observed_matrix
-from torchlr.solvers.fold_in import fold_in
 from torchlr.core.status import UNFINISHED, Status
-from torchlr.backends.choose import bind_entries
+from torchlr.linalg.entries import sample
 from torchlr.linalg.factors import diagonal, ratio, safe_sqrt
 from torchlr.model.priors import Ridge
+from torchlr.operators.observations import observed_matrix
 from torchlr.results.diagnosis import coverage, status_of, warn_of
 from torchlr.results.posterior import Posterior
 from torchlr.series.forecast import forecast
 from torchlr.series.modes import Modes, SeriesFit, modes
-
+from torchlr.solvers.fold_in import fold_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
