@@ -51,12 +51,12 @@ class Cascade:
             transition.diagonal(lag, 1, 3).copy_(block[..., None])
         gains = [self.through**lag for lag in range(times)]
         return Cascade(
-            transition.view(-1, times * size, times * size),
-            torch.cat([gain * self.entry for gain in gains], -1),
-            torch.cat([gain * self.exit for gain in reversed(gains)], -1),
-            (gains[-1] * self.through).repeat(1, times),
-            self.backward.repeat(1, times),
-            self.nodes.repeat(1, times),
+            transition=transition.view(-1, times * size, times * size),
+            entry=torch.cat([gain * self.entry for gain in gains], -1),
+            exit=torch.cat([gain * self.exit for gain in reversed(gains)], -1),
+            through=(gains[-1] * self.through).repeat(1, times),
+            backward=self.backward.repeat(1, times),
+            nodes=self.nodes.repeat(1, times),
         )
 
 
@@ -113,7 +113,8 @@ def cascade(poles: Tensor, length: int, real: bool) -> Cascade:
         mix = torch.diag_embed(torch.where(first, cosine, torch.where(second, -cosine, 1.0)))
         mix = mix + upper + upper.mT
         transition, exit = mix @ transition, (mix @ exit[:, :, None])[:, :, 0]
-    return Cascade(transition, leak * before, exit, before * gain * onward[:, :, -1], backward, nodes)
+    entry, through = leak * before, before * gain * onward[:, :, -1]
+    return Cascade(transition=transition, entry=entry, exit=exit, through=through, backward=backward, nodes=nodes)
 
 
 def orbit(start: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:

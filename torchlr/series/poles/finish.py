@@ -7,12 +7,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlr.core.status import Cause, Status
+from torchlr.linalg.batches import tree_map
 from torchlr.model.poles import PoleEstimate
 from torchlr.model.problem import Problem
 from torchlr.series.poles.basis import hankel_factors
-from torchlr.series.poles.newton import Fit, polish, project, runs_away, spread
+from torchlr.series.poles.newton import Fit, polish, project, runs_away, variance_inflation
 from torchlr.series.poles.observations import Observations, Samples
-from torchlr.series.poles.order import Model
+from torchlr.series.poles.order import PoleSet
 from torchlr.solvers.driver import Control
 from torchlr.solvers.solution import Solution
 
@@ -22,20 +23,21 @@ def is_toeplitz(problem: Problem) -> bool:
     return problem.structure is not None and problem.structure.name == "toeplitz"
 
 
-def finish(problem: Problem, data: Observations, model: Model, control: Control, asked: int) -> Solution:
+def finish(problem: Problem, data: Observations, chosen: PoleSet, control: Control, asked: int) -> Solution:
     """Polish the model, one rank at a time. `asked` is the rank that the data should be able to fix."""
-    width, ranks = model.poles.shape[1], model.rank.unique().tolist()
+    width, ranks = chosen.poles.shape[1], chosen.rank.unique().tolist()
     flags = (data.count < data.unknowns * asked) * int(Status.UNDERDETERMINED)
     flags |= _aliased(data) * int(Cause.ALIASED)
     if len(ranks) == 1 and ranks[0] > 0:
-        solution = _polished(problem, data, model.poles[:, : ranks[0]], width, control)
+        solution = _polished(problem, data, chosen.poles[:, : ranks[0]], width, control)
     else:
-        solution = _blank(problem, data, width)
+        anything = _polished(problem, data, chosen.poles[:, :1].real + 0j, width, control.inner(0))
+        solution = tree_map(torch.zeros_like, anything)  # the fit of rank zero
         for rank in filter(None, ranks):
-            index = (model.rank == rank).nonzero()[:, 0]
+            index = (chosen.rank == rank).nonzero()[:, 0]
             onward = control.following(solution, index)
             solution = solution.merged(
-                index, _polished(problem, data.select(index), model.poles[index, :rank], width, onward)
+                index, _polished(problem, data.select(index), chosen.poles[index, :rank], width, onward)
             )
     return replace(solution, status=solution.status | flags)
 
@@ -61,7 +63,7 @@ def _solution(problem: Problem, data: Observations, fit: Fit, run: Solution, wid
         right = right.flip(1)
     left, right = (pad(part.to(dtype), (0, width - rank)) if rank < width else part.to(dtype) for part in (left, right))
 
-    noise, gaps = data.noise(fit.loss, rank), spread(data, fit)
+    noise, inflation = data.noise(fit.loss, rank), variance_inflation(data, fit)
     runaway, overflow = runs_away(data, fit), ~signal.to(dtype).isfinite().all(1)
     status = run.status | runaway * int(Cause.RUNAWAY) | overflow * int(Status.DIVERGED)
     deviation = torch.where(data.count > data.unknowns * rank, noise.sqrt(), torch.inf) * data.unit
@@ -71,46 +73,10 @@ def _solution(problem: Problem, data: Observations, fit: Fit, run: Solution, wid
         information=pad(fit.triangle[:, :-1, :-1], (0, 2 * (width - rank)) * 2),
         deviation=deviation,
         loss=fit.loss,
-        spread=gaps,
+        spread=inflation,
     )
     ranks = torch.full_like(status, rank)
-    return Solution(
-        left=left,
-        right=right,
-        status=status,
-        iterations=run.iterations,
-        history=run.history,
-        signal=signal.to(dtype),
-        rank=ranks,
-        poles=estimate,
-    )
-
-
-def _blank(problem: Problem, data: Observations, width: int) -> Solution:
-    """The fit of rank zero."""
-    size, zeros = len(data.y), torch.zeros_like(data.count, dtype=torch.int64)
-    left, right, signal = (
-        problem.y.new_zeros(size, *shape)
-        for shape in ((problem.shape[0], width), (problem.shape[1], width), (data.length,))
-    )
-    estimate = PoleEstimate(
-        poles=data.y.new_zeros(size, width, dtype=torch.complex128),
-        coefficients=data.y.new_zeros(size, width),
-        information=data.y.new_zeros(size, 2 * width, 2 * width),
-        deviation=torch.zeros_like(data.count),
-        loss=torch.ones_like(data.count),
-        spread=torch.zeros_like(data.count),
-    )
-    return Solution(
-        left=left,
-        right=right,
-        status=zeros,
-        iterations=zeros,
-        history=data.count.new_zeros(size, 0),
-        signal=signal,
-        rank=zeros,
-        poles=estimate,
-    )
+    return replace(run, left=left, right=right, status=status, signal=signal.to(dtype), rank=ranks, poles=estimate)
 
 
 def _aliased(data: Observations) -> Tensor:

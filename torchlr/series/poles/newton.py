@@ -20,6 +20,8 @@ from torchlr.solvers.driver import Control, State, iterate
 from torchlr.solvers.solution import Solution
 
 _EPS = torch.finfo(torch.float64).eps
+_FIRST_DAMPING = 0.05  # times the loss: a start from a periodogram is already within a line width
+_SEARCH_GAIN = 0.1  # of one measurement's noise variance: less than this changes no choice of the search
 
 
 @dataclass
@@ -57,7 +59,16 @@ def project(data: Observations, poles: Tensor, curved: bool = False) -> Fit:
     bend = (overlap[..., -1:] - overlap[..., :rank] @ solution)[..., 0].conj()
     tail = power(triangle[:, rank:, -1])
     loss = tail.sum(-1).nan_to_num(math.inf)
-    return Fit(poles, system, solution[..., 0], loss, tail[:, :-1].sum(-1), triangle, bend, torch.full_like(loss, 0.05))
+    return Fit(
+        poles=poles,
+        system=system,
+        coefficients=solution[..., 0],
+        loss=loss,
+        gain=tail[:, :-1].sum(-1),
+        triangle=triangle,
+        bend=bend,
+        damping=torch.full_like(loss, _FIRST_DAMPING),
+    )
 
 
 def residual(data: Observations, fit: Fit) -> Tensor:
@@ -65,23 +76,23 @@ def residual(data: Observations, fit: Fit) -> Tensor:
     return torch.cat([y - (basis @ fit.coefficients[..., None])[..., 0] for basis, y in data.blocks(fit.system)], 1)
 
 
-def _passed(gram: Tensor, factor: Tensor) -> Tensor:
+def _noise_energy(gram: Tensor, factor: Tensor) -> Tensor:
     """The energy over all samples that unit noise on the data gives to a fit with this R factor."""
     inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=True)
     return ((gram @ inverse) * inverse.conj()).real.sum((1, 2)).abs()
 
 
-def spread(data: Observations, fit: Fit) -> Tensor:
+def variance_inflation(data: Observations, fit: Fit) -> Tensor:
     """The noise that the amplitudes pass to the whole sequence, (B,): about 1 for each pole that is seen well."""
     rank = fit.poles.shape[-1]
-    return _passed(gramian(fit.system, data.length), fit.triangle[:, :rank, :rank])
+    return _noise_energy(gramian(fit.system, data.length), fit.triangle[:, :rank, :rank])
 
 
 def runs_away(data: Observations, fit: Fit) -> Tensor:
     """Whether the sequence is far larger in the gaps than on the data, and of unknown size there: (B,)."""
     rank, gram = fit.poles.shape[-1], gramian(fit.system.repeated(2), data.length)
     energy = (fit.coefficients.conj()[:, None] @ gram[:, :rank, :rank] @ fit.coefficients[..., None]).real[:, 0, 0]
-    unsure = data.noise(fit.loss, rank) * _passed(gram, fit.triangle[:, :-1, :-1]) > energy / 4
+    unsure = data.noise(fit.loss, rank) * _noise_energy(gram, fit.triangle[:, :-1, :-1]) > energy / 4
     # This large, it is rounding that holds the mode in check, and that would pass for information.
     return (energy > 4) & (unsure | (energy > 1e24))
 
@@ -153,7 +164,7 @@ def _state(fit: Fit, change: Tensor) -> _State:
 
 def _rough_step(data: Observations, state: _State) -> _State:
     fit, predicted = _step(data, state.fit, False)
-    small = 0.1 * fit.loss / data.count + resolution(data) ** 2
+    small = _SEARCH_GAIN * fit.loss / data.count + resolution(data) ** 2
     going = (fit.gain > small) & (predicted > 0.1 * small)
     return _state(fit, going.double())
 
@@ -171,12 +182,12 @@ def refine(data: Observations, poles: Tensor, control: Control, steps: int = 20)
     """Step until what is left to gain is a tenth of one measurement's noise variance. This serves the search."""
     fit = project(data, poles)
     state = _state(fit, torch.ones_like(fit.loss))
-    return iterate(_rough_step, data, state, control.inner(steps, 0.5), steps)[1].fit  # type: ignore[arg-type]
+    return iterate(_rough_step, data, state, control.inner(steps, 0.5), steps)[1].fit
 
 
 def polish(data: Observations, poles: Tensor, control: Control) -> tuple[Solution, Fit]:
     """Newton steps until the next would change W h by the tolerance. The solution's `left` holds the poles."""
     fit = project(data, poles, curved=True)
     state = _state(fit, torch.full_like(fit.loss, math.inf))
-    solution, state = iterate(_exact_step, data, state, control, 200)  # type: ignore[arg-type]
+    solution, state = iterate(_exact_step, data, state, control, 200)
     return solution, state.fit

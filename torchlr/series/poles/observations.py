@@ -66,7 +66,7 @@ class Observations(ABC):
         """The variance of each real number measured, as a fit of this rank and loss estimates it."""
         return loss / (self.count - self.unknowns * rank).clamp(min=1)
 
-    def reweighted(self, factors: object) -> "Observations":
+    def reweighted(self, factors: object) -> Self:
         """The data for the driver's next step: their weights are fixed."""
         return self
 
@@ -194,7 +194,16 @@ def observe(problem: Problem) -> Observations:
             positions, weights, y = _merged(positions, weights, y, length)
         size = _size(weights.square().sum(1) / length)
         reaches = torch.stack([(part.amax(1) - part.amin(1)).max() + 1 for part in positions.split(_BLOCK, 1)])
-        return Samples(y, length, count, eps / 2, norm / size, positions, weights / size[:, None], reaches.tolist())
+        return Samples(
+            length=length,
+            count=count,
+            y=y,
+            precision=eps / 2,
+            unit=norm / size,
+            positions=positions,
+            weights=weights / size[:, None],
+            reaches=reaches.tolist(),
+        )
 
     if length <= _DENSE_LENGTH and y.numel() * length <= _DENSE_ENTRIES:
         impulses = torch.eye(length, dtype=dtype, device=y.device).expand(len(y), -1, -1)
@@ -202,10 +211,23 @@ def observe(problem: Problem) -> Observations:
         both = torch.linalg.qr(both, mode="r").R
         size = _size(power(both[..., :-1]).sum((1, 2)) / length)
         matrices = both[..., :-1] / size[:, None, None]
-        return Mixtures(both[..., -1], length, count, eps, norm / size, matrices, owner)
+        return Mixtures(
+            length=length, count=count, y=both[..., -1], precision=eps, unit=norm / size, matrices=matrices, owner=owner
+        )
 
     probes = gaussian((1, _PROBES, y.shape[1]), problem.y, problem.seed).expand(len(y), -1, -1)
     sketch = design.adjoint(probes) / _PROBES**0.5
     size = _size(power(sketch).sum((1, 2), dtype=torch.float64) / length)
     sketch = sketch / size.to(dtype.to_real())[:, None, None]
-    return Mapped(y, length, count, 2 * eps, norm / size, design, dtype, size, sketch, owner)
+    return Mapped(
+        length=length,
+        count=count,
+        y=y,
+        precision=2 * eps,
+        unit=norm / size,
+        design=design,
+        dtype=dtype,
+        size=size,
+        sketch=sketch,
+        owner=owner,
+    )

@@ -10,29 +10,33 @@ from torch.nn.functional import pad
 from torchlr.linalg.factors import power, ratio
 from torchlr.series.poles.newton import project, residual
 from torchlr.series.poles.observations import Observations, Samples
-from torchlr.series.poles.rescue import is_better, rescue
+from torchlr.series.poles.rescue import rescue
 from torchlr.series.poles.search import Beam, Search, exact_loss, join
+
+_LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
+_SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
+_TUNING_GAIN = 7  # about what tuning a mode's damping gains on noise
 
 
 @dataclass
-class Model:
+class PoleSet:
     """The poles (B, width) chosen for each problem, of which the first `rank` (B,) count."""
 
     poles: Tensor
     rank: Tensor
 
 
-def charge(data: Observations, rank: int) -> Tensor:
+def order_penalty(data: Observations, rank: int) -> Tensor:
     """What a fit of this rank adds to its score, (B,).
 
     A mode must beat the highest of N noise peaks, and pay the usual log(m) for its amplitude, or what tuning it
-    gains on noise if that is more. The charge has no limit as the parameters approach the measurements in number.
+    gains on noise if that is more. The penalty has no limit as the parameters approach the measurements in number.
     """
     share = (data.unknowns * rank / data.count).clamp(max=1)
-    return 0.5 * (math.log(data.length) + data.count.log().clamp(min=7)) * -data.count * (-share).log1p()
+    return 0.5 * (math.log(data.length) + data.count.log().clamp(min=_TUNING_GAIN)) * -data.count * (-share).log1p()
 
 
-def _colour(data: Observations, beam: Beam) -> Tensor:
+def _autoregressive_gain(data: Observations, beam: Beam) -> Tensor:
     """The change in score from taking the residual as first-order autoregressive noise, where that pays.
 
     Real records wander. Were the noise taken as white, ever more modes would be spent on the wandering.
@@ -63,9 +67,9 @@ class Path:
         data, rank = self.search.data, beam.rank
         if rank < len(self.fits):
             beam = join(self.fits[rank], beam).best()
-        criterion = beam.score[:, 0] + charge(data, rank)
+        criterion = beam.score[:, 0] + order_penalty(data, rank)
         if self.coloured:
-            criterion = criterion + _colour(data, beam)
+            criterion = criterion + _autoregressive_gain(data, beam)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
 
     def exact(self) -> tuple[Tensor, Tensor]:
@@ -80,14 +84,13 @@ class Path:
 
     def climb(self, top: Tensor, patient: bool) -> None:
         """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they pay."""
-        search, carried = self.search, []  # type: ignore[var-annotated]
+        search, carried = self.search, list[Beam]()
         while True:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
-                # In a very short record no mode stands out until nearly all are in.
-                early = (search.data.count <= 64) & (beam.rank * search.data.unknowns < 28)
-                going &= early | (beam.rank < self.preferred() + (6 if search.data.real else 4))
+                early = (search.data.count <= _SHORT_COUNT) & (beam.rank * search.data.unknowns < _SHORT_PARAMETERS)
+                going &= early | (beam.rank < self.preferred() + _LOOK_AHEAD[search.data.real])
             if not going.any():
                 return
             carried = [starts.only(going) for starts in carried]
@@ -96,7 +99,7 @@ class Path:
 
     def prune(self, problems: Tensor) -> None:
         """Walk back down, dropping the weakest modes: an early stand-in is idle once the true modes are in."""
-        search, carried = self.search, []  # type: ignore[var-annotated]
+        search, carried = self.search, list[Beam]()
         for rank in range(len(self.fits) - 1, 1, -1):
             going = problems & (rank + search.data.real >= self.preferred())
             if not going.any():
@@ -105,20 +108,16 @@ class Path:
             beam, carried = search.advance(search.removals, self.fits[rank].only(going), carried)
             self.record(beam)
 
-    def rescue(self, ranks: Tensor) -> Tensor:
-        """Check each problem's fit at its rank, and search harder where it is in doubt. True where that helped."""
-        helped = torch.zeros_like(ranks, dtype=torch.bool)
+    def rescue(self, ranks: Tensor) -> None:
+        """Check each problem's fit at its rank, and search harder where it may be a local minimum."""
         for rank in ranks.unique().tolist():
             if 0 < rank < len(self.fits):
-                old = self.fits[rank]
-                self.record(rescue(self.search, old.only(ranks == rank)))
-                helped |= is_better(self.search, self.fits[rank], old)
-        return helped
+                self.record(rescue(self.search, self.fits[rank].only(ranks == rank)))
 
-    def model(self, ranks: Tensor, width: int) -> Model:
+    def at(self, ranks: Tensor, width: int) -> PoleSet:
         """The fits of these ranks."""
         poles = torch.stack([pad(fit.poles[:, 0], (0, width - fit.rank)) for fit in self.fits[: width + 1]], 1)
-        return Model(poles[torch.arange(len(ranks), device=ranks.device), ranks], ranks)
+        return PoleSet(poles=poles[torch.arange(len(ranks), device=ranks.device), ranks], rank=ranks)
 
 
 def at_rank(search: Search, rank: int) -> Path:
@@ -131,14 +130,13 @@ def at_rank(search: Search, rank: int) -> Path:
     return path
 
 
-def at_best_rank(search: Search, most: int) -> Model:
+def at_best_rank(search: Search, most: int) -> PoleSet:
     """Search for the fit whose rank, at most `most`, the data support best."""
     data = search.data
     path = Path(search, coloured=True)
     path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
-    changed = torch.ones_like(data.count, dtype=torch.bool)
-    for _ in range(2):
-        path.prune(changed)
-        changed = path.rescue(path.preferred() * changed)
-    path.prune(changed)
-    return path.model(path.preferred(), most)
+    path.prune(data.count > 0)
+    ranks, scores = path.preferred(), torch.stack(path.criteria).amin(0)
+    path.rescue(ranks)
+    path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
+    return path.at(path.preferred(), most)

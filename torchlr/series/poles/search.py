@@ -10,13 +10,15 @@ from torch import Tensor
 from torchlr.linalg.batches import tree_map
 from torchlr.linalg.factors import power
 from torchlr.series.poles.basis import first_of_pair, mode_coordinates
-from torchlr.series.poles.newton import Fit, project, refine, residual, resolution, spread
+from torchlr.series.poles.newton import Fit, project, refine, residual, resolution, variance_inflation
 from torchlr.series.poles.observations import Observations
 from torchlr.series.poles.peaks import Scanner
 from torchlr.solvers.driver import Control
 
-WARY_SHARE = 0.1
-"""The share of the data's energy that is given up to avoid modes that lie mostly in a gap."""
+GAP_PENALTY = 0.1  # the share of the data's energy that is given up to avoid modes that lie mostly in a gap
+_GAP_INFLATION = 10  # for each pole: one that is seen well has an inflation of about 1
+_SAME_SCORE = 0.1  # two fits whose scores are this close have come to the same minimum
+_GAP_BRANCHES = 4  # peaks to try where the highest is likely to lie in the gap again
 
 
 @dataclass
@@ -26,19 +28,20 @@ class Beam:
     Attributes:
         poles: (B, n, rank).
         score: (B, n) minus twice the log likelihood, once refined; infinite marks an empty place.
-        loss, spread: (B, n) those of the refined fit.
+        loss, inflation: (B, n) those of the refined fit.
     """
 
     poles: Tensor
     score: Tensor
     loss: Tensor
-    spread: Tensor
+    inflation: Tensor
 
     @classmethod
     def of(cls, poles: Tensor, present: Tensor | None = None) -> "Beam":
         """Starts that are yet to be refined."""
         zeros = poles.real.new_zeros(poles.shape[:2])
-        return cls(poles, zeros if present is None else zeros.masked_fill(~present, math.inf), zeros + 1, zeros)
+        score = zeros if present is None else zeros.masked_fill(~present, math.inf)
+        return cls(poles=poles, score=score, loss=zeros + 1, inflation=zeros)
 
     @property
     def rank(self) -> int:
@@ -51,7 +54,7 @@ class Beam:
     def best(self, width: int = 1) -> "Beam":
         """The best few, counting as one those that have come to the same minimum."""
         score, order = self.score.sort(dim=1, stable=True)
-        repeated = score.diff(dim=1, prepend=score[:, :1] - 1) < 0.1
+        repeated = score.diff(dim=1, prepend=score[:, :1] - 1) < _SAME_SCORE
         score, kept = score.masked_fill(repeated, math.inf).sort(dim=1, stable=True)
         rows = torch.arange(len(score), device=score.device)[:, None]
         index = order.gather(1, kept[:, :width])
@@ -68,14 +71,14 @@ def exact_loss(data: Observations) -> float:
     return (4 * resolution(data)) ** 2
 
 
-def score_of(data: Observations, loss: Tensor, gaps: Tensor) -> Tensor:
-    """The spread `gaps` breaks near ties against modes that would be large where nothing is observed."""
-    return (data.count * (loss + exact_loss(data)).log() + 2 * gaps.log1p()).nan_to_num(math.inf, math.inf)
+def score_of(data: Observations, loss: Tensor, inflation: Tensor) -> Tensor:
+    """The variance inflation breaks near ties against modes that would be large where nothing is observed."""
+    return (data.count * (loss + exact_loss(data)).log() + 2 * inflation.log1p()).nan_to_num(math.inf, math.inf)
 
 
-def is_remote(gaps: Tensor, rank: int) -> Tensor:
-    """Whether a fit with this spread has a mode that lies mostly where nothing is observed."""
-    return gaps > 10 * rank
+def lies_in_gap(inflation: Tensor, rank: int) -> Tensor:
+    """Whether a fit with this inflation has a mode that lies mostly where nothing is observed."""
+    return inflation > _GAP_INFLATION * rank
 
 
 def removal_costs(fit: Fit) -> Tensor:
@@ -95,13 +98,13 @@ Move = Callable[[Beam, int], list[Beam]]
 class Search:
     """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
 
-    A `wary` search avoids modes that lie mostly in a gap.
+    With `penalise_gaps` it avoids modes that lie mostly in a gap.
     """
 
     data: Observations
     scanner: Scanner
     control: Control
-    wary: bool = False
+    penalise_gaps: bool = False
 
     def select(self, index: Tensor) -> "Search":
         return replace(self, data=self.data.select(index), scanner=self.scanner.select(index))
@@ -111,17 +114,17 @@ class Search:
         y = self.data.y
         beam = Beam.of(torch.zeros(len(y), 1, 0, dtype=torch.complex128, device=y.device))
         loss = power(y).sum(1)
-        return replace(beam, loss=loss[:, None], score=score_of(self.data, loss, beam.spread[:, 0])[:, None])
+        return replace(beam, loss=loss[:, None], score=score_of(self.data, loss, beam.inflation[:, 0])[:, None])
 
     def settle(self, starts: Beam, width: int = 1, steps: int = 20) -> Beam:
         """Refine the starts of all problems as one batch, and keep the best."""
         places = _occupied(starts)
         data = self.data.select(places[0])
         fit = refine(data, starts.poles[places], self.control, steps)
-        gaps = spread(data, fit)
-        loss = fit.loss + WARY_SHARE * is_remote(gaps, starts.rank) if self.wary else fit.loss
-        score = score_of(data, loss, gaps).masked_fill(starts.score[places].isinf(), math.inf)
-        refined = Beam(fit.poles, score, fit.loss, gaps)
+        inflation = variance_inflation(data, fit)
+        loss = fit.loss + GAP_PENALTY * lies_in_gap(inflation, starts.rank) if self.penalise_gaps else fit.loss
+        score = score_of(data, loss, inflation).masked_fill(starts.score[places].isinf(), math.inf)
+        refined = Beam(poles=fit.poles, score=score, loss=fit.loss, inflation=inflation)
         return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)
 
     def additions(self, beam: Beam, branches: int) -> list[Beam]:
@@ -151,8 +154,8 @@ class Search:
             kept = poles[:, None].expand(-1, index.shape[1], -1)
             kept = kept.gather(2, slots + removed * (slots >= index[..., None]))
             if removed == 1:
-                widowed = first.gather(1, index)[..., None] & (slots == index[..., None])
-                kept = torch.where(widowed, kept.abs().copysign(kept.real), kept)
+                unpaired = first.gather(1, index)[..., None] & (slots == index[..., None])
+                kept = torch.where(unpaired, kept.abs().copysign(kept.real), kept)
             starts.append(_offspring(beam, places, kept, cost.isfinite()))
         return starts
 
@@ -160,15 +163,8 @@ class Search:
         self, move: Move, beam: Beam, carried: list[Beam], width: int = 1, branches: int = 1
     ) -> tuple[Beam, list[Beam]]:
         """Go one rank on. A move by a conjugate pair skips a rank, so it is carried to the next call."""
-        singles, *pairs = move(beam, max(branches, 4) if self.wary else branches)
+        singles, *pairs = move(beam, max(branches, _GAP_BRANCHES) if self.penalise_gaps else branches)
         return self.settle(join(singles, *carried), width), pairs
-
-    def walk(self, move: Move, beam: Beam, rank: int, width: int, branches: int) -> Beam:
-        """Advance until the beam has this rank."""
-        carried: list[Beam] = []
-        while beam.rank != rank:
-            beam, carried = self.advance(move, beam, carried, width, branches)
-        return beam
 
 
 def _occupied(beam: Beam) -> tuple[Tensor, ...]:

@@ -12,12 +12,12 @@ from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
 from torchlr.series.poles.basis import factor_poles
 from torchlr.series.poles.finish import finish, is_toeplitz
-from torchlr.series.poles.newton import polish, project, runs_away, spread
+from torchlr.series.poles.newton import polish, project, runs_away, variance_inflation
 from torchlr.series.poles.observations import Observations, observe
-from torchlr.series.poles.order import Model, Path, at_best_rank, at_rank, charge
+from torchlr.series.poles.order import Path, PoleSet, at_best_rank, at_rank, order_penalty
 from torchlr.series.poles.peaks import Scanner
-from torchlr.series.poles.rescue import doubts
-from torchlr.series.poles.search import WARY_SHARE, Beam, Search, is_remote, score_of
+from torchlr.series.poles.rescue import residual_tests
+from torchlr.series.poles.search import GAP_PENALTY, Beam, Search, lies_in_gap, score_of
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.rank import everyone, fit_groups, grouped
@@ -34,7 +34,11 @@ class PoleFit(Method):
     checked: bool
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        return (solve_checked if self.checked else solve)(problem, init, control)
+        if self.checked:
+            return solve_checked(problem, init, control)
+        data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
+        chosen = _found(at_rank(_search(data, control), rank), rank) if poles is None else _full(poles)
+        return finish(problem, data, chosen, control, rank)
 
 
 def search_by_poles(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
@@ -46,56 +50,51 @@ def search_by_poles(method: Method, problem: Problem, init: Factors | None, cont
     return fit_groups(method, problem, grouped(everyone(problem), fit.factors, fit.rank), control)
 
 
-def solve(problem: Problem, init: Factors | None, control: Control) -> Solution:
-    """The maximum-likelihood fit: from a search over all poles, or the nearest one to `init`."""
-    data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
-    model = _found(at_rank(_search(data, control), rank), rank) if poles is None else _full(poles)
-    return finish(problem, data, model, control, rank)
-
-
 def solve_checked(problem: Problem, init: Factors | None, control: Control) -> Solution:
-    """The same fit, with a cure for each way in which it can be a poor answer."""
+    """The fit, with a cure for each way in which it can be a poor answer."""
     data, rank = observe(problem), problem.rank
     search = _search(data, control)
     poles = _poles_of(problem, init)
     if poles is not None:
         # A warm start stands if the caller counts its iterations, or if it leaves no mode in the residual.
         warm = None if control.max_iter is not None else search.settle(Beam.of(poles[:, None]))
-        if warm is None or not doubts(search, warm)[0].any():
+        if warm is None or not residual_tests(search, warm)[0].any():
             return finish(problem, data, _full(poles), control, rank)
     path = at_rank(search, rank)
     if poles is not None and warm is not None and rank < len(path.fits):
         path.record(warm)
-    model = _held_back(search, _found(path, rank), lambda wary: _best_scored(at_rank(wary, rank), rank))
-    solution = finish(problem, data, model, control, rank)
+    chosen = _without_runaway_modes(search, _found(path, rank), lambda again: _best_scored(at_rank(again, rank), rank))
+    solution = finish(problem, data, chosen, control, rank)
     if control.monitor.stopped or control.max_iter is not None:
         return solution
-    return _tamed(problem, path, _restarted(problem, search, solution, control), control)
+    return _without_surplus_modes(problem, path, _restarted(problem, search, solution, control), control)
 
 
 def select_rank(problem: Problem, init: Factors | None, control: Control) -> Solution:
     """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge."""
     search, most = _search(observe(problem), control), min(*problem.shape, MOST_POLES)
-    model = _held_back(search, at_best_rank(search, most), lambda wary: at_best_rank(wary, most))
-    return finish(problem, search.data, Model(model.poles[:, : max(1, int(model.rank.max()))], model.rank), control, 1)
+    chosen = _without_runaway_modes(search, at_best_rank(search, most), lambda again: at_best_rank(again, most))
+    return finish(
+        problem, search.data, replace(chosen, poles=chosen.poles[:, : max(1, int(chosen.rank.max()))]), control, 1
+    )
 
 
 def _search(data: Observations, control: Control) -> Search:
-    return Search(data, Scanner.of(data), control)
+    return Search(data=data, scanner=Scanner.of(data), control=control)
 
 
-def _full(poles: Tensor) -> Model:
-    return Model(poles, torch.full((len(poles),), poles.shape[1], device=poles.device))
+def _full(poles: Tensor) -> PoleSet:
+    return PoleSet(poles=poles, rank=torch.full((len(poles),), poles.shape[1], device=poles.device))
 
 
-def _found(path: Path, rank: int) -> Model:
+def _found(path: Path, rank: int) -> PoleSet:
     exact, lowest = path.exact()
-    return path.model(torch.where(exact, lowest, len(path.fits) - 1), rank)
+    return path.at(torch.where(exact, lowest, len(path.fits) - 1), rank)
 
 
-def _best_scored(path: Path, rank: int) -> Model:
-    """A wary search may find nothing steady at the top, so this takes the highest rank at which it did."""
-    return path.model(torch.cat([fit.score for fit in path.fits], 1).argmin(1), rank)
+def _best_scored(path: Path, rank: int) -> PoleSet:
+    """With gaps penalised, the search may find nothing steady at the top: the highest rank at which it did."""
+    return path.at(torch.cat([fit.score for fit in path.fits], 1).argmin(1), rank)
 
 
 def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
@@ -105,18 +104,18 @@ def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
     return factor_poles(factors, is_toeplitz(problem))
 
 
-def _held_back(search: Search, model: Model, find: Callable[[Search], Model]) -> Model:
-    """Where the fit runs away in a gap, as one that decays through an outlier at its edge does, search warily."""
-    runaway = torch.zeros_like(model.rank, dtype=torch.bool)
-    for rank in filter(None, model.rank.unique().tolist()):
-        index = (model.rank == rank).nonzero()[:, 0]
+def _without_runaway_modes(search: Search, chosen: PoleSet, find: Callable[[Search], PoleSet]) -> PoleSet:
+    """Where the fit runs away in a gap, as through an outlier at its edge, search again with a penalty."""
+    runaway = torch.zeros_like(chosen.rank, dtype=torch.bool)
+    for rank in filter(None, chosen.rank.unique().tolist()):
+        index = (chosen.rank == rank).nonzero()[:, 0]
         data = search.data.select(index)
-        remote = is_remote(spread(data, project(data, model.poles[index, :rank])), rank).nonzero()[:, 0]
-        if len(remote):  # the last steps gain almost nothing, yet it is in them that a mode runs off
-            index, data = index[remote], data.select(remote)
-            runaway[index] = runs_away(data, polish(data, model.poles[index, :rank], search.control.inner(40))[1])
+        in_gap = lies_in_gap(variance_inflation(data, project(data, chosen.poles[index, :rank])), rank).nonzero()[:, 0]
+        if len(in_gap):  # the last steps gain almost nothing, yet it is in them that a mode runs off
+            index, data = index[in_gap], data.select(in_gap)
+            runaway[index] = runs_away(data, polish(data, chosen.poles[index, :rank], search.control.inner(40))[1])
     index = runaway.nonzero()[:, 0]
-    return merge(model, index, find(replace(search.select(index), wary=True))) if len(index) else model
+    return merge(chosen, index, find(replace(search.select(index), penalise_gaps=True))) if len(index) else chosen
 
 
 def _restarted(problem: Problem, search: Search, solution: Solution, control: Control) -> Solution:
@@ -134,20 +133,22 @@ def _restarted(problem: Problem, search: Search, solution: Solution, control: Co
     return _refitted(problem, search.data, solution, index, _full(beam.poles[:, 0]), better, control)
 
 
-def _tamed(problem: Problem, path: Path, solution: Solution, control: Control) -> Solution:
+def _without_surplus_modes(problem: Problem, path: Path, solution: Solution, control: Control) -> Solution:
     """Where modes that only fit noise are far larger in the gaps than on the data, or ran away, do without them."""
     data, rank, poles = path.search.data, problem.rank, solution.poles
     assert poles is not None
-    runaway = (solution.status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & is_remote(poles.spread, rank)
-    spreads = torch.cat([fit.spread for fit in path.fits[:rank]], 1)
-    criteria = torch.stack(path.criteria[:rank], 1).masked_fill(runaway[:, None] & is_remote(spreads, rank), torch.inf)
+    runaway = (solution.status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & lies_in_gap(poles.spread, rank)
+    inflations = torch.cat([fit.inflation for fit in path.fits[:rank]], 1)
+    criteria = torch.stack(path.criteria[:rank], 1).masked_fill(
+        runaway[:, None] & lies_in_gap(inflations, rank), torch.inf
+    )
     their_criterion, lower = criteria.min(1)
-    their_spread = spreads.gather(1, lower[:, None])[:, 0]
-    criterion = score_of(data, poles.loss + WARY_SHARE * runaway, poles.spread) + charge(data, rank)
-    wild = (poles.spread > 2 * their_spread + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
-    wild &= (criterion > their_criterion) & (solution.rank == rank) & ~path.exact()[0]
-    index = torch.arange(len(wild), device=wild.device)
-    return _refitted(problem, data, solution, index, path.model(lower, rank), wild, control)
+    their_inflation = inflations.gather(1, lower[:, None])[:, 0]
+    criterion = score_of(data, poles.loss + GAP_PENALTY * runaway, poles.spread) + order_penalty(data, rank)
+    surplus = (poles.spread > 2 * their_inflation + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
+    surplus &= (criterion > their_criterion) & (solution.rank == rank) & ~path.exact()[0]
+    index = torch.arange(len(surplus), device=surplus.device)
+    return _refitted(problem, data, solution, index, path.at(lower, rank), surplus, control)
 
 
 def _refitted(
@@ -155,15 +156,15 @@ def _refitted(
     data: Observations,
     solution: Solution,
     index: Tensor,
-    model: Model,
+    chosen: PoleSet,
     where: Tensor,
     control: Control,
 ) -> Solution:
-    """Go on from other poles where the mask holds. `data`, `model` and `where` cover the problems at `index`."""
-    chosen = where.nonzero()[:, 0]
-    if len(chosen) == 0:
+    """Go on from other poles where the mask holds. `data`, `chosen` and `where` cover the problems at `index`."""
+    kept = where.nonzero()[:, 0]
+    if len(kept) == 0:
         return solution
-    index = index[chosen]
+    index = index[kept]
     onward = replace(control.following(solution, index), spent=None)
-    part = finish(problem.select(index), data.select(chosen), select(model, chosen), onward, problem.rank)
+    part = finish(problem.select(index), data.select(kept), select(chosen, kept), onward, problem.rank)
     return solution.merged(index, part.after(solution.iterations[index], solution.history[index]))
