@@ -2,36 +2,26 @@
 
 import ast
 import re
-import sys
-from collections import Counter, deque
 from pathlib import Path
 
 import pytest
 import torch
 import torchgen
-from torch.overrides import TorchFunctionMode
+from gpu_checks.counting import as_on_an_accelerator, work_of
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchlr
-from torchlr.linalg import host
 from torchlr.linalg.cg import conjugate_gradient
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
 
-# On CUDA these wait for the device: to return a number, to size their output, or to check a LAPACK status.
-WAITS = re.compile(
-    r"_local_scalar_dense|equal|is_nonzero|allclose|nonzero|masked_select|_?unique.*|bincount|repeat_interleave|"
-    r"_coalesce|_linalg_check_errors|_linalg_svd|_linalg_eigh|_?linalg_eig(vals)?|linalg_lstsq|linalg_pinv|"
-    r"cholesky(_solve|_inverse)?|linalg_matrix_exp"
-)
-
 
 class Operations(TorchDispatchMode):
-    """Lists the kernels that run, each with the CUDA backends of its operands, and counts those that would wait."""
+    """Lists the kernels that run, each with the CUDA backends of its operands."""
 
     def __init__(self):
         super().__init__()
-        self.seen, self.waits = set(), Counter()
+        self.seen = set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         name = func.name().removeprefix("aten::")
@@ -44,47 +34,11 @@ class Operations(TorchDispatchMode):
             self.seen.add((name, backend))
         if stem in ("mm", "bmm", "mv", "dot", "addmm", "baddbmm"):
             assert tensors[-1].is_floating_point() or tensors[-1].is_complex(), "CUDA has no integer matrix product"
-        masked = stem in ("index", "index_put", "index_put_") and any(
-            part is not None and part.dtype == torch.bool for part in args[1]
-        )
-        uploaded = stem == "randn" or (stem == "lift_fresh" and args[0].ndim > 0)
-        if WAITS.fullmatch(stem) or masked or uploaded:
-            self.waits[stem] += 1
-        return func(*args, **(kwargs or {}))
-
-
-class Reads(TorchFunctionMode):
-    """Counts the reads that no kernel sees."""
-
-    def __init__(self, waits):
-        super().__init__()
-        self.waits = waits
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if getattr(func, "__name__", "") in ("tolist", "numpy", "cpu", "__array__"):
-            self.waits[func.__name__] += 1
         return func(*args, **(kwargs or {}))
 
 
 def waits_in(function):
-    with Operations() as operations, Reads(operations.waits):
-        function()
-    return operations.waits
-
-
-def as_on_an_accelerator(monkeypatch):
-    """Flags cannot be read for free, and those that are polled arrive two steps late."""
-
-    def late(watch, flags):
-        queue = vars(watch).setdefault("queue", deque())
-        with torch._C.DisableTorchFunction():
-            queue.append(flags.numpy(force=True))
-        return queue.popleft() if len(queue) > 2 else None
-
-    monkeypatch.setattr(host.Watch, "__call__", late)
-    for name, module in list(sys.modules.items()):
-        if name.startswith("torchlr.") and "peek" in vars(module):
-            monkeypatch.setattr(module, "peek", lambda flags: None)
+    return work_of(function).waits
 
 
 def solver(case, dtype=torch.float64, traced=False):
@@ -199,27 +153,27 @@ def test_no_tensor_is_made_without_its_device():
     assert not stray
 
 
-def test_cg_never_waits(monkeypatch):
-    as_on_an_accelerator(monkeypatch)
+@as_on_an_accelerator()
+def test_cg_never_waits():
     scale, target = torch.arange(1.0, 21.0).view(2, 10, 1), torch.ones(2, 10, 1)
     assert waits_in(lambda: target.sum().item()).total() == waits_in(target.tolist).total() == 1
     assert not waits_in(lambda: conjugate_gradient(lambda x: scale * x, target, lambda x: x, tol=1e-6, max_steps=30))
 
 
 @pytest.mark.parametrize("case", CASES, ids=name_of)
-def test_an_iteration_waits_once(case, monkeypatch):
+def test_an_iteration_waits_once(case):
     solve = solver(case)
     start = solve(max_iter=1, tol=0)
-    as_on_an_accelerator(monkeypatch)
-    short, long = (waits_in(lambda count=count: solve(init=start, max_iter=count, tol=0)) for count in (1, 3))
+    with as_on_an_accelerator():
+        short, long = (waits_in(lambda count=count: solve(init=start, max_iter=count, tol=0)) for count in (1, 3))
     # The paper's methods add an eigendecomposition for each projection on the semidefinite matrices.
     projections = {"als": 2, "adls": 1}.get(case[2], 0) if case[1] == "psd" else 0
     assert (long - short).total() <= 2 * (1 + projections), long - short
 
 
 @pytest.mark.parametrize("case", [CASES[0], CASES[4], CASES[8], CASES[15]], ids=name_of)
-def test_late_flags_change_nothing(case, monkeypatch):
+def test_late_flags_change_nothing(case):
     expected = solver(case)()
-    as_on_an_accelerator(monkeypatch)
-    found = solver(case)()
+    with as_on_an_accelerator():
+        found = solver(case)()
     torch.testing.assert_close((found.matrix(), found.iterations), (expected.matrix(), expected.iterations))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlr.backends.penalty import times_rows
 from torchlr.bounds.matrices import Point
 from torchlr.linalg.cg import Map
+from torchlr.linalg.decompositions import eigh
 from torchlr.linalg.factors import Factors
 
 
@@ -56,7 +57,7 @@ class Tangent(ABC):
 def inverted(blocks: Tensor, floor: float = 1e-13) -> Tensor:
     """The inverses of blocks (n, r, r), or of multiples of the identity (n, 1, 1). A null direction gets the
     weight of the block's strongest."""
-    values, vectors = torch.linalg.eigh(blocks)
+    values, vectors = eigh(blocks)
     top = values[:, -1:]
     values = torch.where(values > floor * top, values, torch.where(top > 0, top, top.max()))
     return (vectors / values[:, None]) @ vectors.mH

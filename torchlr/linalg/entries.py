@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchlr.core.checks import as_index, as_tensor
+from torchlr.linalg import host
 
-_CHUNK = 2**20  # elements gathered at a time on the CPU, so that they stay in the cache
+_HOST_CHUNK = 2**20  # elements gathered at a time on the CPU, so that they stay in the cache
+_DEVICE_CHUNK = 2**26  # on an accelerator: enough to hide the launches, in 256 MB
 
 
 class Entries(NamedTuple):
@@ -104,34 +106,52 @@ def take_rows(factor: Tensor, index: Tensor) -> Tensor:
     return factor.flatten(0, 1).index_select(0, (index + offsets).flatten()).unflatten(0, (len(factor), -1))
 
 
+def chunk_size(like: Tensor, elements: int) -> int:
+    """How many items of this many elements to gather at a time, on the device of `like`."""
+    return max(1, (_HOST_CHUNK if host.is_host(like) else _DEVICE_CHUNK) // elements)
+
+
 def sample(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
     """The entries (rows, cols), each (1 or B, m), of left @ right.mT."""
-    size = max(1, (_CHUNK if left.device.type == "cpu" else 64 * _CHUNK) // (len(left) * left.shape[-1]))
+    size = chunk_size(left, len(left) * left.shape[-1])
     left, right, ones = left.contiguous(), right.contiguous(), left.new_ones(left.shape[-1])
     chunks = zip(rows.split(size, -1), cols.split(size, -1), strict=True)
     return torch.cat([(take_rows(left, i) * take_rows(right, j)) @ ones for i, j in chunks], -1)
 
 
+def sort_by_row(rows: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """The stable order that sorts the flattened entries (B, m) by problem and row, and where each row starts in it."""
+    keys, order = (rows + size * torch.arange(len(rows), device=rows.device)[:, None]).flatten().sort(stable=True)
+    return order, torch.searchsorted(keys, torch.arange(len(rows) * size + 1, device=rows.device))
+
+
 class Pattern:
-    """The entries (rows, cols), each (B, m), of B matrices, as one block-diagonal CSR matrix."""
+    """The entries (rows, cols), each (B, m), of B matrices, as one block-diagonal CSR matrix.
+
+    Repeats, such as a batch's padding, share one stored value: PyTorch requires distinct, sorted columns in each row,
+    and cuSPARSE refuses a matrix with more values than cells.
+    """
 
     def __init__(self, rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> None:
         self.rows, self.cols, self.shape = rows, cols, shape
-        problems = torch.arange(len(rows), device=rows.device)[:, None]
-        keys, self._order = (rows + problems * shape[0]).flatten().sort(stable=True)
         self._size = (len(rows) * shape[0], len(rows) * shape[1])
-        kind = torch.int32 if max(*self._size, len(keys)) < 2**31 else torch.int64
-        self._start = torch.searchsorted(keys, torch.arange(self._size[0] + 1, device=rows.device)).to(kind)
-        self._index = (cols + problems * shape[1]).flatten()[self._order].to(kind)
+        problems = torch.arange(len(rows), device=rows.device)[:, None]
+        cells, place = ((rows + problems * shape[0]) * shape[1] + cols).flatten().unique(return_inverse=True)
+        kind = torch.int32 if max(*self._size, len(place)) < 2**31 else torch.int64
+        row = cells // shape[1]
+        self._place = place
+        self._start = torch.searchsorted(row, torch.arange(self._size[0] + 1, device=rows.device)).to(kind)
+        self._index = (cells % shape[1] + row // shape[0] * shape[1]).to(kind)
 
     def times(self, values: Tensor, table: Tensor) -> Tensor:
         """The matrices with these `values` (B, m), times `table` (B, n2, k)."""
         if torch.is_grad_enabled() and (values.requires_grad or table.requires_grad):
             return _Product.apply(self, values, table)
-        ordered = values.flatten().index_select(0, self._order).to(table.dtype).resolve_conj()
+        stored = values.new_zeros(len(self._index)).index_add_(0, self._place, values.flatten()).to(table.dtype)
+        checked = torch.sparse.check_sparse_tensor_invariants.is_enabled()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            matrix = torch.sparse_csr_tensor(self._start, self._index, ordered, self._size, check_invariants=False)
+            matrix = torch.sparse_csr_tensor(self._start, self._index, stored, self._size, check_invariants=checked)
         return (matrix @ table.flatten(0, 1).resolve_conj().contiguous()).unflatten(0, (len(self.rows), -1))
 
 

@@ -9,6 +9,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from torchlr.linalg.decompositions import svd
+
 T = TypeVar("T")
 Factors = tuple[Tensor, Tensor]
 Implicit = Callable[[int, Tensor], Tensor]
@@ -96,7 +98,7 @@ def best_fit(matrix: Implicit, side: int, other: Tensor) -> Tensor:
 def square_svd(matrix: Tensor, tie: float) -> tuple[Tensor, Tensor, Tensor]:
     """The SVD, with a finite first derivative: vectors whose values are within `tie` (relative) do not turn."""
     matrix = torch.where(matrix.isfinite(), matrix, 0)
-    u, s, vh = torch.linalg.svd(matrix.detach())
+    u, s, vh = svd(matrix.detach())
     if not matrix.requires_grad:
         return u, s, vh
     change = u.mH @ (matrix - matrix.detach()) @ vh.mH  # zero, but it carries the graph

@@ -5,9 +5,14 @@ import torch
 from torch import Tensor
 
 
+def is_host(tensor: Tensor) -> bool:
+    """Whether the tensor is on the CPU, where reading it is free and an operation has no launch to pay for."""
+    return tensor.device.type == "cpu"
+
+
 def peek(flags: Tensor) -> np.ndarray | None:
-    """The flags where reading them is free (on the CPU), else None. Use it for short cuts only."""
-    return flags.numpy() if flags.device.type == "cpu" else None
+    """The flags where reading them is free, else None. Use it for short cuts only."""
+    return flags.numpy() if is_host(flags) else None
 
 
 class Watch:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlr.linalg.decompositions import eigh, qr
 from torchlr.linalg.factors import Factors, Implicit, ratio
 from torchlr.structures.base import Structure
 
@@ -10,9 +11,9 @@ from torchlr.structures.base import Structure
 def hermitian_part(factors: Factors) -> tuple[Tensor, Tensor]:
     """The eigenvalues, descending, and eigenvectors of (X + X^H) / 2: at most 2r of them."""
     rank = factors[0].shape[-1]
-    basis, weights = torch.linalg.qr(torch.cat([factors[0], factors[1].conj()], -1))
+    basis, weights = qr(torch.cat([factors[0], factors[1].conj()], -1))
     core = (weights[..., :rank] @ weights[..., rank:].mH).nan_to_num(0, 0, 0)
-    values, vectors = torch.linalg.eigh((core + core.mH) / 2)
+    values, vectors = eigh((core + core.mH) / 2)
     return values.flip(-1), basis @ vectors.flip(-1)
 
 

@@ -1,0 +1,135 @@
+"""Count on the CPU what a GPU would do: launches, bytes moved, and waits for the device.
+
+A launch is a PyTorch operation other than a view or an allocation, or a Triton kernel. An operation moves its operands
+and results once; a gather or sparse product reads a row for each index, as if there were no cache. For a Triton kernel
+the bytes are those of the loads and stores that the interpreter executes.
+"""
+
+import math
+import re
+from collections import Counter, deque
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._pytree import tree_leaves
+
+from torchlr.linalg import host
+
+# On CUDA these wait for the device: to return a number, to size their output, or to check a LAPACK status.
+_WAITS = re.compile(
+    r"_local_scalar_dense|equal|is_nonzero|allclose|nonzero|masked_select|_?unique.*|bincount|repeat_interleave|"
+    r"_coalesce|_linalg_check_errors|_linalg_svd|_linalg_eigh|_?linalg_eig(vals)?|linalg_lstsq|linalg_pinv|"
+    r"cholesky(_solve|_inverse)?|linalg_matrix_exp"
+)
+_FREE = re.compile(r"(new_)?empty.*|_unsafe_view|_?sparse_c.*tensor.*|_local_scalar_dense|_linalg_check_errors")
+
+
+class Work(TorchDispatchMode):
+    """Counts `launches` and `waits` by name, and `bytes`, while it is entered."""
+
+    def __init__(self):
+        super().__init__()
+        self.launches, self.waits, self.bytes = Counter(), Counter(), 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        stem = func.name().removeprefix("aten::").split(".")[0]
+        masked = stem in ("index", "index_put", "index_put_") and any(
+            part is not None and part.dtype == torch.bool for part in args[1]
+        )
+        uploaded = stem == "randn" or (stem == "lift_fresh" and args[0].ndim > 0)
+        if _WAITS.fullmatch(stem) or masked or uploaded:
+            self.waits[stem] += 1
+        result = func(*args, **(kwargs or {}))
+        if not func.is_view and not _FREE.fullmatch(stem):
+            self.launches[stem] += 1
+            self.bytes += _traffic(stem, _tensors((args, kwargs)), _tensors(result))
+        return result
+
+
+def _tensors(tree):
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+
+
+def _size(tensor):
+    """Its bytes, with a broadcast dimension counted once."""
+    if tensor.layout != torch.strided:
+        return tensor._nnz() * (4 + tensor.element_size())
+    return tensor.element_size() * math.prod(n for n, step in zip(tensor.shape, tensor.stride(), strict=True) if step)
+
+
+def _traffic(stem, operands, results):
+    read, written = [_size(tensor) for tensor in operands], sum(map(_size, results))
+    if stem in ("index", "index_select", "gather"):
+        read[0] = written
+    elif stem in ("index_add_", "scatter_add_"):
+        read[0] = written = read[-1]
+    elif stem.startswith("new_") or stem.endswith("_like"):
+        read = []
+    elif stem == "mm" and operands[0].layout != torch.strided:
+        read[1] = operands[0]._nnz() * operands[1].shape[1] * operands[1].element_size()
+    return sum(read) + written
+
+
+class _Reads(TorchFunctionMode):
+    """Counts the reads by the host that no operation shows."""
+
+    def __init__(self, waits):
+        super().__init__()
+        self.waits = waits
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if getattr(func, "__name__", "") in ("tolist", "numpy", "cpu", "__array__"):
+            self.waits[func.__name__] += 1
+        return func(*args, **(kwargs or {}))
+
+
+def work_of(function, triton=False):
+    """The `Work` of a call. With `triton`, that includes kernels in the interpreter."""
+    with Work() as work, _Reads(work.waits), ExitStack() as stack:
+        if triton:
+            stack.enter_context(_counting_kernels(work))
+        function()
+    return work
+
+
+@contextmanager
+def _counting_kernels(work):
+    from triton.runtime import interpreter
+
+    builder, run = interpreter.InterpreterBuilder, interpreter.GridExecutor.__call__
+
+    def launch(executor, *args, **kwargs):
+        work.launches[executor.fn.__name__] += 1
+        with _disable_current_modes(), torch._C.DisableTorchFunction():  # the interpreter copies its arguments
+            run(executor, *args, **kwargs)
+
+    def counted(method, mask_at):
+        def access(*args):
+            work.bytes += int(args[mask_at].data.sum()) * args[1].get_element_ty().primitive_bitwidth // 8
+            return method(*args)
+
+        return access
+
+    with (
+        mock.patch.object(interpreter.GridExecutor, "__call__", launch),
+        mock.patch.object(builder, "create_masked_load", counted(builder.create_masked_load, 2)),
+        mock.patch.object(builder, "create_masked_store", counted(builder.create_masked_store, 3)),
+    ):
+        yield
+
+
+@contextmanager
+def as_on_an_accelerator():
+    """No tensor counts as the host's, and flags that are polled take a copy and arrive two steps late."""
+
+    def late(watch, flags):
+        queue = vars(watch).setdefault("queue", deque())
+        with torch._C.DisableTorchFunction():
+            queue.append(flags.clone().numpy(force=True))
+        return queue.popleft() if len(queue) > 2 else None
+
+    with mock.patch.object(host.Watch, "__call__", late), mock.patch.object(host, "is_host", lambda tensor: False):
+        yield
