@@ -8,6 +8,8 @@ from torch import Tensor
 
 from torchlr.bounds.matrices import Matrices, as_matrices
 from torchlr.core.checks import as_tensor, broadcast, check_finite
+from torchlr.core.precision import check_double
+from torchlr.linalg.decompositions import qr
 from torchlr.linalg.factors import double, power
 
 _STRIP = 2**22  # entries of a dense matrix that are compared at a time
@@ -25,6 +27,8 @@ def nmse(X: Any, estimate: Any, *, pooled: bool = False) -> Tensor:
     if truth.shape != guess.shape:
         raise ValueError(f"X has shape {truth.shape}, but estimate has shape {guess.shape}")
     broadcast("the batches of X and estimate", truth.batch, guess.batch)
+    device = _common_device(*truth.parts, *guess.parts)
+    truth, guess = _moved(truth, device), _moved(guess, device)
     error, signal = _pooled(_squared_distance(truth, guess), _squared_norm(truth), pooled)
     if not signal.all():
         raise ValueError("X is zero, so an error relative to it is undefined")
@@ -43,10 +47,22 @@ def smnr(X: Any, noise: Any, *, pooled: bool = False) -> Tensor:
         raise ValueError("noise must be the vector e = y - A(X), of shape (..., m), but is a single number")
     check_finite(noise, "noise")
     broadcast("the batches of X and noise", truth.batch, noise.shape[:-1])
-    signal, energy = _pooled(_squared_norm(truth), power(double(noise)).sum(-1), pooled)
+    device = _common_device(*truth.parts, noise)
+    signal, energy = _pooled(_squared_norm(_moved(truth, device)), power(double(noise.to(device))).sum(-1), pooled)
     if not signal.all():
         raise ValueError("X is zero, so noise relative to it is undefined")
     return 10 * (signal / energy).log10()
+
+
+def _common_device(*tensors: Tensor) -> torch.device:
+    """That of the last tensor off the CPU: the truth is often an array, and the fit on a GPU."""
+    device = next((part.device for part in reversed(tensors) if part.device.type != "cpu"), tensors[0].device)
+    check_double(device)
+    return device
+
+
+def _moved(matrices: Matrices, device: torch.device) -> Matrices:
+    return matrices._replace(parts=tuple(part.to(device) for part in matrices.parts))
 
 
 def _pooled(first: Tensor, second: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
@@ -65,7 +81,7 @@ def _of_product(left: Tensor, right: Tensor) -> Tensor:
 
     The basis Q is a constant to autograd; as it spans the product, the gradient in both factors is still right.
     """
-    basis = torch.linalg.qr(left.detach()).Q
+    basis = qr(left.detach())[0]
     return power((basis.mH @ left) @ right).sum((-2, -1))
 
 
