@@ -7,6 +7,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 
@@ -192,7 +193,7 @@ def test_an_unconverged_fit_says_so(capsys):
         ("complete absent.csv", "absent.csv: No such file"),
         ("complete table.csv -r 0", "must be auto or a whole number above 0"),
         ("complete table.csv -r 21", "use at most 20"),
-        ("complete table.csv -o out.xlsx", "must be .csv"),
+        ("complete table.csv -o out.ods", "must be .csv"),
         ("complete table.csv -o absent/out.csv", "does not exist"),
         ("complete table.csv -o ./table.csv", "would overwrite an input"),
         ("complete table.csv --holdout 1", "between 0 and 1"),
@@ -216,11 +217,33 @@ def test_a_table_too_large_to_write_is_refused_before_the_solve(run, tmp_path):
     assert "-o FIT.tlr" in run("complete big.mtx -o out.csv", 2)
 
 
-@pytest.mark.parametrize("package", ["pandas", "matplotlib"])
-def test_a_missing_extra_says_how_to_install_it(run, monkeypatch, package):
+@pytest.mark.parametrize("package", ["pandas", "matplotlib", "openpyxl", "pyarrow", "h5py"])
+def test_a_missing_extra_says_how_to_install_it(run, monkeypatch, tmp_path, package):
+    (tmp_path / "W.mat").write_bytes(b"MATLAB 7.3".ljust(124) + b"\x00\x02IM")
     monkeypatch.setitem(sys.modules, package, None)
-    monkeypatch.delitem(sys.modules, "torchlr.files.sheet", raising=False)
-    assert f"pip install {package}" in run("complete table.csv --plot fit.png", 2)
+    line = "complete table.csv --mask W.mat --plot fit.png -o out.xlsx -o out.parquet"
+    assert f"pip install {package}" in run(line, 2)
+
+
+def test_the_same_table_in_every_format_gives_the_same_fit(run):
+    table = pd.read_csv("table.csv", index_col=0).round(9)
+    table.to_csv("a.csv"), table.to_parquet("a.parquet"), table.to_excel("a.xlsx", startrow=2, startcol=1)
+    scipy.io.savemat("a.mat", {"data": {"values": table.to_numpy()}})
+    for suffix in ("csv", "xlsx", "parquet", "mat"):
+        run(f"complete a.{suffix} -r 2 -o {suffix}.npy")
+        np.testing.assert_array_equal(np.load(f"{suffix}.npy"), np.load("csv.npy"))
+
+
+def test_a_fit_outlives_an_output_that_cannot_be_written(run, monkeypatch, tmp_path):
+    def full(*_):
+        raise OSError(28, "No space left on device", "out.csv")
+
+    monkeypatch.setattr("torchlr.cli.complete.write_matrix", full)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    message = run("complete table.csv -r 2 -o out.csv", 2)
+    (kept,) = tmp_path.glob("torchlr-*/fit.tlr")
+    assert str(kept) in message and "out.csv: No space" in message
+    np.testing.assert_allclose(torchlr.load(kept).matrix(), X, atol=0.1)
 
 
 def test_a_fault_of_the_program_is_not_called_bad_input(monkeypatch):

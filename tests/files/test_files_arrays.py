@@ -20,9 +20,10 @@ from torchlr.files import (
 
 VALUES = np.random.default_rng(0).normal(size=(3, 4))
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
+SYMMETRIC = "%%MatrixMarket matrix array real symmetric\n"
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".npy", ".npz", ".mat", ".mtx"])
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".xlsx", ".parquet", ".npy", ".npz", ".mat", ".mtx"])
 @pytest.mark.parametrize("values", [VALUES, VALUES + 1j / VALUES], ids=["real", "complex"])
 def test_what_is_written_reads_back_exactly(tmp_path, suffix, values):
     path = tmp_path / f"out{suffix}"
@@ -119,6 +120,13 @@ def npy(shape, descr="<f8"):
         ("a.mtx", f"{BANNER}2 2 1\n3 1 1\n".encode(), "Line 3"),
         ("a.mtx", f"{BANNER}2 2 1\n1 1 1,5\n".encode(), "line 3: ','"),
         ("a.mtx", b"1 1 1\n", "header"),
+        ("a.mtx", f"{SYMMETRIC}3 3\n1.000\n2.000\n3.000\n".encode(), "cut short.*with 3 entries.*hold 6"),
+        ("a.mtx", f"{SYMMETRIC}2 2\n1\n2\n3\n4\n".encode(), "too many entries: 4"),
+        ("a.mtx", f"{SYMMETRIC}2 600\n".encode() + b"1\n" * 1200, "2 x 600 is not square"),
+        ("a.mtx", f"{SYMMETRIC}2 2\n1 2\n3\n".encode(), "line 3: 2 columns"),
+        ("a.mtx", f"{BANNER}2 2 1\n1 2.0 7\n".encode(), "line 3: '2.0' is not an index"),
+        ("a.mtx", f"{BANNER}2 2 2\n1 1 1\n\n1 2 7 8\n".encode(), "line 5: 4 columns"),
+        ("a.mtx", f"{BANNER}2 2 1\n1 2 1.2.3\n".encode(), "'1.2.3' is not a valid real value"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -142,3 +150,18 @@ def test_a_mask_keeps_repeats_and_makes_up_no_entry(tmp_path, mask):
 def test_a_repeated_sample_of_a_sparse_series_is_averaged(tmp_path):
     (tmp_path / "a.mtx").write_text(BANNER + "1 3 3\n1 1 1\n1 1 3\n1 3 5\n")
     np.testing.assert_array_equal(read_series(tmp_path / "a.mtx").values, [[2, np.nan, 5]])
+
+
+@pytest.mark.parametrize("layout", [np.asarray, sparse.coo_array])
+@pytest.mark.parametrize("symmetry", ["general", "symmetric", "skew-symmetric", "hermitian"])
+def test_every_kind_of_matrix_market_file(tmp_path, layout, symmetry):
+    X = VALUES[:, :3] + 1e-20j * VALUES[:, 1:]
+    X = {"general": X, "symmetric": X + X.T, "skew-symmetric": (X - X.T).real, "hermitian": X + X.conj().T}[symmetry]
+    scipy.io.mmwrite(tmp_path / "a.mtx", layout(X), symmetry=symmetry)
+    np.testing.assert_array_equal(sparse.coo_array(read_array(tmp_path / "a.mtx")).toarray(), X)
+
+
+@pytest.mark.parametrize("label", ["a\r=2+2", "a\n=2+2", "a\u2028=2+2"])
+def test_a_line_break_in_a_label_starts_no_formula(tmp_path, label):
+    write_matrix(tmp_path / "out.csv", np.ones((1, 2)), Matrix(VALUES, [label], ["x", "y"], "k"))
+    assert (tmp_path / "out.csv").read_bytes().decode() == f'k,x,y\n"{label}",1,1\n'

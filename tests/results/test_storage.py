@@ -138,3 +138,39 @@ def test_unknown_and_absent_optional_arrays_are_tolerated(tmp_path):
     arrays = {name: array for name, array in arrays.items() if not name.startswith("extras/")}
     storage.write(tmp_path / "fit.tlr", arrays | {"novelty": np.ones(3)}, meta | {"novelty": 1})
     assert torchlr.load(tmp_path / "fit.tlr").forecast(1).tolist() == pytest.approx([1])
+
+
+def test_a_compressed_fit_opens_unless_it_expands_out_of_all_proportion(saved):
+    def deflated():
+        with zipfile.ZipFile(saved) as plain:
+            members = {name: plain.read(name) for name in plain.namelist()}
+        with zipfile.ZipFile(saved, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+        return saved
+
+    assert_whole(deflated())
+    storage.write(saved, {f"part{k}": np.zeros(2**20) for k in range(5)}, {})
+    with pytest.raises(storage.FormatError, match=r"would expand from [\d,]+ to 41,9"):
+        storage.read(deflated())
+
+
+@pytest.mark.parametrize("refusals", [3, 100])
+def test_a_file_that_is_open_elsewhere_is_waited_for(saved, monkeypatch, refusals):
+    replace, waits = os.replace, []
+
+    def as_on_windows(draft, target):
+        if len(waits) < refusals:
+            raise PermissionError(13, "Access is denied", str(draft))
+        replace(draft, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    monkeypatch.setattr(storage.time, "sleep", waits.append)
+    if refusals == 3:
+        storage.write(saved, {}, {"new": True})
+        assert storage.read(saved) == ({}, {"new": True})
+    else:
+        with pytest.raises(PermissionError, match=r"has it open.*fit\.tlr"):
+            storage.write(saved, {}, {})
+        assert_whole(saved)
+    assert list(saved.parent.iterdir()) == [saved]

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from torchlr.cli.parser import build_parser
+from torchlr.core.extras import MissingExtraError
 
 BAD_INPUT = 2
 INTERRUPTED = 130
-_EXTRAS = {"pandas": "reading CSV and TSV files", "matplotlib": "drawing"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -36,11 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             # The reader has what it wanted. Python would complain again when it flushes on exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except ModuleNotFoundError as error:
-            package = (error.name or "").partition(".")[0]
-            if package not in _EXTRAS:
-                raise
-            return _fail(f"{_EXTRAS[package]} needs {package}, of the cli extra: pip install {package}")
+        except MissingExtraError as error:
+            return _fail(str(error))
         except OSError as error:
             return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         except MemoryError as error:

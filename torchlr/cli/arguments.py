@@ -6,14 +6,14 @@ import os
 from argparse import Namespace
 from collections.abc import Collection, Sequence
 from dataclasses import fields
-from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal
 
+from torchlr.core.extras import require
 from torchlr.files import ReadOptions, read_array
 from torchlr.files.data import note
 from torchlr.files.readers import dense, split_source
-from torchlr.files.writers import SUFFIXES
+from torchlr.files.writers import SUFFIXES, check_writable
 
 SAVED = ".tlr"
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -31,7 +31,7 @@ def check_outputs(args: Namespace, *inputs: str | None) -> None:
         check_output(path, "-o", (*SUFFIXES, SAVED), inputs)
     if args.plot:
         check_output(args.plot, "--plot", _PICTURES, inputs)
-        import_module("matplotlib")
+        require("matplotlib", "drawing")
     if args.checkpoint:
         check_output(args.checkpoint, "--checkpoint", None, inputs)
         if any(args.checkpoint.resolve() == path.resolve() for path in [*args.out, args.plot] if path):
@@ -41,6 +41,7 @@ def check_outputs(args: Namespace, *inputs: str | None) -> None:
 def check_output(path: Path, flag: str, suffixes: Collection[str] | None, inputs: Sequence[str | None]) -> None:
     if suffixes and path.suffix.lower() not in suffixes:
         raise ValueError(f"{flag} {path}: the extension names the format, and must be {', '.join(suffixes)}")
+    check_writable(path)
     if path.is_dir():
         raise ValueError(f"{flag} {path} is a folder: name a file")
     if not path.parent.is_dir():

@@ -14,6 +14,7 @@ from torchlr.cli.arguments import SAVED, check_outputs, read_options
 from torchlr.cli.fitting import fit_and_report, matrix_summary, some_of
 from torchlr.files import Matrix, read_matrix, write_matrix
 from torchlr.files.data import check_cells, put_means
+from torchlr.files.writers import check_writable
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result
@@ -28,6 +29,7 @@ def run(args: Namespace) -> None:
         if path.suffix.lower() != SAVED:
             cure = "save the fit with -o FIT.tlr, and ask `torchlr predict` for the entries you need"
             check_cells(matrix.values.shape, f"-o {path}", cure)
+            check_writable(path, (matrix.values.shape[0], matrix.values.shape[1] + len(matrix.extras)))
     fit_and_report(Completion(matrix, args), args)
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import signal
+import tempfile
 import threading
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -97,18 +98,32 @@ def fit_and_report(task: Task, args: Namespace) -> None:
         say("warning: stopped during the holdout, so the fit has not seen the hidden values")
     result.metadata.update(task.metadata(), command=args.command)
 
-    # The fit is saved first, since it is the one output that the others can be made from.
-    for path in sorted(args.out, key=lambda path: path.suffix.lower() != SAVED):
-        if path.suffix.lower() == SAVED:
-            result.save(path)
-        else:
-            task.write(path, result)
-    if args.plot:
-        task.plot(args.plot, result)
+    _write_outputs(task, result, args)
     summary = task.summary(result) | ({"holdout": holdout} if holdout else {})
     show(summary | {"written": [str(path) for path in [*args.out, args.plot] if path]}, args.json)
     if interruption.stopped:
         raise KeyboardInterrupt
+
+
+def _write_outputs(task: Task, result: Result, args: Namespace) -> None:
+    """The fit is saved first, and also if an output fails, since the others can be made from it."""
+    saved = False
+    try:
+        for path in sorted(args.out, key=lambda path: path.suffix.lower() != SAVED):
+            if path.suffix.lower() == SAVED:
+                result.save(path)
+                saved = True
+            else:
+                task.write(path, result)
+        if args.plot:
+            task.plot(args.plot, result)
+    except OSError as error:
+        if not saved and not isinstance(error, BrokenPipeError):
+            with suppress(OSError):
+                path = Path(tempfile.mkdtemp(prefix="torchlr-"), f"fit{SAVED}")
+                result.save(path)
+                say(f"the fit is kept in {path}, for `torchlr predict`")
+        raise
 
 
 def matrix_summary(result: Result, observed: int) -> dict[str, Any]:

@@ -18,7 +18,7 @@ examples:
   torchlr recover A.npy y.npy --shape 20 30 --rank 2 -o X.npy
 
 `torchlr COMMAND --help` lists a command's options."""
-_FORMATS = "CSV, TSV, .mtx, .npy, .npz or .mat (FILE:NAME picks an array)"
+_FORMATS = "CSV, TSV, .xlsx, .parquet, .mtx, .npy, .npz or .mat (FILE:NAME picks a sheet or an array)"
 _STRUCTURES = ("hankel", "toeplitz", "psd")
 
 
@@ -157,7 +157,8 @@ def _add_fit(parser: argparse.ArgumentParser, output: str, ridge: object) -> Cal
     add = parser.add_argument
     add("-r", "--rank", type=_or_auto(int, 1, "a whole number above 0"), default="auto", help="(default: auto)")
     add("-o", "--out", type=Path, action="append", default=[],
-        help=f"write {output} (.csv .tsv .npy .npz .mat .mtx), or save the fit (.tlr); repeatable")  # fmt: skip
+        help=f"write {output} (.csv .tsv .xlsx .parquet .npy .npz .mat .mtx), or save the fit (.tlr); "
+        "repeatable")  # fmt: skip
     add("--plot", type=Path, metavar="FILE", help="draw the fit (.png .pdf .svg)")
     add("--holdout", type=_fraction, metavar="FRACTION", help="first measure the error on values kept from a fit")
     add("--json", action="store_true", help="print the summary as JSON")

@@ -31,7 +31,7 @@ class Recovery:
     def __init__(self, args: Namespace) -> None:
         self.args = args
         A = read_array(args.A, replace(read_options(args), missing=()), ("A",))
-        y = dense(read_array(args.y, read_options(args), ("y",)), args.y)
+        y = dense(read_array(args.y, read_options(args), ("y", "Problem.b")), args.y)
         n1, n2 = args.shape
         if A.ndim != 2 or A.shape[1] != n1 * n2:
             raise ValueError(f"{args.A} has shape {A.shape}, but --shape {n1} {n2} needs {n1 * n2} columns")

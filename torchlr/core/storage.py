@@ -10,10 +10,10 @@ import math
 import os
 import secrets
 import shutil
+import time
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
 
@@ -24,6 +24,10 @@ FORMAT = 1
 HEADER = "torchlr.json"
 # Deflate cannot expand by more than this, so a member that claims to is lying about its size.
 MAX_EXPANSION = 1032
+# Fits and workbooks pack far less tightly than this. Past it, and past a size that is harmless, a file is a zip bomb.
+_USUAL_EXPANSION, _HARMLESS_BYTES = 100, 2**25
+# On Windows a file cannot be replaced while it is open, as it briefly is to a virus scanner or a reader.
+_RENAME_WAITS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
 
 class FormatError(ValueError):
@@ -55,9 +59,23 @@ def atomic_write(path: str | os.PathLike[str], mode: str = "wb", **options: Any)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
-        os.replace(draft, target)
+        _replace(draft, target)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
+
+
+def _replace(draft: Path, target: Path) -> None:
+    for seconds in _RENAME_WAITS:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(seconds)
+    try:
+        os.replace(draft, target)
+    except PermissionError as error:
+        cause = "it could not be replaced; close any program that has it open"
+        raise PermissionError(error.errno, cause, str(target)) from error
 
 
 def write(path: str | os.PathLike[str], arrays: Mapping[str, np.ndarray], meta: Mapping[str, Any]) -> None:
@@ -81,31 +99,52 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], dict[str,
     with open_archive(path, "a result saved by torchlr") as archive:
         if HEADER not in archive.namelist():
             raise FormatError(f"{path} is not a result saved by torchlr: it holds no {HEADER}")
-        header = json.loads(archive.read(HEADER))
+        with archive.open(HEADER) as member:
+            header = json.loads(member.read(archive.getinfo(HEADER).file_size))  # never more than it claims
         version = header["format"]
         if type(version) is not int or version < 1:
             raise FormatError(f"{path} is damaged: {version!r} is not a format number")
         if version > FORMAT:
             raise FormatError(f"{path} is in format {version}, and this release reads up to {FORMAT}: upgrade torchlr")
-        return {name: read_member(archive, name) for name in header["arrays"]}, dict(header["meta"])
+        return {name: read_member(archive, name) for name in dict.fromkeys(header["arrays"])}, dict(header["meta"])
 
 
 @contextmanager
-def open_archive(path: str | os.PathLike[str], expected: str) -> Iterator[zipfile.ZipFile]:
-    """Open a zip of arrays. Damage met inside the block becomes a FormatError that names the file."""
-    with open(path, "rb") as stream:
-        try:
-            with zipfile.ZipFile(stream) as archive:
-                size = os.fstat(stream.fileno()).st_size
-                for member in archive.infolist():
-                    if member.file_size > size * (MAX_EXPANSION if member.compress_type else 1):
-                        raise zipfile.BadZipFile(f"{member.filename} claims {member.file_size} bytes")
-                yield archive
-        except FormatError:
-            raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError, TypeError,
-                ValueError) as error:  # fmt: skip
-            raise FormatError(f"{path} is cut short, damaged or not {expected} ({error})") from error
+def damage_reported(path: str | os.PathLike[str], expected: str) -> Iterator[None]:
+    """Turn whatever a parser raises inside the block into a FormatError that names the file.
+
+    Parsers meet damage with errors of every kind, so the block should hold nothing but parsing.
+    """
+    try:
+        yield
+    except (FormatError, ImportError):
+        raise
+    except MemoryError as error:
+        raise FormatError(f"{path} is damaged, or too large for this machine's memory") from error
+    except Exception as error:
+        cause = str(error) or type(error).__name__
+        raise FormatError(f"{path} is cut short, damaged or not {expected} ({cause})") from error
+
+
+@contextmanager
+def open_archive(
+    path: str | os.PathLike[str], expected: str, expansion: int = _USUAL_EXPANSION
+) -> Iterator[zipfile.ZipFile]:
+    """Open a zip that unpacks to at most `expansion` times its size. Damage met inside the block is reported."""
+    with open(path, "rb") as stream, damage_reported(path, expected), zipfile.ZipFile(stream) as archive:
+        size, members = os.fstat(stream.fileno()).st_size, archive.infolist()
+        for member in members:
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # the others unpack unbounded
+                raise zipfile.BadZipFile(f"{member.filename} is compressed, but not by deflate")
+            if member.file_size > size * (MAX_EXPANSION if member.compress_type else 1):
+                raise zipfile.BadZipFile(f"{member.filename} claims {member.file_size} bytes")
+        unpacked = sum(member.file_size for member in members)
+        if unpacked > max(expansion * size, _HARMLESS_BYTES):
+            raise FormatError(
+                f"{path} is compressed, and would expand from {size:,} to {unpacked:,} bytes, over the limit of "
+                f"{expansion} times. If you trust it, unzip it and zip it again without compression"
+            )
+        yield archive
 
 
 def read_member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -124,7 +163,7 @@ def read_array(stream: IO[bytes], size: int, name: str) -> np.ndarray:
     try:
         old = npy.read_magic(stream) == (1, 0)
         shape, _, dtype = npy.read_array_header_1_0(stream) if old else npy.read_array_header_2_0(stream)
-    except (ValueError, SyntaxError, TokenError) as error:
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
         raise FormatError(f"{name} is not a NumPy array file ({error})") from error
     if dtype.hasobject:
         raise FormatError(f"{name} holds pickled Python objects, which are never loaded: save plain numbers")

@@ -1,4 +1,4 @@
-"""People's own files in and out: CSV and TSV, Matrix Market, .npy, .npz and .mat."""
+"""People's own files in and out: CSV and TSV, workbooks, Parquet, Matrix Market, .npy, .npz and .mat."""
 
 from torchlr.files.data import FileNote, Matrix, ReadOptions, Series, TimeAxis
 from torchlr.files.readers import read_array, read_matrix, read_series

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Collection
-from typing import Literal
+from collections import Counter
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any, Literal
 
 Kind = Literal["missing", "number", "date", "word"]
 
@@ -38,6 +40,20 @@ _DATE = re.compile(
     ([t,\ ]+{_CLOCK}\ ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?)? | {_CLOCK}""",
     re.IGNORECASE | re.VERBOSE,
 )
+
+# Enough cells to tell what a column holds.
+_SAMPLED_CELLS = 25
+
+
+class Typed(str):
+    """A cell's text, with the date or number that a format with types stores in its place."""
+
+    value: Any
+
+    def __new__(cls, text: str, value: Any) -> Typed:
+        cell = super().__new__(cls, text)
+        cell.value = value
+        return cell
 
 
 def parse_number(cell: str, decimal: str) -> float | complex | None:
@@ -89,6 +105,14 @@ def kind_of(cell: str, missing: Collection[str] = ()) -> Kind:
     if parse_number(cell, ".") is not None or parse_number(cell, ",") is not None:
         return "number"
     return "missing" if cell in missing else "word"
+
+
+def usual_kind(cells: Iterable[str], missing: Collection[str]) -> Kind:
+    """What a column mostly holds. One with nothing in it is taken for numbers."""
+    kinds = (kind for cell in cells if (kind := kind_of(cell, missing)) != "missing")
+    counts: Counter[Kind] = Counter(islice(kinds, _SAMPLED_CELLS))
+    order: tuple[Kind, ...] = ("number", "date", "word")
+    return max(order, key=counts.__getitem__)
 
 
 def clean_label(cell: str) -> str:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Literal
+from pathlib import Path
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import sparse
+
+Array: TypeAlias = np.ndarray | sparse.coo_array
 
 # A file may imply an axis this long for free, and beyond it only in proportion to the values it holds.
 FREE_LENGTH = 1_000_000
@@ -146,6 +149,15 @@ def put_means(matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np
 def length_limit(held: int) -> int:
     """The longest axis that a file of `held` values may imply."""
     return min(max(FREE_LENGTH, LENGTH_PER_VALUE * held), MAX_LENGTH)
+
+
+def check_sides(path: Path, shape: tuple[int, ...], held: int) -> None:
+    """Refuse a sparse matrix whose shape is out of all proportion to the `held` entries."""
+    if max(shape) > length_limit(held):
+        raise ValueError(
+            f"{path} claims the shape {' x '.join(f'{side:,}' for side in shape)}, over the limit of "
+            f"{length_limit(held):,} a side for {held:,} entries: correct its header"
+        )
 
 
 def check_cells(shape: tuple[int, ...], what: str, cure: str) -> None:

@@ -21,10 +21,13 @@ _MARKS = (
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_utf8(path: Path, encoding: str | None = None) -> bytes:
+def read_utf8(path: Path, encoding: str | None = None, *, repair: bool = True) -> bytes:
+    """Without `repair`, bytes that are not UTF-8 stay as they are."""
     data = _read_bytes(path)
     if data.startswith(_WORKBOOKS):
-        raise ValueError(f"{path} is a workbook or an archive, not text: save the sheet as CSV")
+        raise ValueError(
+            f"{path} is a workbook or an archive, not text: save the sheet as CSV or .xlsx, with that extension"
+        )
     encoding = encoding or _marked_encoding(data)
     if encoding:
         try:
@@ -38,10 +41,10 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
         data = re.sub(rb"\r\r?\n?", b"\n", data) if b"\r\r\n" in data[:4096] else data.replace(b"\r\n", b"\n")
         data = data.replace(b"\r", b"\n")
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:4096])) > 4:
-        raise ValueError(f"{path} is not text: give CSV, TSV, .mtx, .npy, .npz or .mat, with that extension")
+        raise ValueError(f"{path} is not text: give CSV, TSV, .xlsx, .parquet, .mtx, .npy, .npz or .mat, so named")
     if b"\0" in data:
         data = data.replace(b"\0", b"")  # padding left by fixed-width exports
-    return data if data.isascii() else _repair(data, path)
+    return data if data.isascii() or not repair else _repair(data, path)
 
 
 def _read_bytes(path: Path) -> bytes:

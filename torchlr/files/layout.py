@@ -8,7 +8,6 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple
 
 from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, kind_of, parse_number
@@ -55,7 +54,7 @@ def records(lines: Iterable[str], sep: str, first_line: int = 1) -> Iterator[Rec
         raise ValueError(f"line {line}: {error}; is a quotation mark left open?") from None
 
 
-def find_layout(lines: list[str], path: Path, options: ReadOptions) -> Layout:
+def find_layout(lines: list[str], path: str, options: ReadOptions) -> Layout:
     """Work out the layout from `lines`, the top of the file."""
     skip, sep = options.skip, options.sep
     if skip < len(lines) and (declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[skip], re.IGNORECASE)):
@@ -93,7 +92,7 @@ def find_layout(lines: list[str], path: Path, options: ReadOptions) -> Layout:
     return Layout(sep, decimal, width, names, rows[start].line, sample)
 
 
-def too_many_cells(path: Path, row: Record, width: int) -> ValueError:
+def too_many_cells(path: str, row: Record, width: int) -> ValueError:
     return ValueError(
         f"{path}, line {row.line}: {len(row.cells)} cells where other lines have {width}. Put quotes round "
         "a cell that holds the separator, or name the separator with --sep"
@@ -110,7 +109,7 @@ def _usual_width(rows: list[Record]) -> int:
     return max(counts, key=lambda width: (counts[width], width))
 
 
-def _find_separator(lines: list[str], path: Path, options: ReadOptions) -> str:
+def _find_separator(lines: list[str], path: str, options: ReadOptions) -> str:
     lines = [line for line in lines if line.strip() and not _COMMENT.match(line)]
     body = _lower_half(lines)[-20:]
     fallback = None
@@ -129,7 +128,7 @@ def _find_separator(lines: list[str], path: Path, options: ReadOptions) -> str:
     return fallback or "\t"
 
 
-def _is_one_column(lines: list[str], path: Path, options: ReadOptions) -> bool:
+def _is_one_column(lines: list[str], path: str, options: ReadOptions) -> bool:
     """Whether lines such as 316,1 are single numbers with a decimal comma."""
     lines = [line.strip() for line in lines]
     fits = [bool(re.fullmatch(r"-?\d+(,\d+([eE][+-]?\d+)?)?", line)) or is_missing(line) for line in lines]
@@ -158,7 +157,7 @@ def _column_kind(rows: list[Record], j: int, options: ReadOptions) -> Kind:
 
 
 def _find_header(
-    rows: list[Record], kinds: list[Kind], width: int, path: Path, options: ReadOptions
+    rows: list[Record], kinds: list[Kind], width: int, path: str, options: ReadOptions
 ) -> tuple[Record | None, int]:
     """Return the header, if any, and the index of the first data row."""
     used = [i for i, row in enumerate(rows) if row.filled and not _COMMENT.match(row.cells[0])]
@@ -215,7 +214,7 @@ def _is_bad_data(row: Record, below: list[Record], kinds: list[Kind]) -> bool:
     return False
 
 
-def _is_numeric_header(row: Record, below: list[Record], kinds: list[Kind], path: Path, header: Record | None) -> bool:
+def _is_numeric_header(row: Record, below: list[Record], kinds: list[Kind], path: str, header: Record | None) -> bool:
     """Whether the first row of numbers names the columns, as years or 0, 1, 2 do."""
     corner = row.cells[0]
     if not header and row.cells == ["", "0"]:

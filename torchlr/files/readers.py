@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from torchlr.files.arrays import SUFFIXES, Array, read_array_file
+from torchlr.core.extras import require
+from torchlr.files.arrays import SUFFIXES, read_array_file
 from torchlr.files.cells import parse_number
-from torchlr.files.data import Matrix, ReadOptions, Series, check_cells, note, put_means
+from torchlr.files.data import Array, Matrix, ReadOptions, Series, check_cells, note, put_means
+from torchlr.files.decoding import read_utf8
+from torchlr.files.workbooks import read_workbook
 
 if TYPE_CHECKING:
     from torchlr.files.sheet import Sheet
@@ -22,18 +25,19 @@ _DEFAULTS = ReadOptions()
 
 
 def split_source(source: str | Path) -> tuple[Path, str | None]:
-    """Split `data.mat:name` into the file and the name of an array in it."""
-    match = re.fullmatch(r"(.*\.(?:mat|npz)):([^/\\]+)", str(source), re.IGNORECASE)
+    """Split `data.mat:name` into the file and the name of an array or a sheet in it."""
+    match = re.fullmatch(r"(.*\.(?:mat|npz|xlsx|xlsm)):([^/\\]+)", str(source), re.IGNORECASE)
     return (Path(match[1]), match[2]) if match else (Path(source), None)
 
 
 def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str | Path | None = None) -> Matrix:
     """Read a table, triplets or an array. Entries where the file `mask` holds 0 are missing."""
-    array = _read_binary(source, ("M", "matrix"))
+    array = _read_binary(source, ("M", "matrix", "Problem.A"))
     if array is None:
-        from torchlr.files.tables import read_delimited_matrix
+        sheet = open_sheet(source, options)
+        from torchlr.files.tables import matrix_from_sheet
 
-        matrix = read_delimited_matrix(open_sheet(source, options))
+        matrix = matrix_from_sheet(sheet)
     elif array.ndim != 2:
         raise ValueError(f"{source} has shape {array.shape}, and a matrix has two axes: reshape it")
     else:
@@ -51,9 +55,10 @@ def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
     """Read one or more series. In an array file, time runs along the last axis."""
     array = _read_binary(source, ("x", "signal"))
     if array is None:
-        from torchlr.files.series import read_delimited_series
+        sheet = open_sheet(source, options)
+        from torchlr.files.series import series_from_sheet
 
-        series = read_delimited_series(open_sheet(source, options))
+        series = series_from_sheet(sheet)
     else:
         values = np.atleast_2d(dense(_without_missing(array, options), source, np.nan).squeeze())
         if values.ndim > 2 or len(values) > values.shape[1]:
@@ -79,9 +84,17 @@ def read_array(source: str | Path, options: ReadOptions = _DEFAULTS, usual: Coll
 
 
 def open_sheet(source: str | Path, options: ReadOptions) -> Sheet:
-    from torchlr.files.sheet import Sheet  # pandas is needed for text files only
+    """The table in a workbook, a Parquet file or delimited text. Only these need pandas."""
+    require("pandas", "reading CSV, TSV, .xlsx and Parquet files")
+    from torchlr.files.delimited import DelimitedSheet
+    from torchlr.files.parquet import ParquetSheet
 
-    return Sheet(Path(source), options)
+    path, name = split_source(source)
+    if path.suffix.lower() in (".parquet", ".pq"):
+        return ParquetSheet(path, options)
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        return DelimitedSheet(*read_workbook(path, name, options))
+    return DelimitedSheet(str(path), read_utf8(path, options.encoding), options)
 
 
 def dense(array: Array, source: str | Path, absent: float = 0.0) -> np.ndarray:
@@ -95,7 +108,7 @@ def dense(array: Array, source: str | Path, absent: float = 0.0) -> np.ndarray:
 
 
 def _read_binary(source: str | Path, usual: Collection[str]) -> Array | None:
-    """The array in a file, or None if it is delimited text."""
+    """The array in a file, or None if it holds a table."""
     path, variable = split_source(source)
     suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
     return read_array_file(path, suffix, variable, usual) if suffix in SUFFIXES else None

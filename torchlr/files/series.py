@@ -1,4 +1,4 @@
-"""Read series from delimited text: one a column, with an optional time or date column."""
+"""Read series from a sheet: one a column, with an optional time or date column."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _DATE_PARTS = ("year", "month", "day", "hour", "minute")
 _COMPLEX_PARTS = (("re", "im"), ("real", "imag"), ("real", "imaginary"))
 
 
-def read_delimited_series(sheet: Sheet) -> Series:
+def series_from_sheet(sheet: Sheet) -> Series:
     chosen = [sheet.find(name, "--columns") for name in sheet.options.columns]
     time = _time_columns(sheet, chosen)
     sheet.drop_empty_rows(identified=bool(time))

@@ -1,65 +1,56 @@
-"""A delimited text file as columns of numbers or labels, with line numbers for its errors."""
+"""A file's table as columns of numbers or labels, with the place of each row for its errors."""
 
 from __future__ import annotations
 
-import io
 import re
-import warnings
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from torchlr.files.cells import MISSING, Kind, clean_label, decimal_shown, is_missing, keyword, kind_of, parse_number
-from torchlr.files.codes import code_bytes, code_integers, code_strings
-from torchlr.files.data import ReadOptions, check_cells, note
-from torchlr.files.decoding import read_utf8
-from torchlr.files.layout import Record, find_layout, records, too_many_cells
+from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, keyword, parse_number
+from torchlr.files.codes import code_integers
+from torchlr.files.data import ReadOptions, check_cells
 
-_TOP_LINES = 400
-_TOP_BYTES = 2**22
 _TOTALS = re.compile(r"(grand|sub)?(totals?|totale|sum|summe|gesamt|mean|average)")
-_MISSING_SPELLINGS = sorted({case(word) for word in MISSING for case in (str, str.upper, str.title)} | {"NaN"})
-# Before 3.1, pandas rounds the last digit of long numbers unless told not to.
-_EXACT: dict[str, Any] = (
-    {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
-)
 
 
 def is_total(name: str) -> bool:
     return bool(_TOTALS.fullmatch(keyword(name)))
 
 
-class Sheet:
+class Sheet(ABC):
     """The data rows of a file. Columns are numbered from 0, and `columns` lists those that are in use."""
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.options = path, options
-        data = read_utf8(path, options.encoding)
-        if options.sep in (None, "::") and re.match(rb"(\w+::){2,}[\d.]+\n", data):
-            data = data.replace(b"::", b"\t")  # the MovieLens separator
-        stream = io.BytesIO(data)
-        top = list(islice(stream, options.skip + 8))
-        while len(top) < options.skip + _TOP_LINES and stream.tell() < _TOP_BYTES and (line := stream.readline()):
-            top.append(line)
-        self._layout = layout = find_layout([line.decode() for line in top], path, options)
-        self._data, self._start = data, sum(map(len, top[: layout.first_line - 1]))
-        self.names = layout.names
-        self._kinds = [self._sampled_kind(j) for j in range(layout.width)]
-        self._footer = self._find_footer()
-        self._text_types = {j: self._text_type(j) for j, kind in enumerate(self._kinds) if kind != "number"}
-        self._frame = self._parse(range(layout.width), self._text_types)
+    names: list[str] | None
+    columns: list[int]
+    _kinds: list[Kind]
+
+    def __init__(self, path: str, options: ReadOptions, frame: pd.DataFrame, decimal: str) -> None:
+        """The columns of `frame` that hold only plain numbers are int64 or float64."""
+        self.path, self.options, self._frame, self._decimal = path, options, frame, decimal
         self._text: dict[int, tuple[np.ndarray, list[str]]] = {}
         self._labels: dict[int, tuple[np.ndarray, list[str]]] = {}
         self._keep: np.ndarray | slice = slice(None)
-        self.columns = [j for j in range(layout.width) if self._in_use(j)]
-        if not self.columns:
-            raise ValueError(f"{path} holds no data")
+
+    @abstractmethod
+    def _place(self, index: int) -> str:
+        """Where the file has this row of the frame."""
+
+    @abstractmethod
+    def _read_as_text(self, columns: Sequence[int]) -> None:
+        """Put these columns in `_text`, each as codes into its distinct cells."""
+
+    def _note_empty_row(self) -> None:  # noqa: B027
+        """Point out an empty row that may be a mere blank line."""
+
+    def check_short_rows(self) -> None:  # noqa: B027
+        """Report a row that stops early, in a format where one can."""
+
+    @property
+    def _has_padded_numbers(self) -> bool:
+        return False
 
     def __len__(self) -> int:
         return len(self._frame) if isinstance(self._keep, slice) else len(self._keep)
@@ -87,7 +78,7 @@ class Sheet:
     def where(self, row: int) -> str:
         """The file and line of a data row."""
         index = row if isinstance(self._keep, slice) else self._keep[row]
-        return f"{self.path}, line {next(islice(self._records(), index, None)).line}"
+        return f"{self.path}, {self._place(index)}"
 
     @property
     def empty_rows(self) -> np.ndarray:
@@ -108,21 +99,7 @@ class Sheet:
             self._keep = np.flatnonzero(~empty)
             self._labels.clear()
         elif self.options.empty_rows is None:
-            rows = islice(self._records(), len(empty))
-            if line := next((row.line for row in rows if not row.filled), None):
-                note(f"{self.path}, line {line}: an empty row is read as missing values (--empty-rows skip)")
-
-    def check_short_rows(self) -> None:
-        """Report a row that stops early, since its values may sit under the wrong columns."""
-        last = self.columns[-1]
-        if not self._blank(last).any():
-            return
-        for row in islice(self._records(), len(self._frame)):
-            if row.filled and len(row.cells) <= last:
-                problem = f"{self.path}, line {row.line}: {len(row.cells)} cells where other lines have {last + 1}"
-                if self._layout.sep == " ":
-                    raise ValueError(f"{problem}. Spaces cannot show which is missing: write NaN in its place")
-                return note(f"{problem}, so the rest are read as missing")
+            self._note_empty_row()
 
     def labels(self, j: int) -> tuple[np.ndarray, list[str]]:
         """Column j as codes into its distinct labels, in order of appearance or, if whole, of size."""
@@ -157,7 +134,7 @@ class Sheet:
         """These columns as an array, one a column, with NaN for missing values."""
         check_cells((len(self), len(columns)), str(self.path), "give the values as triplets")
         if all(self._frame[j].dtype.kind in "iuf" for j in columns):
-            decimal = self._layout.decimal
+            decimal = self._decimal
             values = self._frame[list(columns)].to_numpy(np.float64, copy=True)[self._keep]
         else:
             self._read_as_text(columns)
@@ -173,100 +150,6 @@ class Sheet:
                 "Correct it, or pass --missing inf to treat it as missing"
             )
         return values
-
-    def _sampled_kind(self, j: int) -> Kind:
-        """What column j mostly holds. A column with nothing in the sample is taken for numbers."""
-        cells = (row.cells[j] for row in self._layout.sample if j < len(row.cells))
-        kinds = (kind for cell in cells if (kind := kind_of(cell, self.options.missing)) != "missing")
-        counts: Counter[Kind] = Counter(islice(kinds, 25))
-        order: tuple[Kind, ...] = ("number", "date", "word")
-        return max(order, key=counts.__getitem__)
-
-    def _text_type(self, j: int) -> str:
-        """Short labels are parsed as fixed-width bytes, several times faster than as Python strings."""
-        longest = max(len(row.cells[j].encode()) if j < len(row.cells) else 0 for row in self._layout.sample)
-        return f"S{(longest + 11) // 8 * 8}" if longest <= 28 else "object"
-
-    def _records(self) -> Iterator[Record]:
-        """The rows that pandas sees, with their line numbers. Slow: for messages only."""
-        stream = io.BytesIO(self._data)
-        stream.seek(self._start)
-        for row in records(map(bytes.decode, stream), self._layout.sep, self._layout.first_line):
-            if row.filled or len(row.cells) > 1 or self._layout.width == 1:
-                yield row
-
-    def _find_footer(self) -> int:
-        """Where the data end: before closing blank lines, totals and footnotes."""
-        data, end = self._data, len(self._data)
-        while end > self._start:
-            begin = max(data.rfind(b"\n", self._start, end - 1) + 1, self._start)
-            text = data[begin:end].decode()
-            cells = [cell for row in records([text], self._layout.sep) for cell in row.cells]
-            words = [cell for cell in cells if cell]
-            if words and not text.startswith(("```", "# ", "\x1a")):
-                lone = len(words) == 1 and kind_of(words[0]) == "word" and self._layout.width > 1
-                above = data[data.rfind(b"\n", 0, max(begin - 1, 0)) + 1 : begin]
-                apart = len(cells) == 1 or not above.strip(b",;\t \n") or self._kinds[0] != "word"
-                total = any(is_total(cell) for cell in (words[0], words[-1])) and not self._recurs(words[0], begin)
-                if not (total or (lone and apart)) or text.count('"') % 2:
-                    break
-                line = data.count(b"\n", 0, begin) + 1
-                note(f"{self.path}, line {line}: skipped as {'totals' if total else 'a footnote'}")
-            elif text.strip() == '""':
-                break  # how pandas writes a gap in a single column
-            end = begin
-        if end <= self._start:
-            raise ValueError(f"{self.path} has a header but no data")
-        return end
-
-    def _recurs(self, label: str, end: int) -> bool:
-        return self._data.find(f"\n{label}{self._layout.sep}".encode(), self._start, end) >= 0
-
-    def _parse(self, columns: Sequence[int], text_types: dict[int, str]) -> pd.DataFrame:
-        layout = self._layout
-        missing = [*_MISSING_SPELLINGS, *(word for word in self.options.missing if kind_of(word) == "word")]
-        stream = io.BytesIO(self._data[: self._footer] if self._footer < len(self._data) else self._data)
-        stream.seek(self._start)
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                warnings.simplefilter("error", pd.errors.ParserWarning)  # cells would be dropped
-                return pd.read_csv(
-                    stream,
-                    sep=r"\s+" if layout.sep == " " else layout.sep,
-                    decimal=layout.decimal,
-                    header=None,
-                    names=range(layout.width),
-                    usecols=columns if len(columns) < layout.width else None,
-                    index_col=False,
-                    dtype=text_types,
-                    keep_default_na=False,
-                    na_values={j: missing for j in columns if j not in text_types},
-                    # It slows the parser, and matters only before a quotation mark.
-                    skipinitialspace=b'"' in self._data and b' "' in self._data,
-                    skip_blank_lines=layout.width > 1,
-                    **_EXACT,
-                )
-        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-            row = None
-            for row in self._records():
-                if len(row.cells) > layout.width:
-                    raise too_many_cells(self.path, row, layout.width) from None
-            line = row.line if row else layout.first_line
-            raise ValueError(f"{self.path}, line {line}: is a quotation mark left open? ({error})") from None
-
-    def _read_as_text(self, columns: Sequence[int]) -> None:
-        again = []
-        for j in (j for j in columns if j not in self._text):
-            dtype = self._text_types.get(j)
-            encode = code_strings if dtype == "object" else code_bytes
-            if dtype and (found := encode(np.asarray(self._frame[j], dtype))):
-                self._text[j] = found
-            else:
-                again.append(j)
-        if again:
-            frame = self._parse(again, dict.fromkeys(again, "object"))
-            self._text |= {j: code_strings(frame[j].to_numpy()) for j in again}
 
     def _cells(self, j: int) -> tuple[np.ndarray, list[str]]:
         """Column j as codes into its distinct cells, exactly as written."""
@@ -285,28 +168,6 @@ class Sheet:
         codes, cells = self._text[j]
         return np.array([not cell.strip() for cell in cells])[codes]
 
-    def _in_use(self, j: int) -> bool:
-        """False for the empty column that a separator at the end of each line makes."""
-        if self.name(j) or not self._blank(j).all():
-            return True
-        return not self.names and any(row.filled > j for row in self._layout.sample)
-
-    @cached_property
-    def _has_padded_numbers(self) -> bool:
-        """Whether some cell is written like 007, which as an integer would lose its label."""
-        text = np.frombuffer(self._data, np.uint8)
-        if self._data.startswith(b"0") and self._data[1:2].isdigit():
-            return True
-        for start in range(max(self._start - 1, 0), len(text), 2**18):
-            chunk = text[start : start + 2**18 + 2]
-            digit = chunk - ord("0") < 10
-            leads = (chunk[1:-1] == ord("0")) & digit[2:] & ~digit[:-2]
-            before = chunk[:-2]
-            leads &= before != ord(self._layout.decimal)
-            if leads.any() and np.isin(before[leads], list(b'\n "' + self._layout.sep.encode())).any():
-                return True
-        return False
-
     def _find_decimal(self, columns: Sequence[int]) -> str:
         """The decimal mark that the cells prove, or else the one that the separator implies."""
         doubtful = None
@@ -316,7 +177,7 @@ class Sheet:
                 shown = decimal_shown(cell)
                 if shown in (".", ","):
                     return shown
-                if shown and self._layout.decimal not in cell:
+                if shown and self._decimal not in cell:
                     doubtful = doubtful or (j, codes, code, cell)
         if doubtful:
             j, codes, code, cell = doubtful
@@ -324,7 +185,7 @@ class Sheet:
                 f"{self.where(int(np.argmax(codes == code)))}, {self.title(j)}: {cell!r} may have a decimal "
                 "mark or a thousands mark. Name the decimal mark with --decimal . or --decimal ,"
             )
-        return self._layout.decimal
+        return self._decimal
 
     def _spelled_numbers(self, j: int, decimal: str) -> np.ndarray:
         codes, cells = self._cells(j)

@@ -1,4 +1,4 @@
-"""Read a matrix from delimited text: a table with holes, or (row, column, value) triplets."""
+"""Read a matrix from a sheet: a table with holes, or (row, column, value) triplets."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _IDENTIFIER = re.compile(r"(row|user|item|sample|subject|station|sensor)?(id|ind
 _PROBED_ROWS = 100_000
 
 
-def read_delimited_matrix(sheet: Sheet) -> Matrix:
+def matrix_from_sheet(sheet: Sheet) -> Matrix:
     options = sheet.options
     chosen = [sheet.find(name, "--columns") for name in options.columns]
     triplet = None if options.layout == "table" else _triplet_columns(sheet, chosen)

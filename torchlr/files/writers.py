@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -10,46 +11,66 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
+from torchlr.core.extras import require
 from torchlr.core.storage import atomic_write
-from torchlr.files.cells import guard_label
+from torchlr.files import workbooks
+from torchlr.files.cells import Typed, guard_label
 from torchlr.files.data import Matrix, Series, note
 
-SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
-SUFFIXES = (*SEPARATORS, ".npy", ".npz", ".mat", ".mtx")
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+TABLES = (*_SEPARATORS, ".xlsx", ".parquet")
+SUFFIXES = (*TABLES, ".npy", ".npz", ".mat", ".mtx")
+# A spreadsheet could start a cell or a row, and so a formula, at one of these inside an unquoted label.
+_SPLITS = re.compile("[,;\t\r\v\f\x85\u2028\u2029]")
+
+
+def check_writable(path: Path, shape: tuple[int, int] = (0, 0)) -> None:
+    """Refuse a format whose library is absent, or that cannot hold a table of this shape."""
+    if path.suffix.lower() == ".xlsx":
+        require("openpyxl", "writing workbooks")
+        workbooks.check_fits(shape, str(path))
+    elif path.suffix.lower() == ".parquet":
+        for package in ("pandas", "pyarrow"):
+            require(package, "writing Parquet files")
 
 
 def write_matrix(path: Path, values: np.ndarray, like: Matrix) -> None:
     """Write `values` with the labels of `like`."""
-    if path.suffix.lower() in SEPARATORS:
-        return write_rows(path, table_rows(values, like))
+    check_writable(path, (len(values), values.shape[1] + len(like.extras)))
+    if path.suffix.lower() in TABLES:
+        return write_rows(path, table_rows(values, like), header=bool(like.col_labels))
     labels = {"rows": like.row_labels, "columns": like.col_labels}
     if path.suffix.lower() in (".npy", ".mtx") and not isinstance(like.values, np.ndarray) and like.row_labels:
         note(f"{path} cannot hold labels, and has a row or a column only for each label seen: .npz keeps them")
-    _write_arrays(path, {"matrix": values} | {name: np.array(text) for name, text in labels.items() if text})
+    write_arrays(path, {"matrix": values} | {name: np.array(text) for name, text in labels.items() if text})
 
 
 def write_series(path: Path, series: Series, first: int = 0) -> None:
     """Write `series`, whose values start at sample `first` of its time axis."""
-    if path.suffix.lower() in SEPARATORS:
+    check_writable(path, (series.values.shape[1], len(series.values)))
+    if path.suffix.lower() in TABLES:
         return write_rows(path, series_rows(series, first))
     arrays = {"signal": series.values[0] if len(series.values) == 1 else series.values}
     if series.axis:
         times = series.times(first)
         arrays["time"] = np.array(series.axis.labels(times)) if series.axis.unit else times
-    _write_arrays(path, arrays)
+    write_arrays(path, arrays)
 
 
 def write_entries(path: Path, rows: list[str], cols: list[str], values: np.ndarray) -> None:
     """Write (row, column, value) triplets."""
-    if path.suffix.lower() in SEPARATORS:
+    check_writable(path, (len(values), 1))
+    if path.suffix.lower() in TABLES:
         return write_rows(path, entry_rows(rows, cols, values))
-    _write_arrays(path, {"values": values, "rows": np.array(rows), "columns": np.array(cols)})
+    write_arrays(path, {"values": values, "rows": np.array(rows), "columns": np.array(cols)})
 
 
 def series_rows(series: Series, first: int = 0) -> Iterator[Sequence[Any]]:
     columns: list[list[Any]] = [_numbers(values) for values in series.values]
     if series.axis:
-        columns.insert(0, series.axis.labels(series.times(first)))
+        labels = series.axis.labels(series.times(first))
+        times = np.array([label.removesuffix("Z") for label in labels], "datetime64" if series.axis.unit else float)
+        columns.insert(0, list(map(Typed, labels, times.tolist())))
     yield [series.axis.name or "time", *series.names] if series.axis else series.names
     yield from zip(*columns, strict=True)
 
@@ -59,9 +80,18 @@ def entry_rows(rows: list[str], cols: list[str], values: np.ndarray) -> Iterator
     yield from zip(rows, cols, _numbers(values), strict=True)
 
 
-def write_rows(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    with atomic_write(path, "w", newline="") as stream:
-        print_rows(stream, rows, SEPARATORS[path.suffix.lower()])
+def write_rows(path: Path, rows: Iterable[Sequence[Any]], header: bool = True) -> None:
+    """Write a table, whose first row names the columns if it has a `header`."""
+    suffix = path.suffix.lower()
+    if suffix in _SEPARATORS:
+        with atomic_write(path, "w", newline="") as text:
+            return print_rows(text, rows, _SEPARATORS[suffix])
+    with atomic_write(path) as stream:
+        if suffix == ".xlsx":
+            return workbooks.write_workbook(stream, rows)
+        from torchlr.files.parquet import write_parquet
+
+        write_parquet(stream, rows, header)
 
 
 def print_rows(stream: IO[str], rows: Iterable[Sequence[Any]], sep: str = ",") -> None:
@@ -70,8 +100,7 @@ def print_rows(stream: IO[str], rows: Iterable[Sequence[Any]], sep: str = ",") -
     quoted = csv.writer(stream, delimiter=sep, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
     for row in rows:
         cells = [guard_label(cell) if type(cell) is str else cell for cell in row]
-        # A spreadsheet set to another separator could start a formula inside an unquoted label.
-        splits = any(type(cell) is str and (";" in cell or "\t" in cell or "," in cell) for cell in row)
+        splits = any(type(cell) is str and _SPLITS.search(cell) for cell in row)
         (quoted if splits else plain).writerow(cells)
 
 
@@ -90,14 +119,22 @@ def table_rows(values: np.ndarray, like: Matrix) -> Iterator[Sequence[Any]]:
         for position, name, _ in like.extras:
             names.insert(position, name)
         yield names
+    extras = [(position, _typed(cells)) for position, _, cells in like.extras]
     for i, numbers in enumerate(values):
         row = [like.row_labels[i], *_numbers(numbers)] if like.row_labels else _numbers(numbers)
-        for position, _, cells in like.extras:
+        for position, cells in extras:
             row.insert(position, cells[i])
         yield row
 
 
-def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def _typed(cells: list[str]) -> Sequence[str]:
+    """A column that took no part in the fit. If it holds plain numbers, they stay numbers."""
+    if all(re.fullmatch(r"(-?(0|[1-9]\d{0,14})(\.\d+)?(e[+-]?\d+)?)?", cell, re.ASCII) for cell in cells):
+        return [Typed(cell, float(cell or "nan")) for cell in cells]
+    return cells
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     """Write all the arrays or, where the format holds only one, the first."""
     first, suffix = next(iter(arrays.values())), path.suffix.lower()
     with atomic_write(path) as stream:
