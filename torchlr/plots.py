@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchlr.core.storage import atomic_write
-from torchlr.files.data import runs
+from torchlr.labelled.times import runs
 
 _DATA, _FIT, _GAP = "#44474d", "#1668c1", "#f4a63a"
 # More points than this are thinned: they would not show, and drawing them takes minutes.

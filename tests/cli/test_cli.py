@@ -14,7 +14,7 @@ import scipy.io
 import torchlr
 from torchlr.cli import main
 from torchlr.cli.signal import _hide_runs
-from torchlr.files.data import runs
+from torchlr.labelled.times import runs
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 2)) @ RNG.normal(size=(2, 20))

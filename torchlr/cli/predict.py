@@ -9,8 +9,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 import torchlr
 from torchlr.cli.arguments import check_output, read_options
 from torchlr.cli.summary import show
@@ -18,6 +16,7 @@ from torchlr.files import Matrix, ReadOptions, Series, TimeAxis, writers
 from torchlr.files.cells import clean_label
 from torchlr.files.data import check_cells
 from torchlr.files.readers import open_sheet
+from torchlr.labelled.labels import Axis
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result
@@ -35,36 +34,14 @@ def run(args: Namespace) -> None:
         _check_single(result, args)
         check_cells(result.shape, "the whole matrix", "name the entries with --at or a PAIRS file")
         X, labels = result.matrix().numpy(), result.metadata
-        like = Matrix(X, Axis(result, 0).labels, Axis(result, 1).labels, labels.get("row_name", ""))
+        row_labels, col_labels = (axis.labels and list(map(str, axis.labels)) for axis in _axes(result))
+        like = Matrix(X, row_labels, col_labels, labels.get("row_name", ""))
         rows = writers.table_rows(X, like)
         _deliver(args, lambda path: writers.write_matrix(path, X, like), rows, lambda: {"matrix": X.tolist()})
 
 
-class Axis:
-    """The rows or the columns of a fit: known by their labels or, with none, by their number from 0."""
-
-    def __init__(self, result: Result, side: int) -> None:
-        self.name, self.size = ("row", "column")[side], result.shape[side]
-        labels = result.metadata.get(f"{self.name}s")
-        self.labels = list(map(str, labels)) if isinstance(labels, list) and len(labels) == self.size else None
-        self._index: dict[str, int] = {}
-        for index, label in enumerate(self.labels or ()):
-            self._index[label] = -1 if label in self._index else index
-
-    def find(self, label: str) -> int | None:
-        if self.labels is not None:
-            return self._index.get(label)
-        return int(label) if label.isdecimal() and int(label) < self.size else None
-
-    def indices(self, labels: list[str], where: Callable[[int], str]) -> np.ndarray:
-        found = [self.find(label) for label in labels]
-        for k, index in enumerate(found):
-            if index == -1:
-                raise ValueError(f"{where(k)}: several {self.name}s of the fit are labelled {labels[k]!r}")
-            if index is None:
-                known = f"such as {self.labels[0]!r}" if self.labels else f"from 0 to {self.size - 1}"
-                raise ValueError(f"{where(k)}: the fit has no {self.name} {labels[k]!r}, only those {known}")
-        return np.array(found, np.int64)
+def _axes(result: Result) -> tuple[Axis, Axis]:
+    return Axis.of_fit(result.metadata, "row", result.shape[0]), Axis.of_fit(result.metadata, "column", result.shape[1])
 
 
 def _check_single(result: Result, args: Namespace) -> None:
@@ -76,13 +53,13 @@ def _check_single(result: Result, args: Namespace) -> None:
 
 def _entries(result: Result, args: Namespace) -> None:
     _check_single(result, args)
-    axes = Axis(result, 0), Axis(result, 1)
+    axes = _axes(result)
     if args.at:
         rows, cols = ([clean_label(label) for label in side] for side in zip(*args.at, strict=True))
         where: Callable[[int], str] = lambda _: "--at"  # noqa: E731
     else:
         rows, cols, where = _read_pairs(args.pairs, read_options(args), axes)
-    values = result.predict(axes[0].indices(rows, where), axes[1].indices(cols, where)).numpy()
+    values = result.predict(axes[0].find(rows, where), axes[1].find(cols, where)).numpy()
     _deliver(
         args,
         lambda path: writers.write_entries(path, rows, cols, values),
@@ -102,7 +79,7 @@ def _read_pairs(
         raise ValueError(f"{sheet.where(0)}: each line needs a row and a column. If they run together, pass --sep")
     sheet.drop_empty_rows(identified=True)
     rows, cols = map(sheet.cells, columns)
-    unknown = axes[0].find(rows[0]) is None and axes[1].find(cols[0]) is None
+    unknown = rows[0] not in axes[0] and cols[0] not in axes[1]
     first = int(unknown and options.header is None and not named and len(rows) > 1)
     return rows[first:], cols[first:], lambda k: sheet.where(k + first)
 

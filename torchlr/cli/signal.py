@@ -16,7 +16,8 @@ from torchlr.cli.arguments import check_outputs, read_options
 from torchlr.cli.fitting import fit_and_report, some_of
 from torchlr.cli.summary import MODE_PARAMETERS, describe
 from torchlr.files import Series, read_series, write_series
-from torchlr.files.data import check_cells, note, runs
+from torchlr.files.data import check_cells, note
+from torchlr.labelled.times import runs
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result

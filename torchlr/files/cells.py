@@ -125,8 +125,3 @@ def guard_label(label: str) -> str:
     """Mark as text a label that a spreadsheet would run as a formula."""
     runs = label.startswith(FORMULA_STARTS) or label.lstrip().startswith(FORMULA_STARTS)
     return "'" + label if runs and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", label) else label
-
-
-def keyword(name: str) -> str:
-    """A column name without its case, punctuation or bracketed unit: "Time (s)" is "time"."""
-    return re.sub(r"[(\[].*|[\W_]", "", name.casefold())

@@ -10,12 +10,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy import sparse
 
+from torchlr.labelled.times import TimeAxis, length_limit
+
 Array: TypeAlias = np.ndarray | sparse.coo_array
 
-# A file may imply an axis this long for free, and beyond it only in proportion to the values it holds.
-FREE_LENGTH = 1_000_000
-LENGTH_PER_VALUE = 1_000
-MAX_LENGTH = 200_000_000
 MAX_CELLS = 200_000_000
 
 
@@ -65,48 +63,6 @@ class Matrix:
         return rows, cols, self.values[rows, cols]
 
 
-@dataclass(frozen=True)
-class TimeAxis:
-    """Evenly spaced times: sample k is at `start + k * step`.
-
-    `unit` is "" for plain numbers. Otherwise times count from 1970 in "us" (microseconds) or "M" (months),
-    and a monthly sample falls on `day`, or on the month's last day if that comes first.
-    """
-
-    name: str
-    start: float
-    step: float
-    unit: Literal["", "us", "M"] = ""
-    day: int = 1
-    utc: bool = False
-
-    def times(self, samples: np.ndarray) -> np.ndarray:
-        counts = self.start + samples * self.step
-        if self.unit == "M":
-            months = counts.astype("datetime64[M]")
-            last = (months + 1).astype("datetime64[D]") - 1
-            return np.minimum(months.astype("datetime64[D]") + (self.day - 1), last)
-        return counts.astype("datetime64[us]") if self.unit else counts
-
-    def labels(self, times: np.ndarray) -> list[str]:
-        if not self.unit:
-            return [f"{time:.15g}" if isinstance(time, float) else str(time) for time in times.tolist()]
-        units = ("s", "ms", "us") if self.utc else ("D", "s", "ms", "us")
-        exact = (times.astype(f"datetime64[{unit}]") for unit in units)
-        coarsest = next(rounded for rounded in exact if (rounded == times).all())
-        return np.datetime_as_string(coarsest, timezone="UTC" if self.utc else "naive").tolist()
-
-    def interval(self) -> tuple[float, str]:
-        """The step, in the unit that people would give it."""
-        if self.unit != "us":
-            return self.step, "months" if self.unit else ""
-        seconds = self.step / 1e6
-        for name, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-            if seconds >= size:
-                return seconds / size, name
-        return seconds, "seconds"
-
-
 @dataclass
 class Series:
     """Evenly sampled series, one a row of `values`, with NaN in the gaps."""
@@ -132,23 +88,12 @@ class Series:
         return ["value"] if count == 1 else [f"value{k + 1}" for k in range(count)]
 
 
-def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each run of true values starts and stops."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
-    return edges[::2], edges[1::2]
-
-
 def put_means(matrix: np.ndarray, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
     """Put each observation in its place, and the mean where an entry was measured more than once."""
     counts = np.zeros(matrix.shape, np.int32)
     np.add.at(counts, (rows, cols), 1)
     matrix[rows, cols] = 0
     np.add.at(matrix, (rows, cols), values / counts[rows, cols])
-
-
-def length_limit(held: int) -> int:
-    """The longest axis that a file of `held` values may imply."""
-    return min(max(FREE_LENGTH, LENGTH_PER_VALUE * held), MAX_LENGTH)
 
 
 def check_sides(path: Path, shape: tuple[int, ...], held: int) -> None:

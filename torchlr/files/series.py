@@ -6,10 +6,11 @@ import re
 
 import numpy as np
 
-from torchlr.files.cells import CLOCK, keyword
+from torchlr.files.cells import CLOCK
 from torchlr.files.data import Series, check_cells, note
 from torchlr.files.sheet import Sheet
 from torchlr.files.times import read_times
+from torchlr.labelled.triplets import keyword
 
 _TIME_NAME = re.compile(
     r"t|n|k|i|idx|index|sample|step|frame|epoch|(decimal)?(year|date)|month|week|day|hour|minute|second|sec"

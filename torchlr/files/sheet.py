@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, keyword, parse_number
+from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, parse_number
 from torchlr.files.codes import code_integers
 from torchlr.files.data import ReadOptions, check_cells
+from torchlr.labelled.triplets import keyword
 
 _TOTALS = re.compile(r"(grand|sub)?(totals?|totale|sum|summe|gesamt|mean|average)")
 

@@ -8,15 +8,11 @@ import unicodedata
 import numpy as np
 from scipy import sparse
 
-from torchlr.files.cells import keyword, kind_of
+from torchlr.files.cells import kind_of
 from torchlr.files.data import Matrix, note
 from torchlr.files.sheet import Sheet, is_total
+from torchlr.labelled.triplets import ROLES, keyword
 
-_ROLES = (
-    re.compile(r"(row|i|user|customer|person|subject|student|source|from)(id|idx|index|name)?|uid"),
-    re.compile(r"(col|column|j|item|movie|film|product|book|song|question|target|to)(id|idx|index|name)?|iid"),
-    re.compile(r"value|val|v|rating|score|count|weight|entry|data|measurement|amount|stars"),
-)
 _IDENTIFIER = re.compile(r"(row|user|item|sample|subject|station|sensor)?(id|index|idx|no|name|label)?|year|time")
 _PROBED_ROWS = 100_000
 
@@ -94,7 +90,7 @@ def _ambiguous(sheet: Sheet) -> ValueError:
 
 
 def _named_columns(sheet: Sheet) -> list[int] | None:
-    matches = [[j for j in sheet.columns if role.fullmatch(keyword(sheet.name(j)))] for role in _ROLES]
+    matches = [[j for j in sheet.columns if role.fullmatch(keyword(sheet.name(j)))] for role in ROLES]
     if not (matches[0] and matches[1]):
         return None
     if any(len(sheet.name(j)) == 1 and not _is_key(sheet, j) for j in (matches[0][0], matches[1][0])):

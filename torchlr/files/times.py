@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from torchlr.files.cells import CLOCK, keyword
-from torchlr.files.data import TimeAxis, length_limit, note
+from torchlr.files.cells import CLOCK
+from torchlr.files.data import note
 from torchlr.files.sheet import Sheet
+from torchlr.labelled.times import TimeAxis, UnevenTimes, count_dates, find_step, length_limit
+from torchlr.labelled.triplets import keyword
 
-# How far from the grid a time may lie, in steps: enough for rounded times and a logger's jitter.
-_SLACK = 0.1
 _DAY = 86400 * 10**6
 _UNITS = {"us": 1, "ms": 10**3, "s": 10**6, "min": 60 * 10**6, "h": _DAY // 24, "d": _DAY, "w": 7 * _DAY}
 _MONTHS = {"mo": 1, "y": 12}
@@ -32,20 +32,10 @@ def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray
         times = whole if whole is not None and whole.dtype.kind == "i" else sheet.numbers([j], holes=False)[:, 0]
         if (bad := np.isnan(times) | (times.imag != 0)).any():
             raise ValueError(f"{sheet.where(int(bad.argmax()))}: the time is missing. Fill it in or drop the line")
-        return times.real, *_place(sheet, times.real, TimeAxis(name, 0, 1))
+        return times.real, *_place(sheet, times.real, TimeAxis(name=name, start=0, step=1))
     dates, utc = _parse_dates(sheet, cells)
-    axis = TimeAxis(name, 0, 1, "us", utc=utc)
-    months = dates.astype("datetime64[M]")
-    days = dates.astype("datetime64[D]")
-    day = (days - months).astype(int) + 1
-    at_end = (days + 1).astype("datetime64[M]") != months
     stated = re.sub(r"[\d. ]", "", sheet.options.step or "").lower()
-    # Monthly data may be stamped on any one day, at the month's end, or near its middle or last working day.
-    monthly = np.ptp(day) <= 5 and len(np.unique(months)) == len(months) and not (np.diff(days) == 28).all()
-    if stated in _MONTHS or (not stated and monthly):
-        usual = 31 if at_end.all() else int(np.median(day))
-        return dates, *_place(sheet, months.astype(np.int64), replace(axis, unit="M", day=usual, utc=False))
-    return dates, *_place(sheet, dates.astype(np.int64), axis)
+    return dates, *_place(sheet, *count_dates(dates, name, utc, monthly=stated in _MONTHS if stated else None))
 
 
 def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
@@ -181,34 +171,18 @@ def _place(sheet: Sheet, times: np.ndarray, axis: TimeAxis) -> tuple[np.ndarray,
 
 
 def _find_step(sheet: Sheet, offsets: np.ndarray, order: np.ndarray, axis: TimeAxis) -> float:
-    """The step of the grid that the sorted `offsets` lie on."""
-    gaps = np.diff(offsets)
-    if not len(gaps):
-        return 1
-    if not gaps.all():
-        k = int(np.argmin(gaps))
+    try:
+        return find_step(offsets, axis)
+    except UnevenTimes as uneven:
+        where = sheet.where(order[uneven.at])
+        if not uneven.gap:
+            raise ValueError(
+                f"{where}: this time is also on {sheet.where(order[uneven.at - 1]).rpartition(', ')[2]}. "
+                "Pass --step to average the rows that share a step, or --time none to take them as they come"
+            ) from None
+        size, unit = replace(axis, step=uneven.usual).interval()
         raise ValueError(
-            f"{sheet.where(order[k + 1])}: this time is also on {sheet.where(order[k]).rpartition(', ')[2]}. "
-            "Pass --step to average the rows that share a step, or --time none to take them as they come"
-        )
-    usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-    regular = np.abs(gaps / usual - 1) <= 2 * _SLACK
-    # A few short gaps among regular ones are stray times, not a finer grid that is mostly empty.
-    base = usual if regular.mean() >= 0.75 else np.median(gaps[gaps <= (1 + 3 * _SLACK) * gaps.min()])
-    near = gaps[np.abs(gaps / base - 1) <= 3 * _SLACK]
-    candidates = [base, near.mean()]
-    if regular.mean() < 0.75 and not axis.unit and not (gaps % 1).any() and len(gaps) >= 20:
-        candidates.append(1.0)  # sample numbers, too sparse for any two to be neighbours
-    for guess in candidates:
-        counts = np.maximum(np.rint(gaps / guess), 1)
-        samples = np.concatenate([[0], np.cumsum(counts)])
-        for step in (float(f"{guess:.9g}") if not axis.unit else guess, offsets[-1] / samples[-1]):
-            if np.abs(offsets / step - samples).max() <= _SLACK:
-                return float(step)
-    k = int(np.argmax(np.abs(gaps / base - np.maximum(np.rint(gaps / base), 1)) > _SLACK / 2))
-    size, unit = replace(axis, step=base).interval()
-    raise ValueError(
-        f"{sheet.where(order[k + 1])}: uneven time steps: this one is {gaps[k] / base:.3g} times the usual "
-        f"{f'{size:g} {unit}'.strip()}. Pass --step to move each row to the nearest step of that length, "
-        "or --time none to take the rows as evenly spaced"
-    )
+            f"{where}: uneven time steps: this one is {uneven.gap / uneven.usual:.3g} times the usual "
+            f"{f'{size:g} {unit}'.strip()}. Pass --step to move each row to the nearest step of that length, "
+            "or --time none to take the rows as evenly spaced"
+        ) from None

@@ -1,0 +1,97 @@
+"""The labels of a fit's rows and columns, as they are kept in its metadata and looked up there."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+Label = str | int | float
+_UNKNOWN, _REPEATED = -1, -2
+
+
+def plain_labels(labels: Any) -> list[Label]:
+    """Labels as JSON can hold them: text and numbers stay as they are, and dates become ISO text."""
+    if isinstance(labels, np.ndarray):
+        labels = (labels.astype("datetime64[us]") if labels.dtype.kind == "M" else labels).tolist()
+    return [label if type(label) in (str, int) else _plain(label) for label in labels]
+
+
+def _plain(label: Any) -> Label:
+    if isinstance(label, np.generic):
+        return plain_labels(np.array([label]))[0]
+    if isinstance(label, float) and np.isfinite(label):
+        return int(label) if label.is_integer() else label
+    if isinstance(label, tuple):
+        return " ".join(map(str, plain_labels(label)))
+    if isinstance(label, datetime.datetime) and label.tzinfo:
+        return label.astimezone(datetime.UTC).isoformat()
+    return label.isoformat().removesuffix("T00:00:00") if isinstance(label, datetime.date) else str(label)
+
+
+class Axis:
+    """Rows or columns, known by their labels or, with none, by their number from 0.
+
+    Labels are compared as text, so that 7 finds the "7" of a fit made from a file.
+    """
+
+    def __init__(self, name: str, size: int, labels: Sequence[Label] | None) -> None:
+        self.name, self.size, self.labels = name, size, labels
+
+    @classmethod
+    def of_fit(cls, metadata: Mapping[str, Any], name: str, size: int) -> Axis:
+        """The axis "row" or "column" of a fit. Metadata are the user's to change, so they are not trusted."""
+        labels = metadata.get(f"{name}s")
+        return cls(name, size, labels if isinstance(labels, list) and len(labels) == size else None)
+
+    def array(self) -> np.ndarray:
+        return np.array(range(self.size) if self.labels is None else self.labels, object)
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for position, label in enumerate(map(str, self.labels or ())):
+            positions[label] = _REPEATED if label in positions else position
+        return positions
+
+    def _position(self, label: str) -> int:
+        if self.labels is not None:
+            return self._positions.get(label, _UNKNOWN)
+        return int(label) if label.isdecimal() and int(label) < self.size else _UNKNOWN
+
+    def __contains__(self, label: Label) -> bool:
+        return self._position(str(label)) != _UNKNOWN
+
+    def find(self, labels: Sequence[Label], where: Callable[[int], str], owner: str = "the fit") -> np.ndarray:
+        """The position of each label. For an error, `where(k)` says where the k-th label came from."""
+        found = np.array([self._position(str(label)) for label in labels], np.int64)
+        for k in np.flatnonzero(found < 0)[:1].tolist():
+            if found[k] == _REPEATED:
+                raise ValueError(f"{where(k)}: several {self.name}s of {owner} are labelled {labels[k]!r}")
+            known = f"such as {self.labels[0]!r}" if self.labels else f"from 0 to {self.size - 1}"
+            raise ValueError(f"{where(k)}: {owner} has no {self.name} {labels[k]!r}, only those {known}")
+        return found
+
+    def positions(self, positions: Any, labels: Any, keywords: tuple[str, str]) -> Any:
+        """The positions that a caller gave, or those of the labels given instead, in the same shape."""
+        if (positions is None) == (labels is None):
+            raise TypeError(f"pass either {keywords[0]}, which are positions, or {keywords[1]}")
+        if labels is None:
+            return positions
+        if isinstance(labels, tuple):  # one label of a MultiIndex
+            labels = _plain(labels)
+        elif isinstance(labels, list) and labels and isinstance(labels[0], tuple):
+            labels = plain_labels(labels)
+        labels = np.asarray(labels, object if isinstance(labels, list) else None)
+        return self.find(plain_labels(labels.ravel()), lambda _: keywords[1]).reshape(labels.shape)
+
+    def order_of(self, other: Axis, name: str, owner: str = "the fit") -> np.ndarray | None:
+        """Where each row or column of `other` lies on this axis, or None if they pair off as they stand."""
+        if other.size == self.size and (self.labels is None or other.labels is None or other.labels == self.labels):
+            return None
+        if other.labels is None:
+            raise ValueError(f"{name} has {other.size} {self.name}s, but {owner} has {self.size}")
+        return self.find(other.labels, lambda _: name, owner)
