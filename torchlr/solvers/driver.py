@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -111,7 +111,16 @@ class Method(ABC):
         """Fit the batch, from `init` or from the method's own start."""
 
 
+class Batch(Protocol):
+    """What the loop needs of a batch of problems: see `Problem`."""
+
+    def relative(self, loss: Tensor) -> Tensor: ...
+    def select(self, index: Tensor) -> Self: ...
+    def reweighted(self, factors: Factors) -> Self: ...
+
+
 S = TypeVar("S", bound=State)
+P = TypeVar("P", bound=Batch)
 
 
 @dataclass(kw_only=True)
@@ -125,8 +134,8 @@ class _Run:
 
 
 def iterate(
-    step: Callable[[Problem, S], S],
-    problem: Problem,
+    step: Callable[[P, S], S],
+    problem: P,
     state: S,
     control: Control,
     max_iter: int,
@@ -188,7 +197,7 @@ def iterate(
     return solution(final), final.state  # type: ignore[return-value]
 
 
-def _advance(run: _Run, new: State, problem: Problem, control: Control, give_up: Callable | None) -> _Run:
+def _advance(run: _Run, new: State, problem: Batch, control: Control, give_up: Callable | None) -> _Run:
     """Accept the step of each active problem unless it broke down, and decide who goes on."""
     finite = new.loss.isfinite() & ~new.change.isnan()
     accepted = run.active & finite
