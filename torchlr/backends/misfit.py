@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.cg import Map, conjugate_gradient
+from torchlr.linalg.decompositions import qr
 from torchlr.linalg.factors import Factors, Implicit, negligible, power, ratio
 from torchlr.linalg.passes import FactorPasses
 from torchlr.linalg.svd import truncated_svd
 from torchlr.operators.base import Operator
+from torchlr.operators.whitened import Diagonal, whiten
 
 
 class Accuracy(NamedTuple):
@@ -85,6 +87,10 @@ class Misfit:
         """The misfit of an operator of the same kind, on the same back end."""
         return type(self)(operator, y)
 
+    def weighted(self, roots: Tensor) -> Misfit:
+        """The misfit with each error multiplied by `roots` (B, m). Zero leaves a measurement out."""
+        return self.rebound(whiten(self.operator, Diagonal(roots)), self.y * roots)
+
     def select(self, index: Tensor) -> Misfit:
         """The misfit of the problems at `index`."""
         part = self.rebound(self.operator.select(index), self.y[index])
@@ -110,7 +116,7 @@ class Misfit:
     def directions(self, factors: Factors | None, rank: int, seed: int) -> Tensor:
         """Orthonormal right factors (B, n2, rank) of what `factors` leave unexplained."""
         right = truncated_svd(self.residual(factors), self.operator.shape, rank, self.y, seed)[1]
-        return torch.linalg.qr(right).Q
+        return qr(right)[0]
 
     def affords_row_matrices(self, rank: int) -> bool:
         """Whether the measurements are entries, and each row's r x r normal matrix is cheap to hold."""

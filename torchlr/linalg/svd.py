@@ -3,8 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, identity, jitter_for, square_svd
+from torchlr.linalg.decompositions import qr, svd
+from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, identity, jitter_for, ratio, square_svd
 from torchlr.linalg.passes import FactorPasses
+
+_NOISE_EDGE = 2  # of the dropped diagonal: the holes alone give eigenvalues up to 1 to 3 times its mean
+# At a low rank a row needs few entries, and so the leading eigenvalues stand least clear, while a step costs least.
+_COLUMN_STEPS, _STEPS = 24, (4, 16)
 
 
 def truncated_svd(
@@ -23,12 +28,47 @@ def truncated_svd(
 
 def _span(matrix: Tensor) -> Tensor:
     """An orthonormal basis of the columns, with the derivative of their span, which is finite at any rank."""
-    basis, triangle = torch.linalg.qr(matrix.detach())
+    basis, triangle = qr(matrix.detach())
     if not matrix.requires_grad:
         return basis
     change = matrix - matrix.detach()  # zero, but it carries the graph
-    inverse = torch.linalg.pinv(triangle, rtol=torch.finfo(matrix.dtype).eps ** 0.5)
+    u, s, vh = svd(triangle)
+    inverse = ratio(vh.mH, s[:, None], s[:, None] > torch.finfo(s.dtype).eps ** 0.5 * s[:, None, :1]) @ u.mH
     return basis + (change - basis @ (basis.mH @ change)) @ inverse
+
+
+def sampled_subspace(
+    matrix: Implicit, squares: Implicit, counts: Factors, first: Tensor, passes: FactorPasses
+) -> Tensor:
+    """An orthonormal right factor of a matrix M with holes, by subspace iteration from the factor `first`.
+
+    `squares` is the matrix of the |M_ij|^2, and `counts` (B, n) are each side's entries in a row, which are evened
+    out. The Gram matrix M^T conj(M) is taken without its diagonal, which only shows where the heavy rows are. What
+    is left has large negative eigenvalues, so the iteration is a Chebyshev filter that damps all from those up to
+    the noise, and only the most positive grow.
+    """
+    rows, cols = (ratio(torch.ones_like(n), n + n.mean(1, keepdim=True))[..., None] for n in counts)
+    dropped = squares(1, rows) * cols
+    holes = (1 - counts[0].mean(1) / cols.shape[1]).clamp(min=0)[:, None, None]
+    lowest, noise = -dropped.amax(1, keepdim=True), _NOISE_EDGE * holes * dropped.mean(1, keepdim=True)
+    unit = ratio(torch.full_like(noise, 4), noise - lowest)
+    on_image, on_current = cols * unit, -(dropped + (noise + lowest) / 2) * unit
+
+    previous, current = None, first * cols
+    fewest, most = _STEPS
+    for _ in range(min(max(_COLUMN_STEPS // first.shape[-1], fewest), most)):
+        image = _scaled(matrix(1, _scaled(matrix(0, current), rows)), on_image).addcmul_(on_current, current)
+        if previous is not None:
+            image.sub_(previous)
+        root = cholesky(passes.gram(image), jitter_for(image)).mH
+        change = torch.linalg.solve_triangular(root, identity(root), upper=True)
+        previous, current = passes.transformed(current, change)[0], passes.transformed(image, change)[0]
+    return current
+
+
+def _scaled(product: Tensor, scales: Tensor) -> Tensor:
+    """In place where autograd allows, which keeps a kernel's layout."""
+    return product * scales if torch.is_grad_enabled() else product.mul_(scales)
 
 
 def nonbacktracking_subspace(

@@ -155,6 +155,10 @@ class Operator(LinearOperator):
         """Complete a sum over measurements. An operator that holds only a share of them adds the other shares."""
         return partial
 
+    def pooled(self, values: Tensor) -> Tensor:
+        """Every process's `values` (B, k), side by side."""
+        return values
+
     def _own(self) -> dict[str, Tensor]:
         return {name: tensor for name in (*self.tensors, *self.indices) if (tensor := getattr(self, name)) is not None}
 
@@ -262,3 +266,6 @@ class Wrapper(Operator):
 
     def total(self, partial: Tensor) -> Tensor:
         return self.inner.total(partial)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return self.inner.pooled(values)

@@ -1,5 +1,7 @@
 """Starting points."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -7,9 +9,11 @@ from torchlr.backends.misfit import Accuracy
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import per_problem
 from torchlr.linalg.cg import conjugate_gradient
-from torchlr.linalg.factors import Factors, power, ratio
+from torchlr.linalg.factors import Factors, power, ratio, with_side
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
+
+_FALLING_RIDGES = 0.3, 0.1  # of the largest singular value that the holes alone would give the data
 
 
 def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors:
@@ -24,6 +28,23 @@ def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors
     weight = power(right).mean(1, keepdim=True) * (columns / 2)
     linear = left[:, :1] if factors is None else weight * left
     return misfit.solve(0, (left, right), Penalty(precision=weight, linear=linear), Accuracy(0.1, 3))[0], right
+
+
+def annealed(problem: Problem, factors: Factors, ridges: Sequence[float] = _FALLING_RIDGES) -> Factors:
+    """The factors after a sweep at each of these ridges, or at the problem's own where that is stronger.
+
+    A weak ridge lets a row with few entries fit the start's mistakes by growing huge, and it seldom comes back.
+    """
+    misfit = problem.misfit
+    rows, cols = misfit.measured_rows
+    edge = ratio(misfit.count, (rows * cols).sqrt()).sqrt().to(problem.scale.dtype)
+    zero = factors[0].new_zeros(len(edge), 1, factors[0].shape[-1])
+    for share in ridges:
+        ridge = share * edge if problem.ridge is None else torch.maximum(share * edge, problem.ridge)
+        penalty = Penalty(precision=ridge[:, None, None].expand(zero.shape), linear=zero)
+        for side in (1, 0):
+            factors = with_side(factors, side, misfit.solve(side, factors, penalty, Accuracy(0.1, 3))[0])
+    return factors
 
 
 def least_squares_parameters(problem: Problem) -> Tensor:
@@ -55,7 +76,9 @@ def spectral(problem: Problem) -> Factors:
     if structure is not None:
         matrix = structure.matrix(least_squares_parameters(problem))
     elif problem.misfit.splits_by_row:
-        return extended(problem, None, problem.rank)
+        factors = extended(problem, None, problem.rank)
+        # A learned prior sets its own strength, and would take the weak columns that a ridge shrinks for noise.
+        return annealed(problem, factors) if problem.structure is None and problem.ridge is not None else factors
     else:
         matrix = problem.misfit.residual(None)
     return rescaled(problem, truncated_svd(matrix, problem.shape, problem.rank, problem.y, problem.seed))
