@@ -1,0 +1,74 @@
+"""Many small semidefinite systems, one for each row of a factor: matrices (B, n, r, r) and vectors (B, n, r).
+
+LAPACK takes such systems one at a time, which on the CPU costs several times their arithmetic. Gauss-Jordan
+elimination with the systems along the last dimension does them all in a few vector operations for each pivot.
+"""
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import diagonal, identity, jitter_for, negligible
+
+_MANY, _WIDEST = 256, 24  # systems and unknowns; with fewer of the first or more of the second, LAPACK is faster
+_CHUNK = 2**19  # elements eliminated at a time, so that they stay in the cache
+
+
+def solve_each(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each vector times the inverse of its matrix, which is damped at rounding level."""
+    if not _suits_elimination(matrices, vectors):
+        return torch.linalg.solve_ex(_damped(matrices), vectors)[0]
+    return _eliminated(matrices, vectors[..., None])[..., 0]
+
+
+def invert_each(matrices: Tensor) -> Tensor:
+    """The inverses, damped at rounding level. They may come with the rows of the factor adjacent in memory."""
+    if not _suits_elimination(matrices):
+        return torch.linalg.inv_ex(_damped(matrices))[0]
+    return _eliminated(matrices, identity(matrices).expand_as(matrices))
+
+
+def times_rows(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """Each vector times its matrix. One matrix (B, 1, r, r) may serve all the rows."""
+    if matrices.shape[1] == 1:
+        return vectors @ matrices[:, 0].mT
+    if matrices.stride(1) == 1:
+        return (matrices.movedim(1, 3) * vectors.mT.contiguous()[:, None]).sum(2).mT
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _suits_elimination(matrices: Tensor, *others: Tensor) -> bool:
+    problems, rows, rank, _ = matrices.shape
+    if problems * rows < _MANY or rank > _WIDEST or matrices.device.type != "cpu":
+        return False
+    return not (torch.is_grad_enabled() and any(part.requires_grad for part in (matrices, *others)))
+
+
+def _damping(scale: Tensor, jitter: float, dim: int) -> Tensor:
+    """What to add to diagonals `scale` (along `dim`) to make the matrices invertible; a zero matrix becomes I."""
+    top = scale.amax(dim, keepdim=True)
+    return torch.add(
+        (top * torch.finfo(top.dtype).eps ** 2).masked_fill(top <= negligible(top), 1), scale, alpha=jitter
+    )
+
+
+def _damped(matrices: Tensor) -> Tensor:
+    return matrices + torch.diag_embed(_damping(diagonal(matrices), jitter_for(matrices), -1))
+
+
+def _eliminated(matrices: Tensor, targets: Tensor) -> Tensor:
+    """matrices^-1 targets, for targets (B, n, r, k). Definite matrices need no pivoting."""
+    problems, rows, rank, _ = matrices.shape
+    dim = int(problems == 1)
+    size = max(1, _CHUNK // (rank * (rank + targets.shape[-1]) * (1 if dim else rows)))
+    solved = []
+    for part in zip(matrices.split(size, dim), targets.split(size, dim), strict=True):
+        table = matrices.new_empty(rank, rank + targets.shape[-1], *part[0].shape[:2])
+        torch.cat([side.permute(2, 3, 0, 1) for side in part], 1, out=table)
+        scale = table.diagonal().real.movedim(-1, 0)
+        scale += _damping(scale, jitter_for(matrices), 0)
+        for k in range(rank):
+            column, rest = table[:, k : k + 1], table[:, k + 1 :]
+            row = rest[k] / column[k]
+            rest.addcmul_(column, row, value=-1)[k] = row
+        solved.append(table[:, rank:])
+    return (torch.cat(solved, 2 + dim) if len(solved) > 1 else solved[0]).permute(2, 3, 0, 1)
