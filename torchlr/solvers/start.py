@@ -9,7 +9,7 @@ from torchlr.backends.misfit import Accuracy
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import per_problem
 from torchlr.linalg.cg import conjugate_gradient
-from torchlr.linalg.factors import Factors, power, ratio, with_side
+from torchlr.linalg.factors import Factors, column_power, negligible, power, ratio, safe_sqrt, with_side
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
 
@@ -37,7 +37,10 @@ def annealed(problem: Problem, factors: Factors, ridges: Sequence[float] = _FALL
     """
     misfit = problem.misfit
     rows, cols = misfit.measured_rows
-    edge = ratio(misfit.count, (rows * cols).sqrt()).sqrt().to(problem.scale.dtype)
+    edge = safe_sqrt(ratio(misfit.total_power, (rows * cols).sqrt())).to(problem.scale.dtype)
+    sizes = [column_power(factor)[:, None] + negligible(edge) for factor in factors]
+    stretch = (sizes[1] / sizes[0]) ** 0.25  # the ridge is meant for factors of equal norms
+    factors = factors[0] * stretch, factors[1] / stretch
     zero = factors[0].new_zeros(len(edge), 1, factors[0].shape[-1])
     for share in ridges:
         ridge = share * edge if problem.ridge is None else torch.maximum(share * edge, problem.ridge)
