@@ -114,7 +114,7 @@ def complete(
         variance: broadcasts against M, or holds one value for each stored entry of a sparse M.
         covariance: that of the observed entries, in row-major order, or in stored order for a sparse M.
     """
-    seen = observed_matrix(M, mask, variance)
+    seen = observed_matrix(M, mask, variance, keep_dense=structure is None and covariance is None and whitener is None)
     operator = seen.sampling()
     structure = as_structure(structure, operator.shape, seen.values.dtype, seen.values.device)
     options = Options.among(locals())

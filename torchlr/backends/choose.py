@@ -7,13 +7,16 @@ from torch import Tensor
 
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.backends.compiled.sensing import CompiledSparse
+from torchlr.backends.dense import DenseMisfit
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.sampled import SampledMisfit, Size
 from torchlr.operators.base import Operator
+from torchlr.operators.masked import Masked, suits_table
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.sparse import Sparse
 
 COMPILE_FROM = 300_000  # entries in all; below this, a whole solve in PyTorch takes about as long as loading Numba
+_TABLE_GAIN = 16  # a cell of a dense table costs PyTorch this many times less than an entry of a list
 
 
 @singledispatch
@@ -25,11 +28,14 @@ def bind(operator: Operator, y: Tensor) -> Misfit:
 @bind.register
 def bind_entries(operator: Sampling, y: Tensor, size: Size | None = None) -> SampledMisfit:
     """`size` is that of the whole problem, where these entries are a part of it."""
+    dense = size is None and suits_table(operator.shape, operator.m)
     size = size or Size.of(operator)
+    if isinstance(operator, Masked) and size.entries < _TABLE_GAIN * COMPILE_FROM:
+        return DenseMisfit(operator, y, size)
     traced = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in (y, operator.weights))
     if y.device.type == "cpu" and len(y) * size.entries >= COMPILE_FROM and not traced:
         return CompiledMisfit(operator, y, size, small=size.entries < COMPILE_FROM)
-    return SampledMisfit(operator, y, size)
+    return (DenseMisfit if dense else SampledMisfit)(operator, y, size)
 
 
 def accelerated(operator: Operator) -> Operator:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import diagonal, identity
+from torchlr.linalg.rows import times_rows
 
 
 @dataclass(kw_only=True)
@@ -66,8 +67,3 @@ class Penalty:
         precision = self.precision + (weight if self.precision.ndim == 3 else weight[..., None] * identity(weight))
         linear = self.linear if centre is None else self.linear + weight * centre
         return replace(self, precision=precision, linear=linear, inverse=None)
-
-
-def times_rows(matrices: Tensor, x: Tensor) -> Tensor:
-    """Each row of x (B, n, r) times its matrix (B, 1 or n, r, r)."""
-    return x @ matrices[:, 0].mT if matrices.shape[1] == 1 else (matrices @ x[..., None])[..., 0]

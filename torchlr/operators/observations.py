@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlr.core.checks import as_tensor, broadcast, check_finite, working_dtype
 from torchlr.linalg.batches import flatten, pad_by_problem
 from torchlr.linalg.entries import Entries, is_sparse, stored_entries
+from torchlr.operators.masked import Masked, every_cell, suits_table
 from torchlr.operators.sampling import Sampling
 
 
@@ -18,10 +19,11 @@ class Observed:
     """Each problem's observations, padded to one length m.
 
     Attributes:
-        index: (B, m) positions, one tensor for each dimension of a problem.
+        index: (1 or B, m) positions, one tensor for each dimension of a problem.
         values: (B, m), zero in the padding.
         weights: (B, m), zero in the padding and one elsewhere; None without padding.
         variance: the argument of that name, now broadcasting against (*batch, m).
+        is_table: whether every cell is listed, in row-major order, with the holes as padding.
     """
 
     batch: tuple[int, ...]
@@ -30,17 +32,19 @@ class Observed:
     values: Tensor
     weights: Tensor | None
     variance: Any
+    is_table: bool = False
 
     def sampling(self) -> Sampling:
         """The prepared operator of a matrix's observations."""
         rows, cols = self.index
-        return Sampling.of_checked(rows, cols, (self.shape[0], self.shape[1])).replace(weights=self.weights)
+        kind = Masked if self.is_table else Sampling
+        return kind.of_checked(rows, cols, (self.shape[0], self.shape[1])).replace(weights=self.weights)
 
 
-def observed_matrix(M: Any, mask: Any, variance: Any, name: str = "M") -> Observed:
+def observed_matrix(M: Any, mask: Any, variance: Any, name: str = "M", *, keep_dense: bool = False) -> Observed:
     """The entries that a sparse M stores, or those of a dense one that `mask` keeps (by default, all but NaN)."""
     if not is_sparse(M):
-        return observed_dense(as_tensor(M, name), mask, variance, name, dims=2)
+        return observed_dense(as_tensor(M, name), mask, variance, name, dims=2, keep_dense=keep_dense)
     if mask is not None:
         raise ValueError(f"mask is for a dense {name}; a sparse one is observed exactly where it stores an entry")
     entries = stored_entries(M, name)
@@ -57,8 +61,11 @@ def observed_matrix(M: Any, mask: Any, variance: Any, name: str = "M") -> Observ
     return _listed(entries.shape, 2, entries.owner, (entries.rows, entries.cols), entries.values, variance, extra, name)
 
 
-def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int) -> Observed:
-    """The observed elements of `data`, whose last `dims` dimensions make one problem."""
+def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int, keep_dense: bool = False) -> Observed:
+    """The observed elements of `data`, whose last `dims` dimensions make one problem.
+
+    With `keep_dense`, well-filled matrices stay tables.
+    """
     if data.ndim < dims:
         raise ValueError(f"{name} must have at least {dims} dimensions, but has shape {tuple(data.shape)}")
     if mask is None:
@@ -71,12 +78,16 @@ def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int)
         if shape[-dims:] != data.shape[-dims:]:
             raise ValueError(f"mask has shape {tuple(seen.shape)}, which does not match {name}'s {tuple(data.shape)}")
         data, seen = data.expand(shape), seen.bool().expand(shape)
-    own = data.shape[-dims:]
-    owner, *index = seen.reshape(math.prod(data.shape[:-dims]), *own).nonzero(as_tuple=True)
-    values = data[seen]
+    own, problems = data.shape[-dims:], math.prod(data.shape[:-dims])
+    count = int(seen.count_nonzero()) if keep_dense and not is_sparse(variance) else 0
+    is_table = count > 0 and suits_table(own, count / problems)
+    values = torch.where(seen, data, 0) if is_table else data[seen]
     if not values.detach().sum().isfinite():
         cure = "mark missing values with NaN" if mask is None else "set mask to false there"
         check_finite(torch.where(seen, data, 0), f"the observed values of {name}", cure)
+    if is_table:
+        return _table(values.to(working_dtype(data.dtype)), seen, variance)
+    owner, *index = seen.reshape(problems, *own).nonzero(as_tuple=True)
     extra = None
     if is_sparse(variance) and dims == 2:
         entries = Entries(shape=tuple(data.shape), owner=owner, rows=index[0], cols=index[1], values=values)
@@ -84,6 +95,29 @@ def observed_dense(data: Tensor, mask: Any, variance: Any, name: str, dims: int)
     elif variance is not None and (variance := as_tensor(variance, "variance")).ndim:
         extra = _at(variance, data.shape, dims, owner, tuple(index))
     return _listed(tuple(data.shape), dims, owner, tuple(index), values, variance, extra, name)
+
+
+def _table(values: Tensor, seen: Tensor, variance: Any) -> Observed:
+    """Matrices `values` that are zero where they are not `seen`."""
+    batch, shape = tuple(values.shape[:-2]), tuple(values.shape[-2:])
+    if variance is not None and (variance := as_tensor(variance, "variance")).ndim:
+        _check_broadcasts(variance, tuple(values.shape))
+        variance = torch.where(seen, variance.to(seen.device), 0)
+        variance = torch.where(seen, variance, variance.detach().real.max()).flatten(-2)  # any will do in the holes
+    return Observed(
+        batch=batch,
+        shape=shape,
+        index=every_cell(shape, values.device),
+        values=values.reshape(math.prod(batch), -1),
+        weights=seen.reshape(math.prod(batch), -1).to(values.real.dtype),
+        variance=variance,
+        is_table=True,
+    )
+
+
+def _check_broadcasts(variance: Tensor, shape: tuple[int, ...]) -> None:
+    if broadcast("variance and the data", variance.shape, shape) != shape:
+        raise ValueError(f"variance has shape {tuple(variance.shape)}, which does not broadcast to {shape}")
 
 
 def _matched(variance: Entries, data: Entries, name: str) -> Tensor:
@@ -113,8 +147,7 @@ def _matched(variance: Entries, data: Entries, name: str) -> Tensor:
 
 def _at(variance: Tensor, shape: tuple[int, ...], dims: int, owner: Tensor | None, index: tuple[Tensor, ...]) -> Tensor:
     """The variance of each observation, from a tensor that broadcasts against the data."""
-    if broadcast("variance and the data", variance.shape, shape) != tuple(shape):
-        raise ValueError(f"variance has shape {tuple(variance.shape)}, which does not broadcast to {tuple(shape)}")
+    _check_broadcasts(variance, tuple(shape))
     variance = variance.to(index[0].device)[(None,) * (len(shape) - variance.ndim)]
     variance = flatten(variance, tuple(shape[:-dims]), dims)
     places = (torch.zeros_like(index[0]) if owner is None else owner, *index)
