@@ -28,7 +28,7 @@ _HOMES = {
     "operators.convert": ("check_adjoint",),
     "structures": ("LinearStructure", "Projection"),
 }
-_SUBMODULES = ("nn", "distributed", "experiments")
+_SUBMODULES = ("nn", "distributed", "experiments", "sklearn")
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
@@ -70,4 +70,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_SUBMODULES]
+    return [*__all__, *(name for name in _SUBMODULES if name != "sklearn")]  # tools import whatever is listed

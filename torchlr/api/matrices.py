@@ -6,6 +6,8 @@ from torchlr.api.options import Callback, CheckpointPath, Gradient, Options, Ran
 from torchlr.api.run import run
 from torchlr.core.checks import as_tensor, check_finite, working_dtype
 from torchlr.core.precision import eager
+from torchlr.labelled.matrices import matrix_input
+from torchlr.labelled.triplets import TripletColumns
 from torchlr.model.noise import as_whitener, covariance_or_whitener, noise_shape, whitener_of
 from torchlr.operators.convert import as_operator, paired, placement
 from torchlr.operators.observations import observed_matrix
@@ -90,6 +92,7 @@ def complete(
     rank: Rank,
     *,
     mask: Any = None,
+    triplets: TripletColumns = None,
     structure: str | Structure | None = None,
     ridge: Ridge = "auto",
     method: str | Method = "auto",
@@ -109,16 +112,23 @@ def complete(
 
     Args:
         M: (..., n1, n2), dense with NaN where an entry is missing, or sparse. A stored zero is an observation, and a
-            repeated index is a repeated measurement.
+            repeated index is a repeated measurement. A frame or a DataArray lends the fit its labels.
         mask: true where a dense M is observed; the other entries are ignored.
+        triplets: the (row, column, value) columns of a frame that has one entry on each of its rows. By default they
+            are found from their names and types; True takes the first three, and False reads the frame as a table.
         variance: broadcasts against M, or holds one value for each stored entry of a sparse M.
         covariance: that of the observed entries, in row-major order, or in stored order for a sparse M.
     """
+<<<<<<< ours
     seen = observed_matrix(M, mask, variance, keep_dense=structure is None and covariance is None and whitener is None)
+=======
+    given = matrix_input(M, triplets)
+    seen = observed_matrix(given.values, given.alike(mask, "mask"), given.alike(variance, "variance"))
+>>>>>>> theirs
     operator = seen.sampling()
     structure = as_structure(structure, operator.shape, seen.values.dtype, seen.values.device)
     options = Options.among(locals())
-    return run(
+    fit = run(
         operator,
         seen.values,
         whitener_of(seen, covariance_or_whitener(covariance, whitener)),
@@ -126,3 +136,5 @@ def complete(
         seen.batch,
         options,
     )
+    fit.metadata.update(given.metadata)
+    return fit

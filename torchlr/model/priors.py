@@ -61,6 +61,11 @@ class PriorState(ABC):
         """The noise's standard deviation, (B,), where it was learned."""
         return None
 
+    @property
+    def noise_weights(self) -> Factors | None:
+        """For each side, (B, n): each row's inverse noise level, where they were learned to differ."""
+        return None
+
     def degrees_of_freedom(self, misfit: Misfit, rank: int) -> Factors:
         """The effective number of parameters of each factor, (B,)."""
         rows, cols = (rank * (n - rank / 2).clamp(min=0) for n in misfit.measured_rows)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr.backends.choose import bind
 from torchlr.backends.misfit import Misfit, sum_of_squares
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select, tree_map
 from torchlr.linalg.factors import Factors, ratio, rebased
 from torchlr.model.model import Model
@@ -25,7 +26,7 @@ class Problem:
 
     Attributes:
         misfit: the whitened data, under the loss's present weights.
-        unweighted: the misfit before the loss reweighted it, or None.
+        unweighted: the misfit before `reweighted`, or None.
         scale: (B,); the caller's X is this times L R^T.
         noise_scale: (B,); the caller's whitened residual is this times the problem's.
     """
@@ -109,20 +110,24 @@ class Problem:
         """The same data, with these parts of the model replaced."""
         return replace(self, model=replace(self.model, **parts))
 
-    def reweighted(self, factors: Factors) -> "Problem":
-        """The least-squares problem that the loss sets for a sweep from `factors`."""
-        unweighted = self.unweighted or self.misfit
-        weights = self.model.loss.weights(unweighted, factors)
-        if weights is None:
+    def reweighted(self, factors: Factors, prior: PriorState | None = None) -> "Problem":
+        """The least-squares problem of a sweep from `factors`: weighted by the learned noise levels and by the loss."""
+        misfit = unweighted = self.unweighted or self.misfit
+        if prior is not None and (levels := prior.noise_weights) is not None:
+            assert isinstance(misfit, SampledMisfit)
+            misfit = misfit.weighted_by_rows(levels)
+        if (weights := self.model.loss.weights(misfit, factors)) is not None:
+            misfit = misfit.weighted(weights.sqrt())
+        if misfit is self.misfit:
             return self
-        return replace(self, misfit=_weighted(unweighted, weights.sqrt()), unweighted=unweighted)
+        return replace(self, misfit=misfit, unweighted=None if misfit is unweighted else unweighted)
 
     def conditioned(self) -> "Problem":
         """The problem as the factored solvers take it: see `Operator.conditioning`."""
         weights = self.operator.conditioning()
         if weights is None:
             return self
-        misfit = _weighted(self.misfit, weights)
+        misfit = self.misfit.weighted(weights)
         growth = ratio(misfit.weight_sums[0].sum(-1), self.misfit.weight_sums[0].sum(-1))
         return replace(self.with_model(prior=self.model.prior.scaled(growth)), misfit=misfit)
 
@@ -136,10 +141,6 @@ class Problem:
         state = prior.start(self.misfit, factors, symmetric=symmetric, rough=rough)
         change, state = state.update(self.misfit, factors, loss)
         return rebased(factors, change), state
-
-
-def _weighted(misfit: Misfit, weights: Tensor) -> Misfit:
-    return bind(whiten(misfit.operator, Diagonal(weights)), misfit.y * weights)
 
 
 def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, seed: int) -> Problem:

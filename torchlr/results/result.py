@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +17,8 @@ from torchlr.core import storage
 from torchlr.core.checks import as_index, broadcast
 from torchlr.core.memory import check_memory
 from torchlr.core.status import UNFINISHED, Status
+from torchlr.labelled.labels import Axis
+from torchlr.labelled.matrices import new_input
 from torchlr.linalg.entries import sample
 from torchlr.linalg.factors import diagonal, ratio, safe_sqrt
 from torchlr.model.priors import Ridge
@@ -72,9 +76,35 @@ class Result:
         check_memory(shape, self.left.dtype, self.left.device, "the dense matrix", "use predict(rows, cols)")
         return self.left @ self.right
 
-    def predict(self, rows: Any, cols: Any) -> Tensor:
-        """X[..., rows, cols], for integer indices that broadcast together, without forming X."""
-        rows, cols = as_index(rows, "rows", self.shape[0]), as_index(cols, "cols", self.shape[1])
+    @property
+    def row_labels(self) -> np.ndarray:
+        """The label of each row, as an array of objects. A fit without labels has the positions for them."""
+        return self._axes[0].array()
+
+    @property
+    def col_labels(self) -> np.ndarray:
+        """The label of each column. `fit.col_labels[columns]` names positions, such as those from `top`."""
+        return self._axes[1].array()
+
+    @cached_property
+    def _axes(self) -> tuple[Axis, Axis]:
+        return Axis.of_fit(self.metadata, "row", self.shape[0]), Axis.of_fit(self.metadata, "column", self.shape[1])
+
+    def _index(self, side: int, positions: Any, labels: Any) -> Tensor:
+        """Checked rows (`side` 0) or columns, which the caller gave by position or by label."""
+        keywords = ("cols", "col_labels") if side else ("rows", "row_labels")
+        return as_index(self._axes[side].positions(positions, labels, keywords), keywords[0], self.shape[side])
+
+    def predict(self, rows: Any = None, cols: Any = None, *, row_labels: Any = None, col_labels: Any = None) -> Tensor:
+        """X[..., rows, cols], without forming X.
+
+        Args:
+            rows: integer positions, which broadcast against `cols`.
+            cols: integer positions.
+            row_labels: in place of `rows`, labels from the frame or the file that was fitted.
+            col_labels: in place of `cols`, likewise.
+        """
+        rows, cols = self._index(0, rows, row_labels), self._index(1, cols, col_labels)
         shape = broadcast("rows and cols", rows.shape, cols.shape)
         whole = (*self.status.shape, *shape)
         check_memory(whole, self.left.dtype, self.left.device, "the prediction", "ask for fewer entries at a time")
@@ -98,7 +128,8 @@ class Result:
         if self.structure is not None:
             raise ValueError(f"fold_in is for fits without structure, but this one is {self.structure}")
         side, name = (0, "rows") if cols is None else (1, "cols")
-        seen = observed_matrix(cols if side else rows, mask, None, name)
+        given = new_input(cols if side else rows, side, self._axes, self.metadata)
+        seen = observed_matrix(given.values, given.alike(mask, "mask"), None, name)
         if seen.batch != self.status.shape or seen.shape[1 - side] != self.shape[1 - side]:
             wanted = (*self.status.shape, *((self.shape[0], "k") if side else ("k", self.shape[1])))
             raise ValueError(f"{name} must have shape {wanted}, but has shape {(*seen.batch, *seen.shape)}")
@@ -126,7 +157,7 @@ class Result:
             history=residual.detach()[..., None],
             residual=residual,
             noise=safe_sqrt(loss / (misfit.count - parameters).clamp(min=1)).to(residual.dtype).reshape(batch),
-            metadata={},
+            metadata=given.metadata,
             _posterior=Posterior(new_rows=prior),
         )
 
