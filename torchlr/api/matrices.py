@@ -119,12 +119,11 @@ def complete(
         variance: broadcasts against M, or holds one value for each stored entry of a sparse M.
         covariance: that of the observed entries, in row-major order, or in stored order for a sparse M.
     """
-<<<<<<< ours
-    seen = observed_matrix(M, mask, variance, keep_dense=structure is None and covariance is None and whitener is None)
-=======
     given = matrix_input(M, triplets)
-    seen = observed_matrix(given.values, given.alike(mask, "mask"), given.alike(variance, "variance"))
->>>>>>> theirs
+    keep_dense = structure is None and covariance is None and whitener is None
+    seen = observed_matrix(
+        given.values, given.alike(mask, "mask"), given.alike(variance, "variance"), keep_dense=keep_dense
+    )
     operator = seen.sampling()
     structure = as_structure(structure, operator.shape, seen.values.dtype, seen.values.device)
     options = Options.among(locals())
