@@ -79,6 +79,11 @@ class Misfit:
         rows, cols = ((sums > 0).sum(-1).double() for sums in self.weight_sums)
         return rows, cols
 
+    @cached_property
+    def noise_edge(self) -> Tensor:
+        """(B,): the loss that one column of the factors can take off pure noise of unit variance."""
+        return (self.measured_rows[0].sqrt() + self.measured_rows[1].sqrt()).square()
+
     def entries_per_row(self, side: int) -> Tensor | None:
         """How many entries each row holds, where the measurements are entries."""
         return None
