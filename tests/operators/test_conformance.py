@@ -13,7 +13,7 @@ from torchlr.model.noise import as_whitener
 from torchlr.operators.convert import as_operator
 from torchlr.operators.series import Series
 from torchlr.operators.whitened import RealParts, whiten
-from torchlr.structures import as_structure
+from torchlr.structures import Hankel, as_structure
 
 N1, N2, M = 7, 5, 33
 SHAPE = N1, N2
@@ -245,6 +245,33 @@ def test_structure(name, rng, put, device, is_complex):
         assert error(structure.sums((put(L), put(R))), sums) < 1e-12
         assert error(structure.dense_sums(put(X)), sums) < 1e-12
         assert error(structure.parameters((put(L), put(R))), np.linalg.solve(paper.herm(S) @ S, sums.T).T) < 1e-12
+
+
+@pytest.mark.parametrize("toeplitz", [False, True])
+@pytest.mark.parametrize(
+    ("channels", "grid", "window"),
+    [(3, (8,), (3,)), (1, (7, 4), (3, 2)), (2, (5, 7), (4, 3)), (1, (3, 5, 4), (2, 2, 3))],
+)
+def test_block_hankel(channels, grid, window, toeplitz, rng, put, device, is_complex):
+    numbers = np.arange(channels * np.prod(grid)).reshape(channels, *grid)
+    lags = list(np.ndindex(*np.subtract(grid, window) + 1))[:: -1 if toeplitz else 1]
+    places = np.array([[one[tuple(np.add(i, j))] for one in numbers for j in lags] for i in np.ndindex(*window)])
+    S, (n1, n2) = np.eye(numbers.size)[places.ravel()], places.shape
+    L, R, V, U = (normal(rng, 2, n, 2, is_complex=is_complex) for n in (n1, n2, n2, n1))
+    given = Hankel(numbers.shape, channels=True, window=window, toeplitz=toeplitz)
+    structure, X = as_structure(given, (n1, n2), put(L).dtype, device), L @ R.transpose(0, 2, 1)
+    assert np.array_equal(array(given.embed(numbers)), places)
+
+    sums = X.reshape(2, -1) @ S
+    closest, ours = (sums / S.sum(0))[:, places], structure.project((put(L), put(R)), put([2.0, 2.0]))
+    assert error(structure.sums((put(L), put(R))), sums) < 1e-12
+    assert error(structure.dense_sums(put(X)), sums) < 1e-12
+    assert error(ours(0, put(V)), closest @ V.conj()) < 1e-12
+    assert error(ours(1, put(U)), closest.transpose(0, 2, 1) @ U.conj()) < 1e-12
+    positions, v = np.array([0, 3, 11, numbers.size - 1]), normal(rng, 2, 4, is_complex=is_complex)
+    series, dense = Series(put(positions[None]), structure), (S / S.sum(0)).T[positions]
+    assert error(series.apply(put(L), put(R)), X.reshape(2, -1) @ dense.T) < 1e-12
+    assert error(series.back_project(put(v))(0, put(V)), (v @ dense).reshape(X.shape) @ V.conj()) < 1e-12
 
 
 @pytest.mark.parametrize("method", ["auto", "als", "ale", "adls"])

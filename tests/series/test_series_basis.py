@@ -3,7 +3,8 @@
 import pytest
 import torch
 
-from torchlr.series.poles.basis import cascade, evaluate, gramian, shift_poles, tangent_basis
+from torchlr.series.poles.basis import cascade, evaluate, gramian
+from torchlr.series.poles.esprit import shift_poles, space_of
 
 PAIR = (0.8 + 0.55j, 0.8 - 0.55j)
 CASES = [
@@ -28,7 +29,7 @@ def confluent(poles, length):
 @pytest.mark.parametrize("length", [25, 300])
 @pytest.mark.parametrize(("poles", "real"), CASES)
 def test_the_basis_spans_the_tangent_space_and_is_well_conditioned(poles, real, length):
-    basis = tangent_basis(torch.tensor([poles], dtype=torch.complex128), length, real)[0]
+    basis = space_of(torch.tensor([[poles]], dtype=torch.complex128), (length,), real).evaluate(1)[0]
     assert basis.is_complex() != real
     assert torch.linalg.cond(basis / basis.norm(dim=0)) < 1e3
     for copies in (1, 2):
@@ -52,5 +53,5 @@ def test_shift_poles_finds_the_poles_of_any_basis(seed):
     generator = torch.Generator().manual_seed(seed)
     poles = torch.randn(5, generator=generator, dtype=torch.complex128)
     mixed = confluent([0, *poles.tolist()], 30) @ torch.randn(6, 6, generator=generator, dtype=torch.complex128)
-    found = shift_poles(mixed[None])[0]
+    found = shift_poles(mixed[None], (30,))[0, 0]
     assert (found[:, None] - torch.cat([poles, poles.new_zeros(1)])).abs().amin(0).max() < 1e-8

@@ -1,25 +1,32 @@
 """The entry point for series."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from torchlr.api.options import Callback, CheckpointPath, Gradient, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.core.checks import as_count, as_tensor
 from torchlr.core.precision import eager
+from torchlr.labelled.series import series_input
 from torchlr.model.noise import covariance_or_whitener, whitener_of
 from torchlr.operators.observations import observed_dense
 from torchlr.operators.series import Series
 from torchlr.results.result import Result
 from torchlr.solvers.driver import Method
 from torchlr.structures import Hankel
+from torchlr.structures.hankel import row_major
 
 
 @eager
 def recover_signal(
     x: Any,
-    rank: Rank,
+    rank: Rank = "auto",
     *,
-    window: int | None = None,
+    channels: bool = False,
+    ndim: int = 1,
+    window: int | Sequence[int] | None = None,
     ridge: Ridge = 0.0,
     method: str | Method = "auto",
     variance: Any = None,
@@ -34,30 +41,47 @@ def recover_signal(
     checkpoint: CheckpointPath | None = None,
     gradient: Gradient = "auto",
 ) -> Result:
-    """Fill and denoise a series whose Hankel matrix has low rank. The other arguments are those of `recover`.
+    """Fill and denoise a signal whose Hankel matrix has low rank. The other arguments are those of `recover`.
 
     Args:
-        x: (..., N), with NaN in the gaps. `Result.signal` is the fit.
+        x: (..., N), with NaN in the gaps; in general (..., [C,] N1, ..., Nd). In a frame, a Series or a DataArray with
+            a time index, time runs along that index, and absent dates are gaps.
         rank: the number of complex exponentials; a real sinusoid takes two.
-        window: the number of rows of the Hankel matrix; by default half of N.
+        channels: the dimension before the samples holds C channels that share their poles. Each has its own
+            amplitudes and gaps and, unless `variance` or `covariance` says how they compare, its own noise level.
+        ndim: how many of the last dimensions the exponentials run along.
+        window: the number of rows of the Hankel matrix along each of them; by default half of the samples.
         variance: broadcasts against x.
-        covariance: that of the observed samples, in order.
+        covariance: that of the observed samples, in row-major order.
+
+    Returns:
+        A `Result` whose `signal` is the fit, shaped like x. With `channels`, its `noise` is (..., C).
+
+    Example:
+        >>> t = torch.arange(100, dtype=torch.float64)
+        >>> x = torch.stack([torch.cos(0.3 * t), 50 * torch.sin(0.3 * t)])
+        >>> x[1, 10:] = torch.nan
+        >>> fit = torchlr.recover_signal(x, channels=True)
+        >>> int(fit.rank), round(float(fit.signal[1, 99]), 3)
+        (2, -49.475)
     """
-    seen = observed_dense(as_tensor(x, "x"), None, variance, "x", dims=1)
-    length = seen.shape[0]
-    window = (length + 1) // 2 if window is None else as_count(window, "window")
-    if window > length:
-        raise ValueError(f"window {window} is longer than the series, which has {length} samples")
-    shape = window, length - window + 1
-    if not isinstance(rank, str) and as_count(rank, "rank") > min(shape):
+    if not isinstance(channels, bool | np.bool_):
+        raise TypeError(f"channels must be True or False, but is {channels!r}; their number comes from the shape of x")
+    given = series_input(x, ndim := as_count(ndim, "ndim"))
+    seen = observed_dense(
+        as_tensor(given.values, "x"), None, given.alike(variance, "variance"), "x", dims=ndim + int(channels)
+    )
+    hankel = Hankel(seen.shape, channels=bool(channels), window=window)
+    if not isinstance(rank, str) and as_count(rank, "rank") > min(hankel.shape):
+        samples, rows, matrix = (" x ".join(map(str, sizes)) for sizes in (seen.shape, hankel.window, hankel.shape))
         raise ValueError(
-            f"rank {rank} cannot fit: {length} samples and window {window} make a {shape[0]} x {shape[1]} Hankel "
-            f"matrix; use a rank of at most {min(shape)}, or a window near half the length"
+            f"rank {rank} cannot fit: {samples} samples and window {rows} make a {matrix} Hankel matrix; use a rank of "
+            f"at most {min(hankel.shape)}, or a window that makes the matrix more nearly square"
         )
-    hankel = Hankel().prepared(shape, seen.values.dtype, seen.values.device)
-    operator = Series(seen.index[0], hankel).replace(weights=seen.weights)
+    hankel = hankel.prepared(hankel.shape, seen.values.dtype, seen.values.device)
+    operator = Series(row_major(seen.index, seen.shape), hankel).replace(weights=seen.weights)
     options = Options.among(locals())
-    return run(
+    fit = run(
         operator,
         seen.values,
         whitener_of(seen, covariance_or_whitener(covariance, whitener)),
@@ -65,3 +89,5 @@ def recover_signal(
         seen.batch,
         options,
     )
+    fit.metadata.update(given.metadata)
+    return fit

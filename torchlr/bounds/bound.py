@@ -21,7 +21,8 @@ from torchlr.core.checks import as_count, as_index, as_number, as_tensor, broadc
 from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Factors
 from torchlr.model.noise import covariance_or_whitener
-from torchlr.structures import Structure, as_structure
+from torchlr.structures import Hankel, Structure, as_structure
+from torchlr.structures.hankel import row_major
 
 EXACT_UP_TO = 4096  # r (n1 + n2): the Fisher matrix then takes 134 MB, and a few seconds
 
@@ -81,7 +82,7 @@ def crb(
 
     Args:
         A: anything that `recover` takes. For the data of `complete` or `recover_signal`: a boolean mask,
-            (..., n1, n2) or (..., N), that is true where they are observed, or the sparse matrix itself.
+            shaped like M or x, that is true where they are observed, or the sparse matrix itself.
         X: a matrix, a pair of factors (..., n1, r) and (..., r, n2), or a `Result`.
         rank: the rank of X, which is checked. By default, each problem's numerical rank.
         variance: the noise variance, broadcasting against y or the mask. With neither this nor `covariance`, it is
@@ -89,10 +90,11 @@ def crb(
         covariance: a dense or sparse (m, m) noise covariance C.
         whitener: instead, a matrix or an operator W with W^H W = C^-1.
         order: "C" for `A @ X.reshape(-1)`, "F" for the column-major vec.
-        structure: None, "hankel", "toeplitz", "psd" or a `LinearStructure`: what the estimator knows of X. It is not
-            taken from a `Result`, except that a series' mask implies it.
+        structure: None, "hankel", "toeplitz", "psd", a `Hankel` or a `LinearStructure`: what the estimator knows of
+            X. It is not taken from a `Result`, except that a series' mask implies it.
         entries: (rows, cols), integer indices that broadcast together, for `Bound.pointwise`.
-        samples: instead, positions in a linear structure's `signal`; those past a series' end are forecasts.
+        samples: instead, positions in a linear structure's `signal`; those past a series' end are forecasts. With
+            channels or several dimensions, a tuple of indices, one for each axis of the signal.
         method: "exact", "stochastic" (matrix-free), or "auto" by size. Linear structures are always exact.
         tol: the relative standard error at which the stochastic estimate stops.
         seed: seeds its probes. The global generator is not touched.
@@ -111,10 +113,11 @@ def crb(
     tol, seed = as_number(tol, "tol", positive=True), as_count(seed, "seed", 0)
     if isinstance(A, list) or hasattr(A, "to_numpy"):  # such as frame.notna()
         A = as_tensor(A, "A")
-    if is_series_mask(A, shape):
-        structure = structure or ("toeplitz" if fit and fit.structure == "toeplitz" else "hankel")
-        check_choice(structure, "structure, for the mask of a series,", ("hankel", "toeplitz"))
-    sensing = as_sensing(A, matrices, order, variance, covariance, structure == "toeplitz")
+    hankel = _hankel_of_mask(A, shape, structure, fit)
+    structure, level = hankel or structure, None
+    if variance is None and covariance is None and fit is not None:
+        level, variance = _noise_level(fit, hankel)
+    sensing = as_sensing(A, matrices, order, variance, covariance, hankel)
     batch, device = sensing.batch, sensing.like.device
     known = _structure(structure, shape, matrices.dtype, device)
     request = _Request(
@@ -125,7 +128,7 @@ def crb(
         tol,
         seed,
     )
-    level = _noise_level(fit, batch) if variance is None and covariance is None else None
+    level = None if level is None else level.expand(batch).flatten()
 
     points, estimates = [], []
     hidden, delay = (None, 2) if progress is None else (not progress, 0)
@@ -192,6 +195,19 @@ def _within(point: Point, structure: Structure, allowed: float, name: str) -> Po
     return point._replace(error=max(point.error, gap))
 
 
+def _positions(samples: Any, shape: tuple[int, ...], is_sequence: bool) -> Tensor:
+    """The argument `samples` as positions in the flattened signal. Only a single series goes on past its end."""
+    if len(shape) == 1:
+        return as_index(samples, "samples", 2**40 if is_sequence else shape[0])
+    if not isinstance(samples, tuple) or len(samples) != len(shape):
+        raise TypeError(
+            f"samples must be a tuple of {len(shape)} indices, one for each axis of a signal of shape {shape}"
+        )
+    index = [as_index(part, f"samples[{axis}]", shape[axis]).long() for axis, part in enumerate(samples)]
+    broadcast("the indices of samples", *(part.shape for part in index))
+    return row_major(index, shape)
+
+
 def _chosen(
     entries: Any,
     samples: Any,
@@ -206,7 +222,7 @@ def _chosen(
     if samples is not None:
         if structure is None or structure.linear is None:
             raise ValueError('samples needs a linear structure such as "hankel"; use entries=(rows, cols)')
-        samples = as_index(samples, "samples", 2**40 if structure.linear.is_sequence else structure.linear.size)
+        samples = _positions(samples, structure.linear.signal_shape, structure.linear.is_sequence)
         return None, samples.to(device, torch.int64).flatten(), tuple(samples.shape)
     if entries is None:
         return None, None, None
@@ -219,15 +235,32 @@ def _chosen(
     return (rows, cols), None, layout
 
 
-def _noise_level(fit: Any, batch: tuple[int, ...]) -> Tensor | None:
-    """The variance that a fit estimated, for each problem."""
-    if fit is None:
+def _hankel_of_mask(A: Any, shape: tuple[int, int], structure: Any, fit: Any) -> Hankel | None:
+    """The structure that A implies, if it is the mask of a signal's samples."""
+    hankel = fit._series("crb").structure if fit and fit.structure in ("hankel", "toeplitz") else None
+    if getattr(structure, "grid", None):
+        hankel = structure
+    elif hankel is None or (structure is not None and hankel.signal_shape == (sum(shape) - 1,)):
+        hankel = Hankel(sum(shape) - 1, window=shape[0], toeplitz=structure == "toeplitz")
+    if not is_series_mask(A, shape, hankel.signal_shape):
         return None
+    if structure is not None and structure is not hankel:
+        check_choice(structure, "structure, for the mask of a series,", ("hankel", "toeplitz"))
+    return hankel
+
+
+def _noise_level(fit: Any, hankel: Hankel | None) -> tuple[Tensor, Tensor | None]:
+    """The variance that a fit estimated for each problem and, for a mask with channels, each one's relative to it."""
     if fit._posterior.weighted is not None and fit._posterior.weighted.any():
         raise ValueError(
             "X was fitted with variance= or covariance=, so its noise level is relative to that; pass the same here"
         )
-    return fit.noise.detach().double().square().expand(batch).flatten()
+    variance = fit.noise.detach().double().square().reshape(*fit.status.shape, -1)
+    level = variance.amax(-1)
+    if hankel is None or hankel.channels == 1:
+        return level, None
+    relative = torch.where(variance > 0, variance / level[..., None], 1.0)
+    return level, relative.view(*relative.shape, *[1] * len(hankel.grid))
 
 
 def _place(number: int, batch: tuple[int, ...]) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """The bound under a linear structure, whose tangent space is small enough to hold as parameter vectors."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -14,8 +15,8 @@ from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Factors, gaussian, gram, power
 from torchlr.operators.base import Operator
 from torchlr.operators.sampling import Sampling
-from torchlr.series.poles.basis import shift_poles, tangent_basis
-from torchlr.structures import Linear
+from torchlr.series.poles.esprit import factor_poles, space_of
+from torchlr.structures import Hankel, Linear
 
 _ROWS = 2**16  # of a long basis at a time, so that it is never copied whole
 
@@ -38,7 +39,7 @@ def linear(
         reader = Sampling.of_checked(index[0][None], index[1][None], point.shape)
         chosen = reader.restrict(measured).forward(basis.mT[None].to(like.dtype))[0].mT
     elif samples is not None:
-        chosen = _continued(basis, point, samples)
+        chosen = _continued(basis, point, structure, samples)
     else:
         return invert(fisher, sensing.eps, reason, None)
 
@@ -65,20 +66,30 @@ def _design(sensing: Sensing, structure: Linear, directions: Tensor) -> Tensor:
     return torch.stack(columns, 1)
 
 
-def _poles(point: Point) -> Tensor:
-    return shift_poles(point.left[None])
+def _tangent(point: Point, structure: Linear, grid: tuple[int, ...] | None = None) -> Tensor:
+    """A basis (C N, size) of the tangent space to the signals of this rank, or of its continuation to a longer grid."""
+    hankel, factors = cast(Hankel, structure), (point.left[None], point.right[None])
+    poles = factor_poles(factors, hankel)
+    if poles is None:
+        raise ValueError(f"window {hankel.window} is too small to fix {point.rank} modes; use a larger one")
+    space = space_of(poles, grid or hankel.grid, not point.left.is_complex())
+    if hankel.channels == 1:
+        return space.evaluate(1)[0]
+    signal = hankel.parameters((factors[0] * point.values, factors[1])).view(1, hankel.channels, -1)
+    return space.tangent(space.coordinates(0, signal))[0][0]
 
 
 def _hankel_basis(point: Point, structure: Linear) -> Tensor:
-    """Sequences (N, size) whose matrices are an orthonormal basis of the tangent space."""
+    """Signals (C N, size) whose matrices are an orthonormal basis of the tangent space."""
     length, like = structure.size, point.left
     weights = structure.normalise(like.real.new_ones(length)).rsqrt()[:, None]
-    full = point.rank == min(point.shape)  # then the rank constrains nothing
-    size = length if full else 2 * point.rank
+    size = int(structure.degrees_of_freedom(point.shape, torch.tensor(point.rank), like.dtype))
+    full = size == length or point.rank == min(point.shape)  # then the rank constrains nothing
+    size = length if full else size
     check_memory((3, length, size), like.dtype, like.device, "the tangent space", "use a longer window")
     if full:
         return torch.diag(1 / weights[:, 0]).to(like.dtype)
-    basis = tangent_basis(_poles(point), length, not like.is_complex())[0]
+    basis = _tangent(point, structure)
     parts = zip(basis.split(_ROWS), weights.split(_ROWS), strict=True)
     triangle = _triangle(torch.cat([_triangle(part * weight) for part, weight in parts]))
     for part in basis.split(_ROWS):
@@ -90,7 +101,7 @@ def _triangle(matrix: Tensor) -> Tensor:
     return torch.linalg.qr(matrix, mode="r").R
 
 
-def _continued(basis: Tensor, point: Point, samples: Tensor) -> Tensor:
+def _continued(basis: Tensor, point: Point, structure: Linear, samples: Tensor) -> Tensor:
     """The rows of a Hankel basis at `samples`, which may lie past its end; NaN where nothing fixes them."""
     length, size = basis.shape
     ahead = samples >= length
@@ -102,7 +113,7 @@ def _continued(basis: Tensor, point: Point, samples: Tensor) -> Tensor:
     # The tangent sequences all obey one recurrence, so a longer basis is the same one in other coordinates.
     total = int(samples.max()) + 1
     check_memory((3, total, size), basis.dtype, basis.device, "the forecast's basis", "ask for nearer samples")
-    longer = tangent_basis(_poles(point), total, not basis.is_complex())[0]
+    longer = _tangent(point, structure, (total,))
     parts = zip(longer[:length].split(_ROWS), basis.split(_ROWS), strict=True)
     triangle = _triangle(torch.cat([_triangle(torch.cat(pair, 1)) for pair in parts]))[:size]
     change = torch.linalg.solve_triangular(triangle[:, :size], triangle[:, size:], upper=True)

@@ -21,6 +21,7 @@ from torchlr.operators.opaque import Opaque
 from torchlr.operators.series import Series
 from torchlr.operators.whitened import Whitener, whiten
 from torchlr.structures import Hankel
+from torchlr.structures.hankel import row_major
 
 
 @dataclass(frozen=True)
@@ -52,27 +53,30 @@ class Sensing:
         return replace(self, operator=self.operator.select(index), whitener=whitener, batch=())
 
 
-def is_series_mask(A: Any, shape: tuple[int, int]) -> bool:
-    """Whether A marks the observed samples of a series whose Hankel matrix has this shape."""
+def is_series_mask(A: Any, shape: tuple[int, int], signal_shape: tuple[int, ...]) -> bool:
+    """Whether A marks the observed samples of a signal whose Hankel matrix has this shape."""
     size = tuple(getattr(A, "shape", ()))
     ambiguous = len(size) > 1 and size[-1] == shape[0] * shape[1]
-    return _is_boolean(A) and size[-1:] == (sum(shape) - 1,) and size[-2:] != shape and not ambiguous
+    return _is_boolean(A) and size[-len(signal_shape) :] == signal_shape and size[-2:] != shape and not ambiguous
 
 
 def _is_boolean(A: Any) -> bool:
     return str(getattr(A, "dtype", "")) in ("bool", "torch.bool") and not is_sparse(A)
 
 
-def as_sensing(A: Any, X: Matrices, order: str, variance: Any, covariance: Any, toeplitz: bool) -> Sensing:
-    """A is anything that `recover` takes, a mask of the observed entries or samples, or a sparse matrix like X."""
-    seen = _observed(A, X, variance)
+def as_sensing(A: Any, X: Matrices, order: str, variance: Any, covariance: Any, hankel: Hankel | None) -> Sensing:
+    """A is anything that `recover` takes, a mask of the observed entries or samples, or a sparse matrix like X.
+
+    `hankel` is given if A is a mask of samples.
+    """
+    seen = _observed(A, X, variance, hankel)
     if seen is None:
         operator = as_operator(A, X.shape, order)
         own = broadcast("the batches of A and the noise", operator.batch_shape, noise_shape(variance, covariance))
     else:
         if covariance is not None and seen.weights is not None:
             raise ValueError("covariance needs the same number of observations in every problem; use variance")
-        operator, variance = _reader(seen, X, toeplitz), seen.variance
+        operator, variance = _reader(seen, X, hankel), seen.variance
         own = broadcast("the batches of A and the noise", seen.batch, noise_shape(variance, covariance))
     batch = broadcast("the batches of A, X and the noise", own, X.batch)
     device = X.parts[0].device
@@ -94,11 +98,11 @@ def as_sensing(A: Any, X: Matrices, order: str, variance: Any, covariance: Any, 
     return Sensing(operator, whitener, batch, torch.empty(0, dtype=dtype, device=device), eps)
 
 
-def _observed(A: Any, X: Matrices, variance: Any) -> Observed | None:
+def _observed(A: Any, X: Matrices, variance: Any, hankel: Hankel | None) -> Observed | None:
     fits = tuple(getattr(A, "shape", ()))[-2:] == X.shape
     if fits and is_sparse(A) and X.shape[0] > 1:  # a sensing matrix would have n1 * n2 columns
         return observed_matrix(A, None, variance, "A")
-    if not (fits and _is_boolean(A)) and not is_series_mask(A, X.shape):
+    if not (fits and _is_boolean(A)) and hankel is None:
         size = tuple(A.shape) if isinstance(A, Tensor | np.ndarray) else ()
         if ((fits and size) or size[-1:] == (sum(X.shape) - 1,)) and size[-1] != X.shape[0] * X.shape[1]:
             raise ValueError(
@@ -107,21 +111,22 @@ def _observed(A: Any, X: Matrices, variance: Any) -> Observed | None:
             )
         return None
     mask = as_tensor(A, "A")
-    dims = 2 if fits else 1
+    dims = 2 if hankel is None else len(hankel.signal_shape)
     if variance is not None and len(getattr(variance, "shape", ())) > dims:
         leading = broadcast("the batches of A and variance", mask.shape[:-dims], variance.shape[:-dims])
         mask = mask.expand(*leading, *mask.shape[-dims:])
     return observed_dense(mask, mask, variance, "A", dims)
 
 
-def _reader(seen: Observed, X: Matrices, toeplitz: bool) -> Operator:
+def _reader(seen: Observed, X: Matrices, hankel: Hankel | None) -> Operator:
     """The operator of these observations, with their batch unflattened so that it can broadcast."""
     index = [part.reshape(*seen.batch, -1) for part in seen.index]
     weights = None if seen.weights is None else seen.weights.reshape(*seen.batch, -1)
-    if len(index) == 2:
+    if hankel is None:
         return seen.sampling().replace(rows=index[0], cols=index[1], weights=weights)
-    hankel = Hankel(toeplitz).prepared(X.shape, X.dtype, index[0].device)
-    return Series(index[0], hankel).replace(weights=weights)
+    return Series(row_major(index, seen.shape), hankel.prepared(X.shape, X.dtype, index[0].device)).replace(
+        weights=weights
+    )
 
 
 class _Single(LinearOperator):

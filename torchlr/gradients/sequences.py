@@ -1,38 +1,67 @@
-"""The Hessian on the sequences with r poles, for a maximum-likelihood Hankel or Toeplitz fit."""
+"""The Hessian on the signals with r poles, for a maximum-likelihood Hankel or Toeplitz fit."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlr.core.memory import check_memory
 from torchlr.gradients.minimum import Minimum
+from torchlr.linalg.decompositions import eigh, qr
 from torchlr.linalg.factors import balance, best_fit, double, identity, ratio
 from torchlr.model.problem import Problem
 from torchlr.operators.whitened import on_vectors
-from torchlr.series.poles.basis import cascade, evaluate, hankel_operator
+from torchlr.series.channels import channel_counts, channel_of, channel_sums
+from torchlr.series.poles.esprit import space_of
+from torchlr.series.poles.newton import from_real_parts, real_form, real_parts
+from torchlr.series.poles.observations import hankel_of
 from torchlr.solvers.solution import Solution
 
 
 class SequenceMinimum(Minimum):
-    """The coordinates are the sequence h, (B, N). Its 2r free directions make a Hessian small enough to hold."""
+    """The coordinates are the signal h, (B, C N). Its (C + d) r free directions make a Hessian small enough to hold.
+
+    Where channels have their own noise levels, the objective is the sum of count * log(loss) over the channels. Its
+    derivative weights each by count / loss, and the change of those weights is part of the gradient.
+    """
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         super().__init__(problem, solution)
-        assert solution.signal is not None and problem.model.linear is not None
-        self.point, self.structure = solution.signal, problem.model.linear
+        assert solution.signal is not None and solution.poles is not None
+        self.point, self.estimate, self.structure = solution.signal, solution.poles, hankel_of(problem)
+        self.weights = torch.ones(len(self.point), 1, dtype=torch.float64, device=self.point.device)
+        if (losses := self.estimate.channel_loss) is not None:
+            self.weights = ratio(channel_counts(problem), losses)
+            self.weights = torch.where(self.weights > 0, self.weights, 1.0)
+
+    def _measured(self, signal: Tensor) -> Tensor:
+        # The problem's own map was built without autograd.
+        fresh = torch.is_grad_enabled()
+        design = self.problem.operator.restrict(self.structure) if fresh else self.problem.parameter_map
+        return on_vectors(design.forward, signal)
+
+    def _at_measurements(self, values: Tensor) -> Tensor:
+        """Values (B, C), or (B, 1) for all channels, for each measurement."""
+        channel = channel_of(self.problem)
+        return values if values.shape[1] == 1 or channel is None else values.gather(1, channel)
 
     def fit(self) -> Tensor:
-        return self.image(self.point)
+        return self._measured(self.point)
 
     def descent(self, error: Tensor) -> Tensor:
         return on_vectors(self.problem.operator.restrict(self.structure).adjoint, error)
 
     def image(self, step: Tensor) -> Tensor:
-        # The problem's own map was built without autograd.
-        fresh = torch.is_grad_enabled()
-        design = self.problem.operator.restrict(self.structure) if fresh else self.problem.parameter_map
-        return on_vectors(design.forward, step)
+        image = self._measured(step)
+        if self.estimate.channel_loss is None:
+            return image
+        error = self.problem.y - self.fit()
+        along = ratio(channel_sums(self.problem, (error.conj() * image).real), self.estimate.channel_loss)
+        return (self._at_measurements(self.weights) * (image - 2 * error * self._at_measurements(along))).to(
+            image.dtype
+        )
 
     def moved(self, point: Tensor) -> Solution:
         # A change of X within the tangent space is one least-squares step of each factor.
@@ -43,55 +72,59 @@ class SequenceMinimum(Minimum):
         return replace(self.solution, left=left + to_left, right=right + to_right, signal=point)
 
     def solve(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        design, ranks = self.problem.parameter_map, self.solution.rank
-        assert ranks is not None
-        descent = double(on_vectors(design.adjoint, self.problem.y - self.fit()))
-        (problems, length), width = descent.shape, 2 * self.solution.left.shape[-1]
-        tangent = descent.new_zeros(problems, length, width)
-        curvature = descent.new_zeros(problems, width, width)
+        # Each channel is taken in units of its noise, in which the weights are 1.
+        design, ranks, structure = self.problem.parameter_map, self.solution.ranks, self.structure
+        root, error = self.weights.sqrt(), self.problem.y - self.fit()
+        units = root.expand(-1, structure.channels).repeat_interleave(math.prod(structure.grid), 1)
+        descent = double(on_vectors(design.adjoint, error)) * units
+        width = (structure.channels + len(structure.grid)) * self.solution.left.shape[-1]
+        size = (*descent.shape, width)
+        check_memory((3, *size), descent.dtype, descent.device, "the gradient's tangent space", "fit fewer channels")
+        tangent, curvature = descent.new_zeros(size), descent.new_zeros(len(descent), width, width)
         for rank in filter(None, ranks.unique().tolist()):
             index = (ranks == rank).nonzero()[:, 0]
-            basis, bend = self._geometry(index, rank, descent[index])
+            basis, bend = self._geometry(index, rank, root[index], descent[index])
             spare = width - basis.shape[-1]
             tangent[index], curvature[index] = pad(basis, (0, spare)), pad(bend, (0, spare, 0, spare))
         images = double(design.forward(tangent.mT.to(gradient.dtype)))
         normal = self.problem.operator.total(images.conj() @ images.mT)
         unused = (tangent == 0).all(1)
         normal = normal + identity(normal) * (unused * self.problem.gain[:, None])[:, None]
+        if self.estimate.channel_loss is not None:
+            slopes = channel_sums(self.problem, images.conj() * error[:, None])
+            slopes = slopes * ratio(torch.ones_like(root), self.estimate.channel_loss).sqrt()[:, None]
+            normal, curvature = normal - slopes @ slopes.mH, curvature + (slopes @ slopes.mT).conj()
         floor = max(1e-14, (10 * torch.finfo(gradient.dtype).eps) ** 2)
-        step, exact = _solve(normal, curvature, tangent.mH @ double(gradient)[..., None], floor)
-        return (tangent @ step)[..., 0].to(gradient.dtype), exact
+        step, exact = _solve(normal, curvature, tangent.mH @ (double(gradient) / units)[..., None], floor)
+        return ((tangent @ step)[..., 0] / units).to(gradient.dtype), exact
 
-    def _geometry(self, index: Tensor, rank: int, descent: Tensor) -> tuple[Tensor, Tensor]:
+    def _geometry(self, index: Tensor, rank: int, root: Tensor, descent: Tensor) -> tuple[Tensor, Tensor]:
         """An orthonormal basis T of the tangent space, and the symmetric C with which the surface bends.
 
         A step q along T changes Re <descent, h> by Re(q^T C q) / 2, to second order.
         """
-        poles, length = self.solution.poles, descent.shape[1]
-        assert poles is not None
-        system = cascade(poles.poles[index, :rank], length, not descent.is_complex())
-        functions = evaluate(system.repeated(3), length)
-        basis, triangle = torch.linalg.qr(functions[..., : 2 * rank])
-        if 2 * rank >= length:
-            return basis, basis.new_zeros(len(basis), length, length)
+        estimate, channels = self.estimate.of_rank(index, rank), self.structure.channels
+        space = space_of(estimate.poles, self.structure.grid, not descent.is_complex())
+        coefficients, own = estimate.coefficients * root[..., None], channels * rank
+        tangent, speed = space.tangent(coefficients)
+        basis, upper = qr(tangent)
+        if tangent.shape[2] >= tangent.shape[1]:
+            return basis, basis.new_zeros(len(basis), basis.shape[1], basis.shape[1])
         across = descent[..., None] - basis @ (basis.mH @ descent[..., None])
-        # Moving the poles by g moves h by K g along the second block of functions, and bends it along the third.
-        speed = hankel_operator(system, poles.coefficients[index, :rank], length)
-        bend = hankel_operator(system, (across.mH @ functions[..., 2 * rank :] @ speed)[:, 0], length)
-        moves = torch.linalg.solve_ex(triangle[:, rank:, rank:] @ speed, identity(triangle)[None, rank:]).result
-        return basis, moves.mT @ (bend + bend.mT) @ moves
+        products = across.view(len(across), channels, -1).conj() @ space.evaluate(2)[..., rank:]
+        cross, along = space.curvature(products[..., : space.moves], products[..., space.moves :])
+        assert cross is not None
+        coordinates = torch.linalg.solve_triangular(upper, identity(upper), upper=True)
+        moves = torch.linalg.solve_ex(speed, coordinates[:, own:]).result
+        bend = cross.transpose(1, 2).flatten(2) @ coordinates[:, :own]
+        bend = moves.mT @ (bend + (along @ space.velocity(coefficients)).sum(1) @ moves)
+        return basis, bend + bend.mT
 
 
 def _solve(normal: Tensor, curvature: Tensor, target: Tensor, floor: float) -> tuple[Tensor, Tensor]:
     """The q with normal q - conj(curvature q) = target, least in norm if there are several; and whether it is alone."""
     finite = curvature.isfinite().all(-1).all(-1)
-    curvature = torch.where(finite[:, None, None], curvature, 0)
-    matrix = normal - curvature
-    if normal.is_complex():  # the conjugate makes the equation linear over the reals only
-        plus, minus = normal + curvature.conj(), normal - curvature.conj()
-        matrix = torch.cat([torch.cat([minus.real, -plus.imag], -1), torch.cat([minus.imag, plus.real], -1)], 1)
-        target = torch.cat([target.real, target.imag], 1)
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
+    values, vectors = eigh(real_form(normal, torch.where(finite[:, None, None], curvature, 0)).nan_to_num(0, 0, 0))
     visible = values.abs() > floor * values.abs().amax(-1, keepdim=True)
-    step = vectors @ ratio(vectors.mT @ target, values[..., None], visible[..., None])
-    return torch.complex(*step.chunk(2, 1)) if normal.is_complex() else step, finite & visible.all(-1)
+    step = vectors @ ratio(vectors.mT @ real_parts(target), values[..., None], visible[..., None])
+    return from_real_parts(step, target), finite & visible.all(-1)

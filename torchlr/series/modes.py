@@ -1,9 +1,7 @@
-"""The damped sinusoids of a Hankel or Toeplitz fit, their standard errors, and the forecast."""
-
-from __future__ import annotations
+"""The damped sinusoids of a Hankel or Toeplitz fit, and their standard errors."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,16 +10,17 @@ from torch import Tensor
 
 from torchlr.core.checks import as_number
 from torchlr.core.status import warn
-from torchlr.linalg.factors import Factors, double
+from torchlr.linalg.factors import Factors, double, power
 from torchlr.model.poles import PoleEstimate
-from torchlr.series.poles.basis import (
-    TINY,
-    Cascade,
-    cascade,
-    evaluate,
-    factor_poles,
-    mode_coordinates,
-)
+from torchlr.series.poles.basis import TINY, Cascade
+from torchlr.series.poles.esprit import factor_poles, space_of
+from torchlr.series.poles.sequences import Sequences
+from torchlr.series.poles.space import Space
+from torchlr.series.poles.uncertainty import covariance_roots
+from torchlr.structures import Hankel
+
+_CANCELLATION = 1e3  # modes this much larger than their sum say nothing one by one
+_BLOCK = 1 << 14  # samples evaluated at a time
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +28,8 @@ class SeriesFit:
     """A batch of Hankel or Toeplitz fits, in the caller's units, with the batch flattened to B.
 
     Attributes:
-        signals, ranks: (B, N) and (B,).
+        signals, ranks: (B, *signal_shape) and (B,).
+        window: that of the Hankel matrix along each dimension; None for a single series.
         estimate: that of a pole fit, in units of `scale` (B,); None for ALS, ALE and ADLS.
     """
 
@@ -40,11 +40,17 @@ class SeriesFit:
     batch: tuple[int, ...]
     estimate: PoleEstimate | None
     scale: Tensor | None
+    window: tuple[int, ...] | None = None
+
+    @cached_property
+    def structure(self) -> Hankel:
+        shape, window = self.signals.shape[1:], self.window or (self.factors[0].shape[1],)
+        return Hankel(shape, channels=len(shape) > len(window), window=window, toeplitz=self.toeplitz)
 
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """One value (..., modes) for each parameter of each mode."""
+    """One value for each parameter of each mode, in the shapes of `Modes`."""
 
     frequency: Tensor
     damping: Tensor
@@ -57,13 +63,14 @@ class Modes(Parameters):
     """The signal as a sum of amplitude * exp(-damping t) * exp(i (2 pi frequency t + phase)), t = 0 at its start.
 
     A real signal has a cosine for the complex exponential, and no negative frequencies. The modes are in order
-    of frequency, then of damping.
+    of frequency, then of damping. In several dimensions, t, frequency and damping are vectors; of a real signal's
+    frequencies, the first that is neither 0 nor the Nyquist frequency is then positive.
 
     Attributes:
-        frequency: (..., modes) in cycles per unit of the interval.
-        damping: the decay rate per unit of the interval; negative for a growing mode.
-        amplitude: never negative.
-        phase: in radians.
+        frequency: (..., modes), or (..., ndim, modes) in several dimensions, in cycles per unit of the interval.
+        damping: likewise, the decay rate per unit of the interval; negative for a growing mode.
+        amplitude: (..., modes), or (..., channels, modes); never negative.
+        phase: likewise, in radians.
         count: (...) the modes of each problem; where a batch's counts differ, the entries past it are zero.
         stderr: the standard errors of the four, for a maximum-likelihood fit; None for ALS, ALE and ADLS.
     """
@@ -72,128 +79,176 @@ class Modes(Parameters):
     stderr: Parameters | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ModeGroup:
-    """The problems at `index`, which have the same rank, as coefficients in the basis of their poles.
+    """The problems at `index`, which have the same rank, as coefficients (B, C, r) in the basis of their poles.
 
     Attributes:
-        information, deviation: the R factor (B, 2r, 2r) of the measured tangent basis, and the noise (B,) beside it.
-        shift: (B, 2r, 1) zeros in the tangent basis that carry the gradient of the signal, if it has one.
+        information, deviation: those of `covariance_roots`, for a pole fit.
+        shift: (B, C, r + P) zeros in the functions of order 1 that carry the gradient of the signal, if it has one.
     """
 
     index: Tensor
-    poles: Tensor
-    system: Cascade
+    space: Space
     coefficients: Tensor
-    information: Tensor | None
-    deviation: Tensor | None
     shift: Tensor | None
+    information: Tensor | None = None
+    deviation: Tensor | None = None
+
+    @property
+    def system(self) -> Cascade:
+        """The cascade of a signal in one dimension."""
+        assert isinstance(self.space, Sequences)
+        return self.space.system
 
     @property
     def exponents(self) -> Tensor:
-        """The logarithms of the poles."""
-        return torch.where(self.poles == 0, TINY, self.poles).log()
+        """The logarithms of the poles, (B, d, r)."""
+        return torch.where(self.space.poles == 0, TINY, self.space.poles).log()
 
     @cached_property
     def modal(self) -> Tensor:
-        """(B, 2r, 2r): each z^t, then each t z^t, in the tangent basis."""
-        return torch.cat(mode_coordinates(self.system.repeated(2), self.system.nodes, self.system.backward), -1)
+        """Each z^t, then each t z^t, in the functions of order 1."""
+        return self.space.modal(1)
 
     @cached_property
     def weights(self) -> Tensor:
-        """Each mode's value at the first sample, or at the last if it runs backward."""
-        rank = self.poles.shape[1]
-        solved = torch.linalg.solve_ex(self.modal[:, :rank, :rank], self.coefficients.to(self.modal.dtype))
-        return solved.result.nan_to_num(0.0, 0.0, 0.0)
+        """(B, C, r): each mode's value at the first sample, or at the last along an axis where it runs backward."""
+        rank = self.space.rank
+        solved = torch.linalg.solve_ex(self.modal[:, :rank, :rank], self.coefficients.mT.to(self.modal.dtype))
+        return solved.result.mT.nan_to_num(0.0, 0.0, 0.0)
 
-
-def _coordinates(system: Cascade, signals: Tensor) -> Tensor:
-    orthonormal, triangle = torch.linalg.qr(evaluate(system, signals.shape[1]))
-    inverse = torch.linalg.pinv(triangle)
-    return inverse @ (orthonormal.mH @ double(signals)[..., None])
-
-
-def _factor_poles(fit: SeriesFit, index: Tensor, rank: int) -> Tensor:
-    left, right = (factor.detach()[index, :, :rank] for factor in fit.factors)
-    if max(left.shape[1], right.shape[1]) <= rank:
-        raise ValueError(f"a {rank} x {rank} matrix of rank {rank} does not fix its modes; use a lower rank")
-    return factor_poles((left, right), fit.toeplitz)
+    @cached_property
+    def roots(self) -> tuple[Tensor, Tensor] | None:
+        """The `covariance_roots` of a pole fit."""
+        if self.information is None or self.deviation is None:
+            return None
+        return covariance_roots(self.space, self.coefficients, self.information, self.deviation)
 
 
 def mode_groups(fit: SeriesFit, signals: Tensor) -> Iterator[ModeGroup]:
-    ranks, estimate = fit.ranks, fit.estimate
-    for rank in filter(None, ranks.unique().tolist()):
-        index = (ranks == rank).nonzero()[:, 0]
-        own = signals[index]
-        poles = estimate.poles[index, :rank] if estimate else _factor_poles(fit, index, rank)
-        system = cascade(poles, own.shape[1], not own.is_complex())
-        shift = _coordinates(system.repeated(2), own - own.detach()) if own.requires_grad else None
+    """The problems of each rank above zero. `signals` are the fit's, with or without their gradient."""
+    structure = fit.structure
+    for rank in filter(None, fit.ranks.unique().tolist()):
+        index = (fit.ranks == rank).nonzero()[:, 0]
+        own = double(signals[index]).reshape(len(index), structure.channels, -1)
+        estimate = fit.estimate and fit.estimate.of_rank(index, rank)
+        left, right = (factor.detach()[index, :, :rank] for factor in fit.factors)
+        poles = estimate.poles if estimate else factor_poles((left, right), structure)
+        if poles is None:
+            size = " x ".join(map(str, structure.shape))
+            raise ValueError(f"a {size} matrix of rank {rank} does not fix its modes; use a lower rank")
+        space = space_of(poles, structure.grid, not own.is_complex())
+        shift = space.coordinates(1, own - own.detach()) if own.requires_grad else None
         if estimate and fit.scale is not None:
-            scale = fit.scale[index].detach()
-            coefficients = estimate.coefficients[index, :rank] * scale[:, None]
-            information, deviation = estimate.information[index, : 2 * rank, : 2 * rank], estimate.deviation[index]
-            yield ModeGroup(index, poles, system, coefficients, information, deviation * scale, shift)
+            scale = fit.scale[index, None].detach()
+            yield ModeGroup(
+                index=index,
+                space=space,
+                coefficients=estimate.coefficients * scale[..., None],
+                shift=shift,
+                information=estimate.information,
+                deviation=estimate.deviation * scale,
+            )
         else:
-            yield ModeGroup(index, poles, system, _coordinates(system, own.detach())[..., 0], None, None, shift)
+            yield ModeGroup(index=index, space=space, coefficients=space.coordinates(0, own.detach()), shift=shift)
+
+
+def signal_variance(fit: SeriesFit) -> Tensor:
+    """The linearised variance of each real number of `fit.signals` under white noise; zero but for a pole fit."""
+    structure, device = fit.structure, fit.signals.device
+    variance = torch.zeros(
+        len(fit.signals), structure.channels, math.prod(structure.grid), dtype=torch.float64, device=device
+    )
+    for group in mode_groups(fit, fit.signals.detach()):
+        for part in torch.arange(variance.shape[-1], device=device).split(_BLOCK) if group.roots else ():
+            functions = group.space.evaluate(1, part[None], _BLOCK)[:, None]
+            errors = (functions[..., : root.shape[2]] @ root for root in group.roots or ())
+            variance[group.index, :, int(part[0]) : int(part[-1]) + 1] = sum(power(error).sum(-1) for error in errors)  # type: ignore[assignment]
+    return variance.nan_to_num(math.inf, math.inf).view(fit.signals.shape)
 
 
 def _cancels(group: ModeGroup) -> bool:
     """Whether the modes of some problem are far larger than their sum, or cannot add up to it."""
-    rank, size = group.poles.shape[1], group.coefficients.norm(dim=1)
-    parts = group.modal[:, :rank, :rank] * group.weights[:, None]
-    missed = (parts.sum(-1) - group.coefficients).norm(dim=1)
-    return bool(((parts.norm(dim=(1, 2)) > 1e3 * size) | (missed > 1e-3 * size)).any())
+    rank, size = group.space.rank, group.coefficients.norm(dim=-1)
+    parts = group.modal[:, None, :rank, :rank] * group.weights[:, :, None]
+    missed = (parts.sum(-1) - group.coefficients).norm(dim=-1)
+    return bool(((parts.norm(dim=(2, 3)) > _CANCELLATION * size) | (_CANCELLATION * missed > size)).any())
 
 
-def _response(group: ModeGroup, basis: Tensor, length: int) -> Tensor:
-    """(B, 2, r, 2r): how each exponent, and the log of each mode at t = 0, move with coordinates in this basis."""
-    rank, backward = group.poles.shape[1], group.system.backward[..., None]
-    rows = torch.linalg.inv_ex(basis).inverse / group.weights.repeat(1, 2)[..., None]
-    of_exponent = torch.where(backward, -rows[:, rank:], rows[:, rank:])
-    return torch.stack([of_exponent, rows[:, :rank] - backward * (length - 1) * of_exponent], 1)
+def _lags(group: ModeGroup) -> Tensor:
+    """(B, d, r): the sample along each axis that `weights` refers to."""
+    return group.space.backward * (group.space.poles.real.new_tensor(group.space.grid)[:, None] - 1)
 
 
-def _as_parameters(along: Tensor, across: Tensor, amplitude: Tensor) -> Tensor:
-    """Small changes (B, 4, r) of the parameters, from those (B, 2, r) of the two parts of `_response`."""
-    return torch.stack([across[:, 0] / (2 * math.pi), -along[:, 0], along[:, 1] * amplitude, across[:, 1]], 1)
+def _response(group: ModeGroup, changes: Tensor) -> tuple[Tensor, Tensor]:
+    """How each exponent (B, d, r, n) and the log of each mode at t = 0 (B, C, r, n) follow changes (B, C, r + P, n)."""
+    weights, inverse = group.weights[..., None], torch.linalg.inv_ex(group.modal).inverse
+    if changes.requires_grad:
+        inverse = inverse.nan_to_num(0.0, 0.0, 0.0)
+    modal = (inverse[:, None] @ changes.to(inverse.dtype)).unflatten(2, (-1, group.space.rank))
+    # Each channel sees the change of an exponent times its own amplitude.
+    shares = (weights.conj() / power(weights).sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+    of_exponent = (shares[:, :, None] * modal[:, :, 1:]).sum(1) * torch.where(group.space.backward, -1, 1)[..., None]
+    of_weight = modal[:, :, 0] * weights.reciprocal().nan_to_num(0.0, 0.0, 0.0)
+    return of_exponent, of_weight - (_lags(group)[..., None] * of_exponent).sum(1, keepdim=True)
 
 
-def _describe(group: ModeGroup, length: int, real: bool) -> Tensor:
-    """(B, 8, r): the four parameters of each pole, in samples, and their standard errors."""
-    exponents, lag = group.exponents, group.system.backward * (length - 1)
-    lone = (group.poles.imag == 0) & real
-    amplitude = group.weights.abs() * torch.exp(-lag * exponents.real) * torch.where(lone | (not real), 1, 2)
-    phase = (group.weights * torch.exp(-1j * lag * exponents.imag)).angle()
+def _as_parameters(along: Sequence[Tensor], across: Sequence[Tensor], amplitude: Tensor) -> Tensor:
+    """Small changes (B, 2d + 2C, r) of the parameters, from the real and imaginary parts of a `_response`."""
+    return torch.cat([across[0] / (2 * math.pi), -along[0], along[1] * amplitude, across[1]], 1)
+
+
+def _describe(group: ModeGroup, real: bool) -> tuple[Tensor, Tensor]:
+    """The four parameters of each pole, in samples, stacked as (B, 2d + 2C, r); and their standard errors."""
+    exponents, rank = group.exponents, group.space.rank
+    lone = (group.space.poles.imag == 0).all(1, keepdim=True) & real
+    to_start = -(_lags(group) * exponents).sum(1, keepdim=True)
+    amplitude = group.weights.abs() * to_start.real.exp() * torch.where(lone | (not real), 1, 2)
+    phase = (group.weights * torch.exp(1j * to_start.imag)).angle()
     phase = torch.where(lone, (phase.cos() < 0).double() * math.pi, phase)
-    frequency = torch.where(lone, exponents.imag.abs(), exponents.imag) / (2 * math.pi)
-    values = torch.stack([frequency, -exponents.real, amplitude, phase], 1)
+    angle = torch.where((group.space.poles.imag == 0) & real, exponents.imag.abs(), exponents.imag)
+    values = torch.cat([angle / (2 * math.pi), -exponents.real, amplitude, phase], 1)
     if group.shift is not None:
-        response = _response(group, group.modal, length).nan_to_num(0.0, 0.0, 0.0)
-        change = (response @ group.shift.to(response.dtype)[:, None])[..., 0]
-        values = values + _as_parameters(change.real, change.imag * ~lone[:, None], amplitude)
-    if group.information is None or group.deviation is None:
-        return torch.cat([values, torch.zeros_like(values)], 1)
+        change = [part[..., 0] for part in _response(group, group.shift[..., None])]
+        values = values + _as_parameters(
+            [part.real for part in change], [part.imag * ~lone for part in change], amplitude
+        )
+    if group.roots is None:
+        return values, torch.zeros_like(values)
 
-    response = _response(group, group.information.to(group.modal.dtype) @ group.modal, length)
-    parts = (response.real, response.imag) if real else (response, response)  # complex noise is circular
-    along, across = (part.norm(dim=-1) * group.deviation[:, None, None] for part in parts)
-    errors = _as_parameters(along, across.masked_fill(lone[:, None], 0.0), amplitude).abs()
-    return torch.cat([values, errors.nan_to_num(math.inf, math.inf)], 1)
+    own, shared = group.roots
+    of_exponent, of_weight = _response(group, shared)
+    own = torch.linalg.inv_ex(group.modal[:, None, :rank, :rank]).inverse @ own.to(of_weight.dtype)
+    response = of_exponent, torch.cat([of_weight, own / group.weights[..., None]], -1)
+    # Complex noise is circular.
+    along = [(part.real if real else part).norm(dim=-1) for part in response]
+    across = [(part.imag if real else part).norm(dim=-1).masked_fill(lone, 0.0) for part in response]
+    return values, _as_parameters(along, across, amplitude).abs().nan_to_num(math.inf, math.inf)
 
 
-def modes(fit: SeriesFit, interval: float = 1.0) -> Modes:
+def _is_listed(poles: Tensor) -> Tensor:
+    """(B, r): the real poles, and of each conjugate pair the one whose first imaginary part is positive."""
+    return poles.imag.gather(1, (poles.imag != 0).byte().argmax(1, keepdim=True))[:, 0] >= 0
+
+
+def modes(fit: SeriesFit, interval: float | Sequence[float] = 1.0) -> Modes:
     """See `Result.modes`."""
-    interval = as_number(interval, "interval", positive=True)
-    signals = fit.signals
-    real, cancels = not signals.is_complex(), False
-    table = signals.new_zeros(len(signals), 8, fit.factors[0].shape[-1], dtype=torch.float64)
+    signals, ndim, channels = fit.signals, len(fit.structure.grid), fit.structure.channels
+    given = interval if isinstance(interval, Sequence) and not isinstance(interval, str) else [interval] * ndim
+    intervals = [as_number(one, "interval", positive=True) for one in given]
+    if len(intervals) != ndim:
+        raise ValueError(f"interval must be one number, or one for each of the {ndim} dimensions, but is {interval}")
+    real, cancels, sizes = not signals.is_complex(), False, [ndim, ndim, channels, channels] * 2
+    table = signals.new_zeros(len(signals), sum(sizes), fit.factors[0].shape[-1], dtype=torch.float64)
     count = signals.new_zeros(len(signals), dtype=torch.int64)
     for group in mode_groups(fit, signals):
-        kept = (group.poles.imag >= 0) | (not real)
-        rows = _describe(group, signals.shape[1], real).masked_fill(~kept[:, None], 0.0)
-        order = rows[:, 1].argsort(stable=True)
-        order = order.gather(1, rows[:, 0].masked_fill(~kept, math.inf).gather(1, order).argsort(stable=True))
-        table[group.index, :, : order.shape[1]] = rows.gather(2, order[:, None].expand_as(rows))
+        kept = _is_listed(group.space.poles) | (not real)
+        rows = torch.cat(_describe(group, real), 1).masked_fill(~kept[:, None], 0.0)
+        for key in reversed(range(2 * ndim)):
+            order = rows[:, key].masked_fill(~kept, math.inf).argsort(stable=True)
+            rows, kept = rows.take_along_dim(order[:, None], 2), kept.gather(1, order)
+        table[group.index, :, : group.space.rank] = rows
         count[group.index] = kept.sum(1)
         cancels |= _cancels(group)
     if cancels:
@@ -201,9 +256,12 @@ def modes(fit: SeriesFit, interval: float = 1.0) -> Modes:
             "Some poles are repeated or nearly so, as in a polynomial trend. Their amplitudes cancel and mean "
             "little one by one; the other modes, the signal and the forecast are not affected."
         )
-    units = table.new_tensor([interval, interval, 1, 1] * 2)[:, None]
+    units = table.new_tensor((2 * intervals + 2 * channels * [1.0]) * 2)[:, None]
     table = (table[..., : int(count.max())] / units).to(signals.dtype.to_real())
-    columns = table.reshape(*fit.batch, *table.shape[1:]).unbind(-2)
-    stderr = Parameters(*columns[4:]) if fit.estimate else None
-    frequency, damping, amplitude, phase = columns[:4]
-    return Modes(frequency, damping, amplitude, phase, count.reshape(fit.batch), stderr)
+    has_axis = [ndim > 1, ndim > 1, fit.structure.has_channels, fit.structure.has_channels] * 2
+    parts = table.reshape(*fit.batch, *table.shape[1:]).split(sizes, -2)
+    columns = [part if keep else part.squeeze(-2) for part, keep in zip(parts, has_axis, strict=True)]
+    values, errors = (
+        dict(zip(("frequency", "damping", "amplitude", "phase"), columns[at:], strict=False)) for at in (0, 4)
+    )
+    return Modes(**values, count=count.reshape(fit.batch), stderr=Parameters(**errors) if fit.estimate else None)

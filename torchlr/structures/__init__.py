@@ -33,7 +33,7 @@ def as_structure(value: Any, shape: tuple[int, int], dtype: torch.dtype, device:
         value = _NAMED[value]
     if not isinstance(value, Structure):
         raise TypeError(
-            f"structure must be None, a name, a torchlr.LinearStructure or a torchlr.Projection, "
+            f"structure must be None, a name, a torchlr.Hankel, a torchlr.LinearStructure or a torchlr.Projection, "
             f"but is a {type(value).__name__}"
         )
     return value.prepared(shape, dtype, device)

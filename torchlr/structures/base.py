@@ -51,10 +51,18 @@ class Linear(Structure):
     kind = "linear"
     is_sequence = False
     """Whether the parameters are the samples of a series."""
+    channels = 1
+    has_channels = False
+    """Whether `signal_shape` leads with the channels, even if there is only one."""
 
     @property
     def linear(self) -> "Linear":
         return self
+
+    @property
+    def signal_shape(self) -> tuple[int, ...]:
+        """The shape in which the caller sees the parameters."""
+        return (self.size,)
 
     @abstractmethod
     def sums(self, factors: Factors) -> Tensor:

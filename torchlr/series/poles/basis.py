@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Factors, double, identity, power
+from torchlr.linalg.factors import identity, power
 from torchlr.linalg.host import peek
 
 # Poles are divided by exp(_MARGIN / N), which brings undamped and slowly growing ones inside the unit circle.
@@ -43,6 +43,8 @@ class Cascade:
 
     def repeated(self, times: int) -> "Cascade":
         """Copies of the cascade in series. Two span the tangent space, and three its curvature."""
+        if times == 1:
+            return self
         size = self.entry.shape[-1]
         link = self.exit[:, :, None] * self.entry[:, None, :] * self.coupled
         transition = link.new_zeros(len(link), times, size, times, size)
@@ -71,8 +73,8 @@ def invert(poles: Tensor) -> Tensor:
 
 
 def first_of_pair(poles: Tensor) -> Tensor:
-    """Marks the first pole of each adjacent conjugate pair."""
-    paired = poles.imag != 0
+    """Marks the first pole of each adjacent conjugate pair: (B, r), for poles (B, r) or (B, d, r)."""
+    paired = (poles.imag != 0).any(1) if poles.ndim == 3 else poles.imag != 0
     return paired & (paired.cumsum(-1) % 2 == 1)
 
 
@@ -134,6 +136,12 @@ def _all_forward(backward: Tensor) -> bool:
     return seen is not None and not seen.any()
 
 
+def rows_at(table: Tensor, times: Tensor) -> Tensor:
+    """The rows (B, m, r) of a table (B, n, r) at `times` (1 or B, m)."""
+    starts = torch.arange(0, len(table) * table.shape[1], table.shape[1], device=table.device)[:, None]
+    return table.flatten(0, 1).index_select(0, (times + starts).flatten()).unflatten(0, (len(table), -1))
+
+
 def _jump(rows: Tensor, step: Tensor, times: Tensor, low: int, high: int) -> Tensor:
     """Advance rows by the bits of `times` worth `low` and more, below `high`. `step` advances by `low`."""
     while low < high:
@@ -164,30 +172,16 @@ def evaluate(system: Cascade, length: int, positions: Tensor | None = None, reac
     else:
         first = times.amin(1, keepdim=True)
         start, times = _jump(start[:, None], step, first, 1, length)[:, 0], times - first
-    shape = len(start), count, start.shape[-1]
+
+    def look_up(table: Tensor, index: Tensor) -> Tensor:
+        return rows_at(table, index[..., 0]) if index.shape[-1] == 1 else table.gather(1, index)
+
     if reach <= 8 * count:
-        return orbit(start, step, reach)[0].gather(1, times.expand(shape))
+        return look_up(orbit(start, step, reach)[0], times)
     # Few samples of a long sequence: look up the low bits of t and multiply in the others.
     span = 2 << count.bit_length()
     table, step = orbit(start, step, span)
-    return _jump(table.gather(1, (times & (span - 1)).expand(shape)), step, times, span, reach)
-
-
-def hankel_factors(system: Cascade, coefficients: Tensor, shape: tuple[int, int]) -> Factors:
-    """Factors with (left @ right.mT)[i, j] = h[i + j], for the sequence h with these coefficients (B, r)."""
-    step = system.transition * radius(sum(shape) - 1)
-    left = sweep(system.entry, step, system.backward, shape[0])
-    return left, sweep(coefficients, step.mT, system.backward, shape[1])
-
-
-def hankel_operator(system: Cascade, coefficients: Tensor, length: int) -> Tensor:
-    """The Hankel operator (B, r, r) of the sequence Phi c, in the basis Phi: a Stein sum, by doubling."""
-    total = system.entry.conj()[:, :, None] * coefficients[:, None, :] * system.coupled
-    jump = system.transition
-    for _ in range(length.bit_length() + 3):
-        total = torch.baddbmm(total, jump.mH @ total, jump.mT)
-        jump = jump @ jump
-    return total
+    return _jump(look_up(table, times & (span - 1)), step, times, span, reach)
 
 
 def gramian(system: Cascade, length: int) -> Tensor:
@@ -214,34 +208,3 @@ def mode_coordinates(system: Cascade, nodes: Tensor, backward: Tensor) -> tuple[
     plain = torch.linalg.lu_solve(factors, pivots, entry.to(nodes.dtype)[..., None])
     ramped = torch.linalg.lu_solve(factors, pivots, adjoint @ plain)
     return plain[..., 0].mT, ramped[..., 0].mT
-
-
-def shift_poles(subspace: Tensor) -> Tensor:
-    """Poles (B, r), in complex128, of the shift-invariant space spanned by `subspace` (B, n, r), n > r.
-
-    This is ESPRIT in its total-least-squares form, which treats zero and infinite poles alike.
-    """
-    rank = subspace.shape[-1]
-    space = torch.linalg.qr(double(subspace).nan_to_num(0.0, 0.0, 0.0)).Q
-    triangle = torch.linalg.qr(torch.cat([space[:, :-1], space[:, 1:]], -1), mode="r").R
-    pencil = torch.linalg.svd(triangle).Vh[:, :rank]
-    early, late = pencil[..., :rank], pencil[..., rank:]
-    # Either half may be singular. Solve about a point that is no likelier a pole than any other.
-    pivot = -1.3717
-    moved = torch.linalg.solve_ex(late - pivot * early, early).result.nan_to_num(0.0, 0.0, 0.0)
-    return pivot + invert(torch.linalg.eigvals(moved))
-
-
-def factor_poles(factors: Factors, toeplitz: bool) -> Tensor:
-    """The poles of a Hankel or Toeplitz matrix, from the longer of its factors."""
-    left, right = factors
-    return shift_poles(left if left.shape[1] >= right.shape[1] else right.flip(1) if toeplitz else right)
-
-
-def tangent_basis(poles: Tensor, length: int, real: bool, positions: Tensor | None = None) -> Tensor:
-    """A basis (B, m, 2r) of the tangent space to the rank-r Hankel sequences, at any with these poles.
-
-    The first r columns span the sequences with exactly these poles. Rows are the samples at `positions`
-    (B or 1, m), or all `length` of them. The result is float64 if `real` and complex128 otherwise.
-    """
-    return evaluate(cascade(poles, length, real).repeated(2), length, positions)

@@ -1,149 +1,198 @@
 """Damped Gauss-Newton steps on the poles, with the amplitudes eliminated (variable projection).
 
-The sequence is h = Phi c, where Phi is the basis of the poles. One QR factorisation of W [Phi, Psi] beside y,
-where Psi completes the tangent space, gives the amplitudes, the loss and the next step. A step adds
-`exit g^T` to the transition matrix. That chart is regular where poles meet, so two real poles can merge
-and leave the axis as a pair. The new poles are the eigenvalues.
+Each channel is Phi a, where Phi is the basis of the poles. One QR factorisation of W [Phi, Psi] beside y for each group
+of measurements, where Psi completes the tangent space, gives the amplitudes, the loss and the next step.
 """
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlr.linalg.batches import choose
-from torchlr.linalg.factors import identity, power
-from torchlr.series.poles.basis import Cascade, cascade, gramian, hankel_operator, invert, radius
+from torchlr.linalg.decompositions import triangle
+from torchlr.linalg.factors import identity, power, ratio
+from torchlr.series.poles.esprit import space_of
 from torchlr.series.poles.observations import Observations
+from torchlr.series.poles.space import Space
 from torchlr.solvers.driver import Control, State, iterate
 from torchlr.solvers.solution import Solution
 
 _EPS = torch.finfo(torch.float64).eps
 _FIRST_DAMPING = 0.05  # times the loss: a start from a periodogram is already within a line width
-_SEARCH_GAIN = 0.1  # of one measurement's noise variance: less than this changes no choice of the search
+SEARCH_GAIN = 0.1  # of one measurement's noise variance: less than this changes no choice of the search
+
+solve_upper = partial(torch.linalg.solve_triangular, upper=True)
 
 
-@dataclass
-class Fit:
-    """The best sequence with given poles, and what a step from there needs."""
+@dataclass(kw_only=True)
+class Amplitudes:
+    """The best signal with given poles.
 
-    poles: Tensor  # (B, r)
-    system: Cascade
-    coefficients: Tensor  # (B, r): c
-    loss: Tensor  # (B,) ||y - W h||^2
-    gain: Tensor  # (B,) the part of the loss that lies in the tangent space: zero at a minimum
-    triangle: Tensor  # (B, 2r + 1, 2r + 1): the R factor of [W Phi, W Psi, y]
-    bend: Tensor  # (B, r) the residual against the second derivatives; zero if not asked for
-    damping: Tensor  # (B,) relative to the loss, so that it fades as an exact fit is approached
+    Attributes:
+        coefficients: (B, C, r).
+        triangle: (B, G, k + 1, k + 1) the R factor of [W Phi, y], or of [W Phi, W Psi, y].
+        losses: (B, G) each group's ||y - W h||^2.
+        loss, weights: those of `Observations.pooled`.
+    """
+
+    space: Space
+    coefficients: Tensor
+    triangle: Tensor
+    losses: Tensor
+    loss: Tensor
+    weights: Tensor
+
+    @property
+    def width(self) -> int:
+        """The columns of W Phi."""
+        return self.coefficients[0].numel() // self.triangle.shape[1]
 
 
-def resolution(data: Observations) -> float:
-    """The smallest relative change of the fit that is not rounding: z^t has t times the error of z."""
-    return max(2 * _EPS * max(data.length, 16), data.precision)
+@dataclass(kw_only=True)
+class Fit(Amplitudes):
+    """The same, with what a step needs. Moves are in line widths.
+
+    Attributes:
+        linear: (B, P or P + 1, P + 1) the weighted Jacobian beside the residual, reduced by a unitary matrix.
+        gain: (B,) the part of the loss that lies in the tangent space: zero at a minimum.
+        bends: H and S, (B, P, P): half the Hessian takes g to J^H J g - H g - conj(S g). None for Gauss-Newton.
+        damping: (B,) relative to the loss, so that it fades as an exact fit is approached.
+    """
+
+    linear: Tensor
+    gain: Tensor
+    bends: tuple[Tensor, Tensor] | None
+    damping: Tensor
+
+
+def _reduce(data: Observations, poles: Tensor, order: int) -> tuple[Amplitudes, Tensor | None]:
+    """The amplitudes and, at order 2, the residual's products (B, C, k) with the further functions."""
+    space = space_of(poles, data.grid, data.real)
+    rank, mixed = space.rank, data.channels // data.y.shape[1]
+    width, end = mixed * rank, rank + space.moves * (order > 0)
+    # These rows keep the triangle invertible when a mode is not observed at all.
+    upper = torch.eye(mixed * end + 1, dtype=data.y.dtype, device=data.y.device) * (0.1 * _EPS)
+    upper, overlaps = upper.expand(*data.y.shape[:2], -1, -1), []
+    for functions, y in data.blocks(space, order):
+        columns = functions[..., :rank].flatten(-2), functions[..., rank:end].flatten(-2), y[..., None]
+        # Columns are made contiguous here, as LAPACK needs them.
+        design = y.new_empty(*upper.shape[:-1], y.shape[-1] + upper.shape[-1]).mT
+        design[:, :, y.shape[-1] :] = upper
+        rows = design[:, :, : y.shape[-1]]
+        rows[..., :width], rows[..., width:-1], rows[..., -1:] = columns
+        if order == 2:
+            overlaps.append(rows.mH @ functions[..., end:].flatten(-2))
+        upper = triangle(design)
+    solution = solve_upper(upper[..., :width, :width], upper[..., :width, -1:])
+    losses = power(upper[..., width:, -1]).sum(-1).nan_to_num(math.inf)
+    loss, weights = data.pooled(losses, rank)
+    coefficients = solution.reshape(-1, data.channels, rank)
+    fit = Amplitudes(space=space, coefficients=coefficients, triangle=upper, losses=losses, loss=loss, weights=weights)
+    if order < 2:
+        return fit, None
+    overlap = torch.stack(overlaps).sum(0)
+    return fit, (overlap[:, :, -1:] - solution.mH @ overlap[:, :, :width]).reshape(len(loss), data.channels, -1)
+
+
+def amplitudes(data: Observations, poles: Tensor) -> Amplitudes:
+    """Fit the amplitudes of `poles` (B, d, r)."""
+    return _reduce(data, poles, 0)[0]
 
 
 def project(data: Observations, poles: Tensor, curved: bool = False) -> Fit:
-    """Fit the amplitudes of `poles`. With `curved` the next step is a full Newton step."""
-    rank = poles.shape[-1]
-    system = cascade(poles, data.length, data.real)
-    overlap = data.y.new_zeros(len(poles), rank, 2 * rank + 1)
-    # These rows keep the triangle invertible when a mode is not observed at all.
-    triangle = (identity(overlap) * (0.1 * _EPS)).expand(len(poles), -1, -1)
-    for basis, y in data.blocks(system.repeated(3 if curved else 2)):
-        design = torch.cat([basis[..., : 2 * rank], y[..., None]], -1)
-        if curved:
-            overlap = overlap + basis[..., 2 * rank :].mH @ design
-        triangle = torch.linalg.qr(torch.cat([design, triangle], 1), mode="r").R
-    solution = torch.linalg.solve_triangular(triangle[:, :rank, :rank], triangle[:, :rank, -1:], upper=True)
-    bend = (overlap[..., -1:] - overlap[..., :rank] @ solution)[..., 0].conj()
-    tail = power(triangle[:, rank:, -1])
-    loss = tail.sum(-1).nan_to_num(math.inf)
-    return Fit(
-        poles=poles,
-        system=system,
-        coefficients=solution[..., 0],
-        loss=loss,
-        gain=tail[:, :-1].sum(-1),
-        triangle=triangle,
-        bend=bend,
-        damping=torch.full_like(loss, _FIRST_DAMPING),
+    """Fit the amplitudes, and prepare a step from there: with `curved`, a full Newton step."""
+    fit, second = _reduce(data, poles, 1 + curved)
+    space, upper, width = fit.space, fit.triangle, fit.width
+    velocity, widths = space.velocity(fit.coefficients), space.line_widths()[:, None]
+    grouped = velocity.reshape(*upper.shape[:2], -1, space.moves)
+    jacobian = upper[..., width:-1, width:-1] @ grouped * widths[:, None]
+    linear = torch.cat([jacobian, upper[..., width:-1, -1:]], -1)
+    linear = (
+        linear[:, 0] if data.channels == 1 else triangle((linear * fit.weights.sqrt()[..., None, None]).flatten(1, 2))
     )
+    bends = None
+    if second is not None:
+        hermitian, symmetric = _bends(fit, velocity, second)
+        bends = hermitian * widths * widths.mT, symmetric * widths * widths.mT
+    gain, damping = power(linear[:, : space.moves, -1]).sum(-1), torch.full_like(fit.loss, _FIRST_DAMPING)
+    return Fit(**vars(fit), linear=linear, gain=gain, bends=bends, damping=damping)
 
 
-def residual(data: Observations, fit: Fit) -> Tensor:
-    """y - W h: (B, m)."""
-    return torch.cat([y - (basis @ fit.coefficients[..., None])[..., 0] for basis, y in data.blocks(fit.system)], 1)
+def _bends(fit: Amplitudes, velocity: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """What the residual adds to the Hessian, with the amplitudes eliminated."""
+    upper, width, (size, channels, moves, _) = fit.triangle, fit.width, velocity.shape
+    first = None  # a single channel's residual is orthogonal to Psi at the minimum
+    if channels > 1:
+        first = (upper[..., width:-1, -1:].mH @ upper[..., width:-1, width:-1]).reshape(size, channels, moves)
+    cross, along = fit.space.curvature(first, second)
+    groups, weights = upper.shape[:2], fit.weights[..., None, None]
+    form = (along @ velocity).unflatten(1, (groups[1], -1)).sum(2)
+    hermitian = torch.zeros_like(form)
+    if cross is not None:
+        cross = solve_upper(upper[..., :width, :width], cross.mT.reshape(*groups, width, moves).mT, left=False)
+        form = form - cross @ upper[..., :width, width:-1] @ velocity.reshape(*groups, -1, moves)
+        hermitian = cross.conj() @ cross.mT
+    return (hermitian * weights).sum(1), ((form + form.mT) * weights).sum(1)
 
 
-def _noise_energy(gram: Tensor, factor: Tensor) -> Tensor:
-    """The energy over all samples that unit noise on the data gives to a fit with this R factor."""
-    inverse = torch.linalg.solve_triangular(factor, identity(factor), upper=True)
-    return ((gram @ inverse) * inverse.conj()).real.sum((1, 2)).abs()
+def residual(data: Observations, fit: Amplitudes) -> Tensor:
+    """y - W h: (B, G, m)."""
+    column = fit.coefficients.reshape(*data.y.shape[:2], -1, 1)
+    return torch.cat([y - (basis.flatten(-2) @ column)[..., 0] for basis, y in data.blocks(fit.space, 0)], -1)
 
 
-def variance_inflation(data: Observations, fit: Fit) -> Tensor:
-    """The noise that the amplitudes pass to the whole sequence, (B,): about 1 for each pole that is seen well."""
-    rank = fit.poles.shape[-1]
-    return _noise_energy(gramian(fit.system, data.length), fit.triangle[:, :rank, :rank])
+def real_form(hermitian: Tensor, symmetric: Tensor) -> Tensor:
+    """The real symmetric matrix of the map from q to `hermitian` q - conj(`symmetric` q), on `real_parts` of q."""
+    if not hermitian.is_complex():
+        return hermitian - symmetric
+    plus, minus = hermitian + symmetric.conj(), hermitian - symmetric.conj()
+    return torch.cat([torch.cat([minus.real, -plus.imag], -1), torch.cat([minus.imag, plus.real], -1)], 1)
 
 
-def runs_away(data: Observations, fit: Fit) -> Tensor:
-    """Whether the sequence is far larger in the gaps than on the data, and of unknown size there: (B,)."""
-    rank, gram = fit.poles.shape[-1], gramian(fit.system.repeated(2), data.length)
-    energy = (fit.coefficients.conj()[:, None] @ gram[:, :rank, :rank] @ fit.coefficients[..., None]).real[:, 0, 0]
-    unsure = data.noise(fit.loss, rank) * _noise_energy(gram, fit.triangle[:, :-1, :-1]) > energy / 4
-    # This large, it is rounding that holds the mode in check, and that would pass for information.
-    return (energy > 4) & (unsure | (energy > 1e24))
+def real_parts(column: Tensor) -> Tensor:
+    """The real parts of columns (B, n, 1), above the imaginary ones if there are any."""
+    return torch.cat([column.real, column.imag], 1) if column.is_complex() else column
 
 
-def _curve(factor: Tensor, target: Tensor, curvature: Tensor) -> Tensor:
-    """The w minimising |w - target|^2 - 2 Re(g^T curvature g), w = factor g; `target` if there is none."""
-    half = torch.linalg.solve_triangular(factor, curvature, upper=True, left=False)
-    twist = torch.linalg.solve_triangular(factor, half.mT, upper=True, left=False)
-    twist = (twist + twist.mT).conj()
-    eye = identity(twist)
-    if twist.is_complex():
-        matrix, side = eye - twist @ twist.mH, target + twist @ target.conj()
-    else:
-        matrix, side = eye - twist, target
+def from_real_parts(parts: Tensor, like: Tensor) -> Tensor:
+    """The inverse of `real_parts`."""
+    return torch.complex(*parts.chunk(2, 1)) if like.is_complex() else parts
+
+
+def _newton(factor: Tensor, target: Tensor, hermitian: Tensor, symmetric: Tensor) -> Tensor:
+    """The Newton step g as `factor` g, where Gauss-Newton's is `target`; that one if the Hessian is indefinite."""
+    inverse = solve_upper(factor, identity(factor))
+    matrix = real_form(identity(factor) - inverse.mH @ hermitian @ inverse, inverse.mT @ symmetric @ inverse)
     lower, failed = torch.linalg.cholesky_ex(matrix)
-    forward = torch.linalg.solve_triangular(lower, side, upper=False)
-    return choose(failed == 0, torch.linalg.solve_triangular(lower.mH, forward, upper=True), target)
+    step = solve_upper(lower.mT, torch.linalg.solve_triangular(lower, real_parts(target), upper=False))
+    return choose(failed == 0, from_real_parts(step, target), target)
 
 
-def _moved_poles(system: Cascade, move: Tensor, length: int) -> Tensor:
-    moved = system.transition + system.exit[:, :, None] * move[:, None, :] * system.coupled
-    # One eigenvalue call serves both directions: the backward block is shifted clear of the forward one.
-    shift = 2 * math.sqrt(move.shape[-1]) + 3
-    nodes = torch.linalg.eigvals(moved.nan_to_num(0.0, 0.0, 0.0) + torch.diag_embed(system.backward.double() * shift))
-    return torch.where(nodes.real > shift / 2, invert((nodes - shift) * radius(length)), nodes * radius(length))
+def _rounding(data: Observations, fit: Fit) -> Tensor:
+    """The norm of the rounding errors in the weighted residual, (B,)."""
+    return data.resolution * fit.weights.sum(1).sqrt()
 
 
-def _step(data: Observations, fit: Fit, curved: bool) -> tuple[Fit, Tensor]:
+def _step(data: Observations, fit: Fit) -> tuple[Fit, Tensor]:
     """One Levenberg-Marquardt step, kept only where it helps, and the fall in loss that it predicted."""
-    rank, system = fit.poles.shape[-1], fit.system
-    # In these units a move of 1 shifts a pole by its own line width, which is where linearity ends.
-    width = (1 - power(system.nodes)).sqrt()[:, None, :]
-    hankel = hankel_operator(system, fit.coefficients, data.length)
-    jacobian = fit.triangle[:, rank:-1, rank:-1] @ hankel * width
-    target = fit.triangle[:, rank:-1, -1:]
-    ridge = torch.nn.functional.pad(identity(jacobian), (0, 1))
-    ridge = ridge * (fit.damping * fit.loss).sqrt()[:, None, None]
-    reduced = torch.linalg.qr(torch.cat([torch.cat([jacobian, target], -1), ridge], 1), mode="r").R
-    factor, side = reduced[:, :rank, :rank], reduced[:, :rank, -1:]
-    aim = side
-    if curved:
-        curvature = hankel_operator(system, (fit.bend[:, None] @ hankel)[:, 0], data.length)
-        aim = _curve(factor, side, curvature * width * width.mT)
-    move = torch.linalg.solve_triangular(factor, aim, upper=True).nan_to_num(0.0, 0.0, 0.0)
+    moves = fit.space.moves
+    ridge = pad(torch.diag_embed((fit.damping * fit.loss).sqrt()[:, None].expand(-1, moves)), (0, 1))
+    reduced = triangle(torch.cat([fit.linear, ridge], 1))
+    factor, side = reduced[:, :moves, :moves], reduced[:, :moves, -1:]
+    aim = side if fit.bends is None else _newton(factor, side, *fit.bends)
+    move = solve_upper(factor, aim).nan_to_num(0.0, 0.0, 0.0)
     stride = move.abs().amax(1, keepdim=True).clamp_min(1.0).reciprocal()
     predicted = ((aim.conj() * side).real * stride * (2 - stride)).sum((1, 2)).nan_to_num(0.0)
 
-    trial = project(data, _moved_poles(system, (move.mT * stride * width)[:, 0], data.length), curved)
+    poles = fit.space.moved((move * stride)[..., 0] * fit.space.line_widths())
+    trial = project(data, poles, fit.bends is not None)
     fall = fit.loss - trial.loss
     # Near the minimum the loss is flat to rounding, and the gradient is the better judge.
-    flat = fall.abs() <= resolution(data) * fit.loss.sqrt()
+    flat = fall.abs() <= _rounding(data, fit) * fit.loss.sqrt()
     better = torch.where(flat, trial.gain < fit.gain, fall > 0)
     quality = torch.where(flat, 1.0, fall / predicted).nan_to_num(0.0)
     change = torch.where(better, (1 - (2 * quality - 1) ** 3).clamp(0.2, 2.0), 6.0)
@@ -153,41 +202,46 @@ def _step(data: Observations, fit: Fit, curved: bool) -> tuple[Fit, Tensor]:
 
 @dataclass(kw_only=True)
 class _State(State):
-    """Factors would cost O(N r) a step, so `left` holds the poles in their place and `right` is empty."""
+    """Factors would cost O(N r) a step, so `left` holds the poles in their place and `right` the coefficients."""
 
     fit: Fit
 
 
-def _state(fit: Fit, change: Tensor) -> _State:
-    return _State(left=fit.poles, right=fit.poles[:, :0], loss=fit.loss, change=change, prior=None, fit=fit)
+def _state(data: Observations, fit: Fit, change: Tensor) -> _State:
+    loss = fit.loss
+    if data.energies is not None:  # the history shows the plain residual, and the change stays in proportion to it
+        loss = (fit.losses * data.energies).sum(1) / data.energies.sum(1)
+    return _State(left=fit.space.poles, right=fit.coefficients, loss=loss, change=change, prior=None, fit=fit)
 
 
 def _rough_step(data: Observations, state: _State) -> _State:
-    fit, predicted = _step(data, state.fit, False)
-    small = _SEARCH_GAIN * fit.loss / data.count + resolution(data) ** 2
+    fit, predicted = _step(data, state.fit)
+    small = SEARCH_GAIN * fit.losses.mul(fit.weights).sum(1) / data.count + _rounding(data, fit).square()
     going = (fit.gain > small) & (predicted > 0.1 * small)
-    return _state(fit, going.double())
+    return _state(data, fit, going.double())
 
 
 def _exact_step(data: Observations, state: _State) -> _State:
-    fit, predicted = _step(data, state.fit, True)
-    floor = resolution(data) ** 2
-    rounding = (fit.gain <= floor) & (4 * fit.gain >= state.fit.gain)
+    fit, predicted = _step(data, state.fit)
+    rounding = _rounding(data, fit)
+    settled = (fit.gain <= rounding.square()) & (4 * fit.gain >= state.fit.gain)
     # Where an amplitude is zero or a mode is unseen, part of the tangent space is out of any step's reach.
-    stuck = (predicted <= 1e-10 * fit.gain) & (predicted <= resolution(data) * fit.loss.sqrt())
-    return _state(fit, torch.where(rounding | stuck, 0.0, fit.gain.sqrt()))
+    stuck = (predicted <= 1e-10 * fit.gain) & (predicted <= rounding * fit.loss.sqrt())
+    new = _state(data, fit, fit.gain)
+    share = ratio(fit.gain, fit.losses.mul(fit.weights).sum(1))
+    return replace(new, change=torch.where(settled | stuck, 0.0, (share * new.loss).sqrt()))
 
 
 def refine(data: Observations, poles: Tensor, control: Control, steps: int = 20) -> Fit:
-    """Step until what is left to gain is a tenth of one measurement's noise variance. This serves the search."""
+    """Gauss-Newton steps until what is left to gain is far below the noise. This serves the search."""
     fit = project(data, poles)
-    state = _state(fit, torch.ones_like(fit.loss))
+    state = _state(data, fit, torch.ones_like(fit.loss))
     return iterate(_rough_step, data, state, control.inner(steps, 0.5), steps)[1].fit
 
 
 def polish(data: Observations, poles: Tensor, control: Control) -> tuple[Solution, Fit]:
     """Newton steps until the next would change W h by the tolerance. The solution's `left` holds the poles."""
     fit = project(data, poles, curved=True)
-    state = _state(fit, torch.full_like(fit.loss, math.inf))
+    state = _state(data, fit, torch.full_like(fit.loss, math.inf))
     solution, state = iterate(_exact_step, data, state, control, 200)
     return solution, state.fit

@@ -7,20 +7,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.linalg.factors import power, ratio
-from torchlr.series.poles.newton import project, residual
+from torchlr.linalg.factors import identity, power, ratio
 from torchlr.series.poles.observations import Observations, Samples
 from torchlr.series.poles.rescue import rescue
-from torchlr.series.poles.search import Beam, Search, exact_loss, join
+from torchlr.series.poles.search import Beam, Search, join, weighted_residual
+from torchlr.structures.hankel import coordinates
 
 _LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
 _SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
 _TUNING_GAIN = 7  # about what tuning a mode's damping gains on noise
+_LEAST_INNOVATION = 0.01  # of the residual: one that is more predictable than this holds a mode
 
 
 @dataclass
 class PoleSet:
-    """The poles (B, width) chosen for each problem, of which the first `rank` (B,) count."""
+    """The poles (B, d, width) chosen for each problem, of which the first `rank` (B,) count."""
 
     poles: Tensor
     rank: Tensor
@@ -30,27 +31,47 @@ def order_penalty(data: Observations, rank: int) -> Tensor:
     """What a fit of this rank adds to its score, (B,).
 
     A mode must beat the highest of N noise peaks, and pay the usual log(m) for its amplitude, or what tuning it
-    gains on noise if that is more. The penalty has no limit as the parameters approach the measurements in number.
+    gains on noise if that is more. Further channels and axes pay for their parameters as in Akaike's criterion. The
+    penalty has no limit as the parameters approach the measurements in number.
     """
-    share = (data.unknowns * rank / data.count).clamp(max=1)
-    return 0.5 * (math.log(data.length) + data.count.log().clamp(min=_TUNING_GAIN)) * -data.count * (-share).log1p()
+    further = data.channels + len(data.grid) - 2
+    price = (math.log(data.length) + data.count.log().clamp(min=_TUNING_GAIN) + 2 * further) / (2 + further)
+    return price * -data.count * (-(data.unknowns * rank / data.count).clamp(max=1)).log1p()
 
 
-def _autoregressive_gain(data: Observations, beam: Beam) -> Tensor:
-    """The change in score from taking the residual as first-order autoregressive noise, where that pays.
+def _correlation_gain(data: Observations, beam: Beam) -> Tensor:
+    """The change in score from taking the residual as correlated noise, where that pays.
 
-    Real records wander. Were the noise taken as white, ever more modes would be spent on the wandering.
+    Real records wander, and their channels wander together. Were the noise taken as white, ever more modes would be
+    spent on that. It is taken as first-order autoregressive along each axis in turn, and what is left of each channel
+    is regressed on the one most like it.
     """
+    total = torch.zeros_like(data.count)
     if not isinstance(data, Samples):
-        return torch.zeros_like(data.count)
-    left = residual(data, project(data, beam.poles[:, 0])) if beam.rank else data.y
-    weight = data.gram().sqrt()
-    pairs = (weight[:, 1:] > 0) & (weight[:, :-1] > 0)
-    errors = ratio(data.adjoint(left), weight)
-    late, early = errors[:, 1:] * pairs, errors[:, :-1] * pairs
-    coherence = ratio(power((late * early.conj()).sum(1)), power(late).sum(1) * power(early).sum(1))
-    change = pairs.sum(1) * (1 - coherence).clamp(min=0.01).log() + data.count.log()
-    return (change * data.unknowns / 2).clamp(max=0)
+        return total
+    weight, price = data.gram().sqrt(), data.counts.clamp(min=1).log()
+    errors, seen = ratio(data.adjoint(weighted_residual(data, beam.poles[:, 0])), weight), weight > 0
+
+    def change(product: Tensor, energies: Tensor, pairs: Tensor, price: Tensor) -> Tensor:
+        return (pairs * (1 - ratio(power(product), energies)).clamp(min=_LEAST_INNOVATION).log() + price).clamp(max=0)
+
+    for axis, times in enumerate(coordinates(torch.arange(data.length, device=total.device), data.grid)):
+        stride = math.prod(data.grid[axis + 1 :])
+        pairs = seen & seen.roll(stride, -1) & (times > 0)
+        late, early = errors * pairs, errors.roll(stride, -1) * pairs
+        product, energy = (late * early.conj()).sum(-1), power(early).sum(-1)
+        gain = change(product, energy * power(late).sum(-1), pairs.sum(-1), price)
+        total, pays = total + gain.sum(1), gain[..., None] < 0
+        errors = torch.where(pays, late - ratio(product, energy)[..., None] * early, errors)
+        seen = torch.where(pays, pairs, seen)
+    if data.channels > 1:
+        seen = seen.double()
+        energy = power(errors) @ seen.mT
+        gain = change(
+            errors @ errors.mH, energy * energy.mT, seen @ seen.mT, price[..., None] + math.log(data.channels)
+        )
+        total = total + (gain * (1 - identity(gain))).amin(-1).sum(1) * (1 - 1 / data.channels)
+    return total * data.scalars
 
 
 class Path:
@@ -69,13 +90,12 @@ class Path:
             beam = join(self.fits[rank], beam).best()
         criterion = beam.score[:, 0] + order_penalty(data, rank)
         if self.coloured:
-            criterion = criterion + _autoregressive_gain(data, beam)
+            criterion = criterion + _correlation_gain(data, beam)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
 
     def exact(self) -> tuple[Tensor, Tensor]:
         """Whether any fit leaves nothing but rounding, and the lowest rank that does."""
-        floor = exact_loss(self.search.data)
-        return torch.cat([(fit.loss <= floor) & fit.score.isfinite() for fit in self.fits], 1).max(1)
+        return torch.cat([fit.exact & fit.score.isfinite() for fit in self.fits], 1).max(1)
 
     def preferred(self) -> Tensor:
         """The rank that the data support."""

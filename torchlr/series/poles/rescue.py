@@ -5,8 +5,8 @@ import math
 from torch import Tensor
 
 from torchlr.linalg.batches import merge, select
-from torchlr.series.poles.newton import project
-from torchlr.series.poles.search import Beam, Search, exact_loss, join, removal_costs
+from torchlr.series.poles.newton import amplitudes
+from torchlr.series.poles.search import Beam, Search, join, removal_costs
 
 _EXCHANGE_WORK, _RESTART_WORK = 3e7, 2e6  # limits on `_work` that keep each remedy to some seconds
 _NOISE_PEAK = 10  # with 2 log N: the highest peak of white noise passes this in a few draws out of a hundred
@@ -17,23 +17,24 @@ _REAL_GAIN = 0.05  # of the loss: putting a wrong mode right takes off a share o
 def residual_tests(search: Search, beam: Beam) -> tuple[Tensor, Tensor]:
     """Whether each residual still holds a mode, and whether a fitted mode is hardly more than a noise peak."""
     data = search.data
-    fit = project(data, beam.poles[:, 0])
+    fit = amplitudes(data, beam.poles[:, 0])
     peak = fit.loss - search.settle(search.additions(beam, 1)[-1], steps=4).loss[:, 0]
-    level = (2 * math.log(data.length) + _NOISE_PEAK) * data.noise(fit.loss, beam.rank)
-    inexact = (fit.loss > exact_loss(data)) & beam.score[:, 0].isfinite()
+    further = 2 * (data.channels + len(data.grid) - 2)  # real parameters of a sinusoid, past those of a single series
+    level = (2 * math.log(data.length) + _NOISE_PEAK + 1.5 * further) * data.noise(fit.loss, beam.rank)
+    inexact = ~beam.exact[:, 0] & beam.score[:, 0].isfinite()
     return inexact & (peak > level), inexact & (removal_costs(fit).amin(1) < 3 * level)
 
 
 def _work(search: Search, rank: int) -> Tensor:
     """About the operations in one step and one scan for each mode."""
-    data = search.data
-    return rank * (data.count.clamp(max=data.length * data.unknowns / 2) * rank**2 + 30 * data.length)
+    data, size = search.data, search.data.channels * search.data.length
+    return rank * (data.count.clamp(max=size * data.scalars) * rank**2 + 30 * size)
 
 
 def _exchange(search: Search, beam: Beam, where: Tensor) -> Beam:
     """Put each mode in turn at other peaks, while that helps. This frees it from a side lobe of a long gap."""
     for _ in range(4):
-        if not (where := where & (beam.loss[:, 0] > exact_loss(search.data))).any():
+        if not (where := where & ~beam.exact[:, 0]).any():
             break
         fewer = search.removals(beam.only(where), beam.rank)
         starts = [search.additions(rest, 3)[size] for size, rest in enumerate(fewer)]
@@ -45,9 +46,7 @@ def _exchange(search: Search, beam: Beam, where: Tensor) -> Beam:
 def rescue(search: Search, beam: Beam) -> Beam:
     """The best fit that is found for each problem of a beam of width one."""
     work = _work(search, beam.rank)
-    index = (
-        beam.score[:, 0].isfinite() & (beam.loss[:, 0] > exact_loss(search.data)) & (work < _EXCHANGE_WORK)
-    ).nonzero()[:, 0]
+    index = (beam.score[:, 0].isfinite() & ~beam.exact[:, 0] & (work < _EXCHANGE_WORK)).nonzero()[:, 0]
     if len(index) == 0:
         return beam
     search, part = search.select(index), select(beam, index)

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchlr.linalg.batches import tree_map
 from torchlr.linalg.factors import power
-from torchlr.series.poles.basis import first_of_pair, mode_coordinates
-from torchlr.series.poles.newton import Fit, project, refine, residual, resolution, variance_inflation
+from torchlr.series.poles.basis import first_of_pair
+from torchlr.series.poles.newton import Amplitudes, amplitudes, refine, residual
 from torchlr.series.poles.observations import Observations
 from torchlr.series.poles.peaks import Scanner
+from torchlr.series.poles.space import each_channel
+from torchlr.series.poles.uncertainty import variance_inflation
 from torchlr.solvers.driver import Control
 
 GAP_PENALTY = 0.1  # the share of the data's energy that is given up to avoid modes that lie mostly in a gap
@@ -26,22 +28,24 @@ class Beam:
     """Rival sets of poles for each problem, all of one rank.
 
     Attributes:
-        poles: (B, n, rank).
+        poles: (B, n, d, rank).
         score: (B, n) minus twice the log likelihood, once refined; infinite marks an empty place.
         loss, inflation: (B, n) those of the refined fit.
+        exact: (B, n) whether it leaves nothing but rounding.
     """
 
     poles: Tensor
     score: Tensor
     loss: Tensor
     inflation: Tensor
+    exact: Tensor
 
     @classmethod
     def of(cls, poles: Tensor, present: Tensor | None = None) -> "Beam":
         """Starts that are yet to be refined."""
         zeros = poles.real.new_zeros(poles.shape[:2])
         score = zeros if present is None else zeros.masked_fill(~present, math.inf)
-        return cls(poles=poles, score=score, loss=zeros + 1, inflation=zeros)
+        return cls(poles=poles, score=score, loss=zeros + 1, inflation=zeros, exact=zeros.bool())
 
     @property
     def rank(self) -> int:
@@ -66,14 +70,14 @@ def join(*beams: Beam) -> Beam:
     return tree_map(lambda *parts: torch.cat(parts, 1), *beams)
 
 
-def exact_loss(data: Observations) -> float:
+def _exact_loss(data: Observations) -> float:
     """A fit with a loss below this leaves nothing but rounding."""
-    return (4 * resolution(data)) ** 2
+    return (4 * data.resolution) ** 2
 
 
 def score_of(data: Observations, loss: Tensor, inflation: Tensor) -> Tensor:
     """The variance inflation breaks near ties against modes that would be large where nothing is observed."""
-    return (data.count * (loss + exact_loss(data)).log() + 2 * inflation.log1p()).nan_to_num(math.inf, math.inf)
+    return (data.count * (loss + _exact_loss(data)).log() + 2 * inflation.log1p()).nan_to_num(math.inf, math.inf)
 
 
 def lies_in_gap(inflation: Tensor, rank: int) -> Tensor:
@@ -81,13 +85,21 @@ def lies_in_gap(inflation: Tensor, rank: int) -> Tensor:
     return inflation > _GAP_INFLATION * rank
 
 
-def removal_costs(fit: Fit) -> Tensor:
+def removal_costs(fit: Amplitudes) -> Tensor:
     """The rise in loss from leaving out each pole and fitting the other amplitudes again: (B, r)."""
-    rank, system = fit.poles.shape[-1], fit.system
-    modal = mode_coordinates(system, system.nodes, system.backward)[0]
-    triangle = fit.triangle[:, :rank].to(modal.dtype)
-    inverse = torch.linalg.inv_ex(triangle[..., :rank] @ modal).inverse
-    return (power(inverse @ triangle[..., -1:])[..., 0] / power(inverse).sum(-1)).nan_to_num(0.0)
+    modal, width = fit.space.modal(0), fit.width
+    upper = fit.triangle[:, :, :width].to(modal.dtype)
+    inverse = torch.linalg.inv_ex(upper[..., :width] @ each_channel(modal, width // fit.space.rank)[:, None]).inverse
+    costs = (power(inverse @ upper[..., -1:])[..., 0] / power(inverse).sum(-1)).nan_to_num(0.0)
+    return (costs * fit.weights[..., None]).view_as(fit.coefficients).sum(1)
+
+
+def weighted_residual(data: Observations, poles: Tensor) -> Tensor:
+    """What the best signal with these poles leaves of y, (B, G, m), with the same noise level in every group."""
+    if poles.shape[-1] == 0:
+        return data.y * data.pooled(power(data.y).sum(-1), 0)[1].sqrt()[..., None]
+    fit = amplitudes(data, poles)
+    return residual(data, fit) * fit.weights.sqrt()[..., None]
 
 
 Move = Callable[[Beam, int], list[Beam]]
@@ -112,9 +124,11 @@ class Search:
     def empty(self) -> Beam:
         """The fit of rank zero."""
         y = self.data.y
-        beam = Beam.of(torch.zeros(len(y), 1, 0, dtype=torch.complex128, device=y.device))
-        loss = power(y).sum(1)
-        return replace(beam, loss=loss[:, None], score=score_of(self.data, loss, beam.inflation[:, 0])[:, None])
+        beam = Beam.of(torch.zeros(len(y), 1, len(self.data.grid), 0, dtype=torch.complex128, device=y.device))
+        losses = power(y).sum(-1)
+        loss = self.data.pooled(losses, 0)[0]
+        score = score_of(self.data, loss, beam.inflation[:, 0])
+        return replace(beam, loss=loss[:, None], score=score[:, None], exact=losses.sum(1, keepdim=True) == 0)
 
     def settle(self, starts: Beam, width: int = 1, steps: int = 20) -> Beam:
         """Refine the starts of all problems as one batch, and keep the best."""
@@ -124,38 +138,38 @@ class Search:
         inflation = variance_inflation(data, fit)
         loss = fit.loss + GAP_PENALTY * lies_in_gap(inflation, starts.rank) if self.penalise_gaps else fit.loss
         score = score_of(data, loss, inflation).masked_fill(starts.score[places].isinf(), math.inf)
-        refined = Beam(poles=fit.poles, score=score, loss=fit.loss, inflation=inflation)
+        exact = fit.losses.amax(1) <= _exact_loss(data)
+        refined = Beam(poles=fit.space.poles, score=score, loss=fit.loss, inflation=inflation, exact=exact)
         return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)
 
     def additions(self, beam: Beam, branches: int) -> list[Beam]:
         """Each fit with a mode at each of the highest peaks of its residual."""
         places = _occupied(beam)
         part, poles = self.select(places[0]), beam.poles[places]
-        left = residual(part.data, project(part.data, poles)) if beam.rank else part.data.y
+        left = weighted_residual(part.data, poles)
         starts = []
         for added, peaks in enumerate(part.scanner.peaks(part.data, left, branches), 1):
             new = torch.stack([peaks, peaks.conj()][:added], -1)
             if self.data.real and added == 1:  # there are few places for a real pole
                 new = new[:, : (branches + 1) // 2]
-            grown = torch.cat([poles[:, None].expand(-1, new.shape[1], -1), new], -1)
-            starts.append(_offspring(beam, places, grown, torch.ones_like(new[..., 0], dtype=torch.bool)))
+            grown = torch.cat([poles[:, None].expand(-1, new.shape[1], -1, -1), new], -1)
+            starts.append(_offspring(beam, places, grown, torch.ones_like(new[:, :, 0, 0], dtype=torch.bool)))
         return starts
 
     def removals(self, beam: Beam, branches: int) -> list[Beam]:
         """Each fit without each of its weakest modes. A conjugate pair may also shrink to one real pole."""
         places = _occupied(beam)
         poles = beam.poles[places]
-        costs = removal_costs(project(self.data.select(places[0]), poles))
+        costs = removal_costs(amplitudes(self.data.select(places[0]), poles))
         first = first_of_pair(poles) & self.data.real
         starts = []
         for removed, eligible in enumerate([~first.roll(1, -1), first][: min(1 + self.data.real, beam.rank)], 1):
             cost, index = costs.masked_fill(~eligible, math.inf).topk(min(branches, beam.rank), largest=False)
             slots = torch.arange(beam.rank - removed, device=index.device)
-            kept = poles[:, None].expand(-1, index.shape[1], -1)
-            kept = kept.gather(2, slots + removed * (slots >= index[..., None]))
+            kept = poles[:, None].take_along_dim((slots + removed * (slots >= index[..., None]))[:, :, None], -1)
             if removed == 1:
                 unpaired = first.gather(1, index)[..., None] & (slots == index[..., None])
-                kept = torch.where(unpaired, kept.abs().copysign(kept.real), kept)
+                kept = torch.where(unpaired[:, :, None], kept.abs().copysign(kept.real), kept)
             starts.append(_offspring(beam, places, kept, cost.isfinite()))
         return starts
 
@@ -174,7 +188,7 @@ def _occupied(beam: Beam) -> tuple[Tensor, ...]:
 
 
 def _offspring(beam: Beam, places: tuple[Tensor, ...], poles: Tensor, present: Tensor) -> Beam:
-    """The starts (fits, n, rank) that come from the fits at `places`, gathered by problem."""
+    """The starts (fits, n, d, rank) that come from the fits at `places`, gathered by problem."""
     present = present & beam.score[places].isfinite()[:, None]
     whole = (part.new_zeros(*beam.score.shape, *part.shape[1:]) for part in (poles, present))
     filled = (zeros.index_put(places, part) for zeros, part in zip(whole, (poles, present), strict=True))

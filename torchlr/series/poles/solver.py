@@ -10,14 +10,15 @@ from torchlr.core.status import Cause, Status
 from torchlr.linalg.batches import merge, select
 from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
-from torchlr.series.poles.basis import factor_poles
-from torchlr.series.poles.finish import finish, is_toeplitz
-from torchlr.series.poles.newton import polish, project, runs_away, variance_inflation
-from torchlr.series.poles.observations import Observations, observe
+from torchlr.series.poles.esprit import factor_poles
+from torchlr.series.poles.finish import finish
+from torchlr.series.poles.newton import amplitudes, polish
+from torchlr.series.poles.observations import Observations, hankel_of, observe
 from torchlr.series.poles.order import Path, PoleSet, at_best_rank, at_rank, order_penalty
 from torchlr.series.poles.peaks import Scanner
 from torchlr.series.poles.rescue import residual_tests
 from torchlr.series.poles.search import GAP_PENALTY, Beam, Search, lies_in_gap, score_of
+from torchlr.series.poles.uncertainty import runs_away, variance_inflation
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.rank import everyone, fit_groups, grouped
@@ -75,7 +76,7 @@ def select_rank(problem: Problem, init: Factors | None, control: Control) -> Sol
     search, most = _search(observe(problem), control), min(*problem.shape, MOST_POLES)
     chosen = _without_runaway_modes(search, at_best_rank(search, most), lambda again: at_best_rank(again, most))
     return finish(
-        problem, search.data, replace(chosen, poles=chosen.poles[:, : max(1, int(chosen.rank.max()))]), control, 1
+        problem, search.data, replace(chosen, poles=chosen.poles[..., : max(1, int(chosen.rank.max()))]), control, 1
     )
 
 
@@ -84,7 +85,7 @@ def _search(data: Observations, control: Control) -> Search:
 
 
 def _full(poles: Tensor) -> PoleSet:
-    return PoleSet(poles=poles, rank=torch.full((len(poles),), poles.shape[1], device=poles.device))
+    return PoleSet(poles=poles, rank=torch.full((len(poles),), poles.shape[-1], device=poles.device))
 
 
 def _found(path: Path, rank: int) -> PoleSet:
@@ -99,9 +100,7 @@ def _best_scored(path: Path, rank: int) -> PoleSet:
 
 def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
     """The poles of a start; None where no factor is longer than the rank."""
-    if factors is None or max(problem.shape) <= problem.rank:
-        return None
-    return factor_poles(factors, is_toeplitz(problem))
+    return None if factors is None else factor_poles(factors, hankel_of(problem))
 
 
 def _without_runaway_modes(search: Search, chosen: PoleSet, find: Callable[[Search], PoleSet]) -> PoleSet:
@@ -110,10 +109,12 @@ def _without_runaway_modes(search: Search, chosen: PoleSet, find: Callable[[Sear
     for rank in filter(None, chosen.rank.unique().tolist()):
         index = (chosen.rank == rank).nonzero()[:, 0]
         data = search.data.select(index)
-        in_gap = lies_in_gap(variance_inflation(data, project(data, chosen.poles[index, :rank])), rank).nonzero()[:, 0]
+        in_gap = lies_in_gap(variance_inflation(data, amplitudes(data, chosen.poles[index, :, :rank])), rank).nonzero()[
+            :, 0
+        ]
         if len(in_gap):  # the last steps gain almost nothing, yet it is in them that a mode runs off
             index, data = index[in_gap], data.select(in_gap)
-            runaway[index] = runs_away(data, polish(data, chosen.poles[index, :rank], search.control.inner(40))[1])
+            runaway[index] = runs_away(data, polish(data, chosen.poles[index, :, :rank], search.control.inner(40))[1])
     index = runaway.nonzero()[:, 0]
     return merge(chosen, index, find(replace(search.select(index), penalise_gaps=True))) if len(index) else chosen
 
