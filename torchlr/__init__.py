@@ -26,7 +26,7 @@ _HOMES = {
     "operators.rank_one": ("RankOne",),
     "operators.fourier": ("Fourier",),
     "operators.convert": ("check_adjoint",),
-    "structures": ("LinearStructure", "Projection"),
+    "structures": ("Hankel", "LinearStructure", "Projection"),
 }
 _SUBMODULES = ("nn", "distributed", "experiments", "sklearn")
 __all__ = sorted(name for names in _HOMES.values() for name in names)
@@ -55,6 +55,7 @@ if TYPE_CHECKING:
     from torchlr.solvers.ale import ALE as ALE
     from torchlr.solvers.als import ALS as ALS
     from torchlr.solvers.gauss_newton import GaussNewton as GaussNewton
+    from torchlr.structures import Hankel as Hankel
     from torchlr.structures import LinearStructure as LinearStructure
     from torchlr.structures import Projection as Projection
 

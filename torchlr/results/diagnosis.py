@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.core.status import Cause, Status, warn
 from torchlr.model.problem import Problem
+from torchlr.series.channels import channel_counts, channel_of
 from torchlr.solvers.solution import Solution
 
 SIDES = "row", "column"
@@ -110,6 +111,13 @@ def diagnose(problem: Problem, solution: Solution, renumber: Renumber) -> list[F
             gaps("is aliased: the data lie on a coarser grid, so the values of its {} are a guess"),
         ),
     ]
+    if channel_of(problem) is not None:
+        counts = channel_counts(problem)
+        findings.append(
+            _of_mask(Status.UNOBSERVED, counts == 0, "channel", "leaves {} unobserved, so the fit there is zero")
+        )
+        words = "is underdetermined in {}, with fewer samples than the rank; lower the rank, or leave those out"
+        findings.append(_of_mask(Status.UNDERDETERMINED, (counts > 0) & (counts < rank[:, None]), "channel", words))
     if structure is None:
         unpenalised = torch.zeros_like(too_few) if problem.ridge is None else problem.ridge == 0
         findings += [finding for side in (0, 1) for finding in coverage(misfit, side, rank, unpenalised, renumber)]

@@ -10,7 +10,7 @@ from torchlr.model.priors import NewRowPrior
 
 _PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "new_rows": (NewRowPrior, {"precision": "prior_shift", "mean_covariance": "prior_blur", "linear": "prior_pull"}),
-    "poles": (PoleEstimate, {}),
+    "poles": (PoleEstimate, {"inflation": "spread"}),
 }
 """The members that are groups of tensors: each one's type, and the saved names that differ from its fields'."""
 
@@ -24,6 +24,7 @@ class Posterior:
         weighted: (B,) whether the caller stated the noise, so that `Result.noise` is relative to that.
         new_rows: for `fold_in`, in the caller's units.
         poles: for `modes` and `forecast`.
+        window: (B, d) that of a Hankel matrix with channels or several dimensions.
         sketch, settings: what ties a checkpoint to its data, and to the settings that change the answer.
     """
 
@@ -32,6 +33,7 @@ class Posterior:
     weighted: Tensor | None = None
     new_rows: NewRowPrior | None = None
     poles: PoleEstimate | None = None
+    window: Tensor | None = None
     sketch: Tensor | None = None
     settings: Tensor | None = None
 

@@ -9,6 +9,8 @@ from torchlr.model.priors import NewRowPrior
 from torchlr.model.problem import Problem
 from torchlr.results.posterior import Posterior
 from torchlr.results.result import Result
+from torchlr.series.channels import channel_noise
+from torchlr.series.poles.observations import hankel_of
 from torchlr.solvers.solution import Solution
 
 
@@ -39,6 +41,13 @@ def report(
         noise = safe_sqrt(ratio(loss, (misfit.count - problem.degrees_of_freedom(solution.ranks)).clamp(min=1)))
     elif not noise.requires_grad:  # a learned level is held fixed
         noise_scale = noise_scale.detach()
+    window = None
+    if signal is not None and (linear := problem.model.linear) is not None:
+        if linear.has_channels:
+            noise, noise_scale = channel_noise(problem, signal, solution.ranks, noise), noise_scale[:, None]
+        if len(linear.signal_shape) > 1:
+            window = solution.status.new_tensor(hankel_of(problem).window).expand(len(signal), -1)
+        signal = (signal * problem.scale[:, None]).unflatten(1, linear.signal_shape)
 
     # These conventions make the factors functions of X, whatever way the solver came, so each has a gradient of its
     # own. Only a learned prior keeps the basis that it chose, as `fold_in` needs them in that.
@@ -68,6 +77,7 @@ def report(
         weighted=torch.full_like(solution.status, problem.model.noise is not None, dtype=torch.bool),
         new_rows=new_rows,
         poles=solution.poles,
+        window=window,
     )
 
     def shaped(tensor: Tensor) -> Tensor:
@@ -76,7 +86,7 @@ def report(
     return Result(
         left=shaped(left),
         right=shaped(right).mT,
-        signal=None if signal is None else shaped(signal * scale[:, 0]),
+        signal=None if signal is None else shaped(signal),
         rank=shaped(solution.ranks),
         status=shaped(solution.status),
         iterations=shaped(solution.iterations),

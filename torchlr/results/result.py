@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -36,13 +37,14 @@ class Result:
 
     Attributes:
         left, right: (..., n1, r) and (..., r, n2).
-        signal: (..., p) the sequence of a Hankel or Toeplitz fit, or the coefficients in a basis; else None.
+        signal: (..., [C,] N1, ...) the samples of a Hankel or Toeplitz fit, or the coefficients in a basis; else None.
         rank: the rank asked for or chosen, or less where a series needs no more. Columns past it are zero.
         status: `torchlr.Status` flags.
         iterations: how many were run.
         history: (..., iterations) the relative residual in each; a problem that finished early repeats its last.
         residual: ||y - A(X)|| / ||y||, after whitening.
         noise: the estimated standard deviation of the noise; with `variance` or `covariance`, relative to that.
+            A signal with channels has one for each, (..., C).
         structure: its name, or None.
         metadata: anything that JSON can hold, saved with the fit.
     """
@@ -161,7 +163,7 @@ class Result:
             _posterior=Posterior(new_rows=prior),
         )
 
-    def modes(self, interval: float = 1.0) -> Modes:
+    def modes(self, interval: float | Sequence[float] = 1.0) -> Modes:
         """The damped sinusoids of a Hankel or Toeplitz fit, for samples that are `interval` apart."""
         return modes(self._series("modes()"), interval)
 
@@ -176,7 +178,8 @@ class Result:
                 'use recover_signal, or structure="hankel"'
             )
         return SeriesFit(
-            signals=self.signal.reshape(-1, self.signal.shape[-1]),
+            signals=self.signal.reshape(-1, *self.signal.shape[self.status.ndim :]),
+            window=None if self._posterior.window is None else tuple(self._posterior.window[0].tolist()),
             ranks=self.rank.flatten(),
             factors=self._factors(),
             toeplitz=self.structure == "toeplitz",
@@ -197,9 +200,10 @@ class Result:
         if self.status.ndim:
             tally = f"{int(self.converged.sum())} of {self.status.numel()} converged"
             return f"Result(batch {tuple(self.status.shape)} of {size}, rank {self.left.shape[-1]}, {tally})"
+        noise = " to ".join(dict.fromkeys(f"{level.item():.3g}" for level in (self.noise.min(), self.noise.max())))
         return (
             f"Result({size}, rank {int(self.rank)}, {Status(int(self.status)).name} after {int(self.iterations)} "
-            f"iterations, residual {self.residual.item():.3g}, noise {self.noise.item():.3g})"
+            f"iterations, residual {self.residual.item():.3g}, noise {noise})"
         )
 
 
