@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 
@@ -75,6 +76,10 @@ class Completion(NamedTuple):
         predicted = torch.as_tensor(predicted).to(self.test_values)
         return float((predicted - self.test_values).norm() / self.test_values.norm())
 
+    def rmse(self, predicted):
+        """The root mean square of their errors."""
+        return float((torch.as_tensor(predicted).to(self.test_values) - self.test_values).square().mean().sqrt())
+
     def score(self, result):
         return self.error(result.predict(self.test_rows, self.test_cols))
 
@@ -106,3 +111,32 @@ def completion(n, entries, rank, *, dtype=torch.float32, noise=0.0, power_law=Fa
     test_index, test_values = draw(200_000, 0.0)
     sparse = torch.sparse_coo_tensor(index, values, (n, n), check_invariants=False)
     return Completion((n, n), *index, values, sparse, *test_index, test_values)
+
+
+def ratings(shape=(138_000, 27_000), draws=22_000_000, *, seed=0, device="cpu"):
+    """Data like film ratings: 18 million entries by default, once repeats and 5% of test entries are taken out.
+
+    Rows and columns are drawn with log-normal weights (sigma 1.1 and 2). A value is 3.5, plus offsets of deviation 0.4
+    and 0.45, plus a rank-40 term of deviation 0.5 with singular values k^-0.7, plus noise of 0.75, also in the test.
+    """
+    rng = np.random.default_rng(seed)
+    popularity = [rng.lognormal(0, sigma, n) for sigma, n in zip((1.1, 2), shape, strict=True)]
+    rows, cols = (np.arange(len(p)).repeat(rng.multinomial(draws, p / p.sum())) for p in popularity)
+    places = np.sort(rows * shape[1] + rng.permutation(cols))
+    places = rng.permutation(places[np.append(True, places[1:] != places[:-1])])
+    index = torch.from_numpy(np.stack(np.divmod(places, shape[1])))
+    spectrum = np.arange(1, 41) ** -0.7
+    left = np.c_[
+        rng.normal(size=(shape[0], 40)) * 0.5 * spectrum / np.linalg.norm(spectrum),
+        rng.normal(3.5, 0.4, shape[0]),
+        np.ones(shape[0]),
+    ]
+    right = np.c_[rng.normal(size=(shape[1], 40)), np.ones(shape[1]), rng.normal(0, 0.45, shape[1])]
+    left, right = (torch.from_numpy(factor).float() for factor in (left, right))
+    values = torch.cat([(left.index_select(0, i) * right.index_select(0, j)).sum(-1) for i, j in index.split(2**13, 1)])
+    values += 0.75 * torch.from_numpy(rng.standard_normal(len(values), np.float32))
+    held = len(values) // 20
+    train, test = index[:, held:].contiguous().to(device), index[:, :held].to(device)
+    values = values.to(device)
+    sparse = torch.sparse_coo_tensor(train, values[held:], shape, check_invariants=False)
+    return Completion(shape, *train, values[held:], sparse, *test, values[:held])

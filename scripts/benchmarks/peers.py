@@ -98,8 +98,8 @@ def prepare_floor(data, rank):
     import numba
 
     from torchlr.backends.compiled import threads
-    from torchlr.backends.compiled.arrays import table_of
-    from torchlr.backends.compiled.vectors import load, prefetch, store, zeros
+    from torchlr.backends.compiled.arrays import stride_for, table_of
+    from torchlr.backends.compiled.kernels.vectors import load, prefetch, store, zeros
 
     @numba.njit(nogil=True)
     def gather(first, last, lanes, index, table, stride, out):
@@ -111,13 +111,13 @@ def prepare_floor(data, rank):
 
     pairs = (data.rows.cpu(), data.cols.cpu()), (data.cols.cpu(), data.rows.cpu())
     orders = [np.pad(other[key.argsort(stable=True)].numpy().astype(np.int32), (0, 32)) for key, other in pairs]
-    tables = [table_of(torch.randn(1, n, rank, dtype=data.values.dtype)) for n in data.shape[::-1]]
+    tables = [(table_of(torch.randn(1, n, rank, dtype=data.values.dtype)), stride_for(rank)) for n in data.shape[::-1]]
     cuts = np.linspace(0, len(data.values), 33).astype(int).tolist()
 
     def run(sweeps):
         for _ in range(sweeps):
             for index, (table, stride) in zip(orders, tables, strict=True):
-                arguments = (0,) * rank, index, table, stride, np.empty(rank, table.dtype)
+                arguments = (0,) * stride, index, table, stride, np.empty(stride, table.dtype)
                 threads.run(gather, [(first, last, *arguments) for first, last in itertools.pairwise(cuts)])
 
     return run

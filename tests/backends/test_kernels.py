@@ -12,9 +12,10 @@ from draws import error, holed, low_rank, normal
 
 import torchlr
 from torchlr.backends.choose import accelerated, bind
-from torchlr.backends.compiled import rows as kernels
-from torchlr.backends.compiled.arrays import empty_table, table_of
+from torchlr.backends.compiled.arrays import as_table, table_of
 from torchlr.backends.compiled.factors import CompiledPasses
+from torchlr.backends.compiled.kernels import direct
+from torchlr.backends.compiled.kernels.arguments import Matrix, RowPenalty, Tables
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.backends.compiled.sorting import sort_by
 from torchlr.backends.misfit import Accuracy
@@ -114,7 +115,7 @@ def test_the_compiled_passes_agree_with_dense_algebra(rng, rank, dtype):
         return torch.tensor(array, dtype=dtype)
 
     def padded(array):
-        return empty_table(array.shape, dtype).copy_(plain(array))
+        return as_table(plain(array))
 
     def by_columns(array):
         return plain(array).mT.contiguous().mT
@@ -201,28 +202,24 @@ def test_entries_are_sorted_stably(rng, groups):
 
 
 def test_a_table_is_copied_only_where_its_layout_differs():
-    table = empty_table((2, 6, 3), torch.float32).normal_()
-    assert table_of(table)[0].ctypes.data == table.data_ptr()
-    for view in (table[:1].expand(2, -1, -1), table[:, :4], table.contiguous()):
-        array, step = table_of(view)
-        assert step == 4
-        assert np.array_equal(array[-3:], view[-1, -1])
+    table = as_table(torch.randn(2, 6, 4))
+    assert table_of(table).ctypes.data == table.data_ptr()
+    for view in (table[:1].expand(2, -1, -1), table[:, :4], table.clone(), table[..., :3], table[..., 1:]):
+        assert np.array_equal(table_of(view).reshape(2, -1, 4), torch.nn.functional.pad(view, (0, 4 - view.shape[2])))
 
 
 def test_offsets_past_two_to_the_31():
     try:
-        table = np.zeros(3 * 2**30, np.float32)  # never touched, so never resident
+        table = np.zeros(2**32, np.float32)  # never touched, so never resident
     except MemoryError:
-        pytest.skip("12 GB of address space are not to be had")
-    index = np.zeros(3 + kernels.FAR, np.int32)
-    index[:3] = 2**30 - 1 - np.arange(3)
-    table[-9:] = np.eye(3)[::-1].ravel()
-    values, zero, out = np.array([4, 5, 6], np.float32), np.zeros(18, np.float32), np.zeros(3, np.float32)
-    entries = np.array([0, 3]), index, values, None
-    kernels.solve_direct(
-        0, 1, (0,) * 3, *entries, table, 3, zero, 3, zero, zero, zero, 0, 1, out, np.zeros(1, np.float32), values, 0.0
-    )
-    assert out.tolist() == [4, 5, 6]
+        pytest.skip("17 GB of address space are not to be had")
+    table[-12:] = np.eye(3, 4)[::-1].ravel()
+    values, zero, out = np.array([4, 5, 6], np.float32), np.zeros(24, np.float32), np.zeros(4, np.float32)
+    matrix = Matrix(np.array([0, 3]), 2**30 - 1 - np.arange(3, dtype=np.int32), values, np.float32(1), None)
+    tables, penalty = Tables(zero, table, out, 3, 1), RowPenalty(zero, zero, zero[:0], zero, True)
+    work = tuple(np.zeros(size, np.float32) for size in direct.workspace(4))
+    direct.solve(0, 1, work, (0,) * 4, matrix, tables, zero.copy(), penalty, values, np.float32(0), zero[:0])
+    assert out.tolist() == [4, 5, 6, 0]
 
 
 def solve_with(threads):

@@ -48,6 +48,8 @@ class Sampling(Reader):
 
     indices: ClassVar = ("rows", "cols")
     reads_entries = True
+    starts: tuple[Tensor | None, Tensor | None] = None, None
+    """For a side by which one problem's entries are known to be sorted, where each of its rows begins."""
 
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         self.shape = as_shape(shape)

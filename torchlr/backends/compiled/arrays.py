@@ -1,10 +1,21 @@
-"""Tensors as the flat arrays that the kernels read and write."""
+"""Tensors as the flat arrays that the kernels read and write.
+
+A factor is kept as a table: its rows are padded with zeros to whole SIMD vectors, and aligned to cache lines. Kernels
+are compiled for the padded width, of which there are few, and take the rank at run time.
+"""
 
 import math
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchlr.backends.compiled.kernels.arguments import TILE
+
+_CACHE_LINE = 64
+_TABLES: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
+"""The memory of the live tables, by address and width. A slice of a table's columns has no zeros for padding."""
 
 
 def flat(tensor: Tensor) -> np.ndarray:
@@ -13,34 +24,61 @@ def flat(tensor: Tensor) -> np.ndarray:
     return array.view(array.real.dtype)
 
 
-def stride_for(width: int, dtype: torch.dtype) -> int:
-    """The step between rows at which none straddles more cache lines than it must."""
-    line = 64 // dtype.itemsize
-    return 1 << (width - 1).bit_length() if width <= line else -(-width // line) * line
+def real_width(factor: Tensor) -> int:
+    """The reals in a row."""
+    return factor.shape[-1] * (2 if factor.is_complex() else 1)
+
+
+def stride_for(width: int) -> int:
+    """The reals from one row of a table to the next: 4, 8, 16, 32, 48, 64, 96, 128, 192 and so on."""
+    power = max(4, 1 << (width - 1).bit_length())
+    return power * 3 // 4 if power > 2 * TILE and 4 * width <= 3 * power else power
+
+
+def lanes_for(width: int) -> tuple[int, ...]:
+    """A tuple as long as a table's stride, which is how that reaches the compiler."""
+    return (0,) * stride_for(width)
+
+
+def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line. NumPy's memory comes in huge pages, which are quicker to gather."""
+    raw = np.empty(size * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][: size * dtype.itemsize].view(dtype)
+
+
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    array = _aligned(size, dtype)
+    array.fill(0)
+    return array
 
 
 def empty_table(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """A tensor whose rows are quick to gather: aligned, and on NumPy's memory, which comes in huge pages."""
-    padded = *shape[:-1], stride_for(shape[-1], dtype)
-    size = math.prod(padded) * dtype.itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return torch.from_numpy(raw[-raw.ctypes.data % 64 :][:size]).view(dtype).view(padded)[..., : shape[-1]]
+    """A (B, n, r) tensor for a kernel to fill, padding and all."""
+    parts = 2 if dtype.is_complex else 1
+    padded = *shape[:-1], stride_for(parts * shape[-1]) // parts
+    memory = _aligned(math.prod(padded), torch.empty(0, dtype=dtype).numpy().dtype)
+    _TABLES[memory.ctypes.data, shape[-1]] = memory
+    return torch.from_numpy(memory).view(padded)[..., : shape[-1]]
 
 
-def rows_of(tensor: Tensor) -> tuple[np.ndarray, int]:
-    """The reals of a (B, n, r) tensor, and the step from row to row. Evenly spaced rows are not copied."""
-    (problems, n, width), step = tensor.shape, tensor.stride(1)
-    tensor = tensor.detach().resolve_conj()
-    if tensor.stride(2) != 1 or step < width or (problems > 1 and tensor.stride(0) != n * step):
-        tensor, step = tensor.contiguous(), width
-    array = tensor.as_strided(((problems * n - 1) * step + width,), (1,)).numpy()
-    return array.view(array.real.dtype), step * (2 if tensor.is_complex() else 1)
+def as_table(tensor: Tensor) -> Tensor:
+    """A (B, n, r) tensor in the layout of a table, to which it is copied unless it has it."""
+    (problems, n, width), tensor = tensor.shape, tensor.detach().resolve_conj()
+    step = stride_for(real_width(tensor)) * width // real_width(tensor)
+    laid_out = tensor.stride()[1:] == (step, 1) and (problems == 1 or tensor.stride(0) == n * step)
+    if laid_out and tensor.storage_offset() % step == 0 and (tensor.untyped_storage().data_ptr(), width) in _TABLES:
+        return tensor
+    table = empty_table(tensor.shape, tensor.dtype)
+    reals_of(table).fill(0)
+    return table.copy_(tensor)
 
 
-def table_of(tensor: Tensor) -> tuple[np.ndarray, int]:
-    """`rows_of` the tensor in the layout of `empty_table`, to which it is copied unless a kernel wrote it."""
-    step = stride_for(tensor.shape[2], tensor.dtype)
-    aligned = tensor.stride() == (tensor.shape[1] * step, step, 1) and tensor.data_ptr() % 64 == 0
-    if not aligned or tensor.untyped_storage().resizable():  # NumPy's memory is not resizable
-        tensor = empty_table(tensor.shape, tensor.dtype).copy_(tensor.detach())
-    return rows_of(tensor)
+def reals_of(table: Tensor) -> np.ndarray:
+    """The memory of a table, with its padding."""
+    return flat(table.as_strided((len(table) * table.shape[1] * table.stride(1),), (1,)))
+
+
+def table_of(tensor: Tensor) -> np.ndarray:
+    """The reals of a (B, n, r) tensor, in the layout of a table."""
+    return reals_of(as_table(tensor))

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.compiled import threads
-from torchlr.backends.compiled.arrays import flat, rows_of
-from torchlr.backends.compiled.layout import is_direct
+from torchlr.backends.compiled.arrays import TILE, as_table, flat, lanes_for, reals_of, table_of
 from torchlr.linalg.passes import FactorPasses
 
-_COMPILE_FROM = 2**14  # rows
-_JOB = 128  # blocks
+_COMPILE_FROM = 2**14  # rows; PyTorch is as quick on fewer
+_JOB = 128  # blocks that a thread takes at a time
 
 
 class CompiledPasses(FactorPasses):
@@ -21,35 +20,38 @@ class CompiledPasses(FactorPasses):
     def gram(self, factor: Tensor, weights: Tensor | None = None) -> Tensor:
         if not _suits(factor):
             return super().gram(factor, weights)
-        rank = factor.shape[2]
-        each = (flat(factor.new_ones(1)), 0) if weights is None else (flat(weights.expand(factor.shape[:2])), 1)
-        sums = _run("gram", factor, (rank, rank), *each, flat(factor.new_zeros(2 * rank**2)))[1].numpy()
-        return torch.from_numpy(np.where(np.tri(rank, dtype=bool), sums, sums.swapaxes(1, 2)))
+        each = flat(factor.new_empty(0) if weights is None else weights.to(factor.dtype).expand(factor.shape[:2]))
+        table, index = as_table(factor), np.arange(factor.shape[2])
+        packed = _run("gram", table, table.stride(1) * (table.stride(1) + 1) // 2, each)
+        column, row = np.maximum.outer(index, index), np.minimum.outer(index, index)
+        return packed[:, column * (column + 1) // 2 + row]
 
     def relaxed(self, old: Tensor, new: Tensor, relaxation: Tensor | None) -> tuple[Tensor, Tensor]:
         if not _suits(new):
             return super().relaxed(old, new, relaxation)
-        stretch = new.new_ones(len(new)) if relaxation is None else relaxation.to(new.dtype)
-        return _run("relax", new, new.shape[2:], *rows_of(old), flat(stretch))
+        new, stretch = as_table(new), new.new_ones(len(new)) if relaxation is None else relaxation.to(new.dtype)
+        return new, _run("relax", new, new.stride(1), table_of(old), flat(stretch))[:, : new.shape[2]]
 
     def transformed(self, factor: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        if not _suits(factor):
+        if not _suits(factor) or change.shape[-1] != factor.shape[-1]:
             return super().transformed(factor, change)
-        return _run("transform", factor, factor.shape[2:], flat(change))
+        table, changes = as_table(factor), table_of(change.expand(len(factor), -1, -1))
+        return table, _run("transform", table, table.stride(1), changes)[:, : table.shape[2]]
 
 
 def _suits(factor: Tensor) -> bool:
-    return factor.shape[1] >= _COMPILE_FROM and is_direct(factor) and not factor.is_complex()
+    return factor.shape[1] >= _COMPILE_FROM and factor.shape[2] <= TILE and not factor.is_complex()
 
 
-def _run(name: str, factor: Tensor, shape: tuple[int, ...], *arguments: Any) -> tuple[Tensor, Tensor]:
-    """The factor after a loop of `kernels.passes`, and each problem's total of its partial sums of this shape."""
-    from torchlr.backends.compiled import passes
+def _run(name: str, table: Tensor, size: int, *arguments: Any) -> Tensor:
+    """Run a loop of `passes` on a table, and return each problem's total of its `size` partial sums."""
+    from torchlr.backends.compiled.kernels import passes
 
-    (problems, rows, rank), (array, step) = factor.shape, rows_of(factor)
-    sums = np.zeros((problems, -(-rows // passes.BLOCK), *shape), array.dtype)
-    blocks, common = problems * sums.shape[1], ((0,) * rank, rows, sums.reshape(-1), array, step, *arguments)
-    jobs = [(first, min(first + _JOB, blocks), *common) for first in range(0, blocks, _JOB)]
-    threads.run(getattr(passes, name), jobs)
-    totals = sums.sum(1, dtype=np.float64).astype(array.dtype)
-    return torch.from_numpy(array).as_strided(factor.shape, (rows * step, step, 1)), torch.from_numpy(totals)
+    (problems, rows, rank), reals = table.shape, reals_of(table)
+    blocks = problems * -(-rows // passes.BLOCK)
+    sums = np.zeros((blocks, size), reals.dtype)
+    common = lanes_for(rank), rows, rank, sums, reals, *arguments
+    threads.run(
+        getattr(passes, name), [(first, min(first + _JOB, blocks), *common) for first in range(0, blocks, _JOB)]
+    )
+    return torch.from_numpy(sums.reshape(problems, -1, size).sum(1, dtype=np.float64).astype(reals.dtype))

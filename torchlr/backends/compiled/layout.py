@@ -1,20 +1,38 @@
 """Sampled entries sorted by row, and the threaded calls of the kernels on them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.backends.compiled.arrays import empty_table, flat, rows_of, table_of
-from torchlr.backends.compiled.sorting import Jobs, sort_by
+from torchlr.backends.compiled import threads
+from torchlr.backends.compiled.arrays import aligned_zeros, empty_table, flat, lanes_for, real_width, reals_of, table_of
+from torchlr.backends.compiled.kernels.arguments import Matrix, RowPenalty, Tables, Weights
+from torchlr.backends.compiled.sorting import Runs, chunks, order_of, sort_by
+from torchlr.backends.misfit import Accuracy
+from torchlr.backends.penalty import Penalty
 
-_LARGEST_DIRECT = 16  # the widest normal matrix that fits in registers
+_LARGEST_DIRECT = 16  # reals; a wider normal matrix does not fit in registers, and costs more than a few steps of CG
+_STRIP = 64  # columns that `row_sums` takes at a time, so that few widths are compiled
 
 
 def is_direct(factor: Tensor) -> bool:
-    """Whether rows as wide as this factor's are solved exactly, not by CG."""
-    return factor.shape[-1] * (2 if factor.is_complex() else 1) <= _LARGEST_DIRECT
+    """Whether rows as wide as this factor's are solved exactly by default, not by CG."""
+    return real_width(factor) <= _LARGEST_DIRECT
+
+
+class SolvedRows(NamedTuple):
+    """A half-step's new factor (B, n, r), and each row's weighted squared error before it, (B, n).
+
+    `inverses` (B, n, r, r) are those of the rows' normal matrices, penalty included, where they were asked for.
+    """
+
+    factor: Tensor
+    losses: Tensor
+    inverses: Tensor | None
 
 
 class RowLayout:
@@ -23,84 +41,197 @@ class RowLayout:
     A complex entry is two real ones: its real and imaginary parts are inner products of the row, read as pairs, with
     conj(f) and i conj(f), where f is the column's factor. So one real kernel serves both.
 
-    Args:
-        rows, cols: (1 or B, m) indices.
-        values: (B, m).
-        weights: (1 or B, m) weights of the squared errors, or None.
+    Attributes:
+        weight_sums: (B, n), the sum of each row's weights.
+        squares: (B, n), the sum of its values' weighted squares.
     """
 
-    def __init__(self, rows: Tensor, cols: Tensor, values: Tensor, weights: Tensor | None, shape: tuple[int, int]):
-        from torchlr.backends.compiled import rows as kernels
+    def __init__(self, matrix: Matrix, shape: tuple[int, int], is_complex: bool, jobs: list[tuple[int, int]]) -> None:
+        from torchlr.backends.compiled.kernels import rows as kernels
 
-        self._kernels, problems = kernels, len(values)
-        self._is_complex, self._shape = values.is_complex(), (problems, shape[0])
-        parts = 2 if self._is_complex else 1
-        keys, others = (flat(index) for index in (rows, cols))
-        if problems > 1:
-            offsets = np.arange(problems)[:, None]
-            keys = (keys.reshape(len(rows), -1) + offsets * shape[0]).reshape(-1)
-            others = (others.reshape(len(cols), -1) + offsets * shape[1]).reshape(-1)
-        given = [values] if weights is None else [values, weights.expand_as(values)]
-        columns = (part.detach().resolve_conj().contiguous().numpy().reshape(-1) for part in given)
-        start, index, ordered, *rest = sort_by(keys, problems * shape[0], others, parts * problems * shape[1], *columns)
-        ordered_weights = rest[0] if rest else None
-        if self._is_complex:
-            index, start = np.stack([2 * index, 2 * index + 1], -1).reshape(-1), 2 * start
-            ordered_weights = None if ordered_weights is None else ordered_weights.repeat(2)
-        self._entries = start, index, ordered.view(ordered.real.dtype), ordered_weights
-        self._real = ordered.real.dtype.type
-        weight_sums, self._squares = np.empty((2, len(start) - 1), self._real)
-        kernels.add_up(start, *self._entries[2:], weight_sums, self._squares)
-        self._weight_sums = torch.from_numpy(weight_sums.reshape(self._shape) / parts)
-        self._jobs = Jobs(start)
+        self._matrix, self._shape, self._is_complex, self._jobs = matrix, shape, is_complex, jobs
+        self._kernels, self._real, self._nothing = kernels, matrix.values.dtype.type, matrix.values[:0]
+        sums, squares = np.empty((2, *shape), self._real)
+        threads.run(kernels.add_up, [(*job, matrix, sums.reshape(-1), squares.reshape(-1)) for job in jobs])
+        self.weight_sums, self.squares = torch.from_numpy(sums / 2 if is_complex else sums), torch.from_numpy(squares)
 
-    def weight_sums(self) -> Tensor:
-        """The sum of each row's weights, (B, n)."""
-        return self._weight_sums
+    @classmethod
+    def of(
+        cls,
+        rows: Tensor | Runs,
+        cols: Tensor | Runs,
+        values: Tensor,
+        *,
+        scale: float,
+        weights: Tensor | None,
+        shape: tuple[int, int],
+    ) -> RowLayout:
+        """Sort the entries. Real ones of a single problem that are already in order are used in place.
+
+        Args:
+            rows, cols: (1 or B, m) indices.
+            values: (B, m), to be multiplied by `scale`.
+            weights: (1 or B, m) weights of the squared errors, or None.
+        """
+        problems, parts = len(values), 2 if values.is_complex() else 1
+
+        start, index, ordered, each = sort_by(
+            keys=_stacked(rows, problems, shape[0]),
+            groups=problems * shape[0],
+            index=_stacked(cols, problems, shape[1]),
+            size=parts * problems * shape[1],
+            values=values.detach().resolve_conj().contiguous().numpy().reshape(-1),
+            weights=flat(values.real[:, :0] if weights is None else weights.expand_as(values)),
+        )
+        if values.is_complex():
+            start, index, each = 2 * start, np.stack([2 * index, 2 * index + 1], -1).reshape(-1), each.repeat(2)
+        matrix = Matrix(
+            start=start,
+            index=index,
+            values=ordered.view(each.dtype),
+            scale=each.dtype.type(scale),
+            weights=None if weights is None else _unit_weights(each.dtype)._replace(entries=each, entry_step=1),
+        )
+        return cls(matrix, (problems, shape[0]), values.is_complex(), threads.ranges(start))
+
+    @staticmethod
+    def order(rows: Tensor | Runs, shape: tuple[int, ...], n: int) -> np.ndarray:
+        """For measurements of this `shape` (B, m) on n rows, the place among them of each entry of their layout."""
+        return order_of(_stacked(rows, shape[0], n), shape[0] * n, shape[0] * shape[1])
+
+    def _with_weights(self, **parts: Any) -> RowLayout:
+        weights = (self._matrix.weights or _unit_weights(self._real))._replace(**parts)
+        return RowLayout(self._matrix._replace(weights=weights), self._shape, self._is_complex, self._jobs)
+
+    def weighted(self, weights: Tensor, order: np.ndarray) -> RowLayout:
+        """The same entries, weighted by these (B, m) too, which `order` sorts."""
+        given, each = flat(weights), np.empty(len(order), self._real)
+        threads.run(
+            lambda span: given.take(order[span], out=each[span], mode="clip"), [(s,) for s in chunks(len(order))]
+        )
+        each = each.repeat(2) if self._is_complex else each
+        if self._matrix.weights is not None:
+            each *= self._matrix.weights.entries
+        return self._with_weights(entries=each, entry_step=1)
+
+    def weighted_by_lines(self, rows: Tensor, cols: Tensor) -> RowLayout:
+        """The same entries, each weighted by its row's and its column's element of these (B, n) too."""
+        by_row, by_column = flat(rows), flat(cols).repeat(2 if self._is_complex else 1)
+        if (given := self._matrix.weights) is not None and given.line_step:
+            by_row, by_column = by_row * given.rows, by_column * given.columns
+        return self._with_weights(rows=by_row, columns=by_column, line_step=1)
+
+    def _tables(self, own: Tensor | None, other: Tensor, out: Tensor | None) -> Tables:
+        return Tables(
+            own=self._nothing if own is None else table_of(own),
+            other=table_of(_as_reals(other)),
+            out=self._nothing if out is None else reals_of(out),
+            rank=real_width(other),
+            rows=self._shape[1],
+        )
 
     def _run(
-        self, kernel: Any, table: Tensor, before: tuple[Any, ...], after: tuple[Any, ...]
+        self, kernel: Any, own: Tensor | None, other: Tensor, *arguments: Any, workspace: Any = None
     ) -> tuple[Tensor, Tensor]:
-        out, loss = empty_table((*self._shape, table.shape[-1]), table.dtype), np.empty(self._shape, self._real)
-        if self._is_complex:
-            table = torch.view_as_real(torch.stack([table.conj(), 1j * table.conj()], -2)).flatten(3).flatten(1, 2)
-        lanes, outputs = (0,) * table.shape[-1], (rows_of(out)[0], loss.reshape(-1))
-        self._jobs.run(kernel, lanes, *self._entries, *table_of(table), *before, *outputs, *after)
-        return out, torch.from_numpy(loss.sum(-1, dtype=np.float64))
+        """The table and the rows' losses that a kernel writes."""
+        out, losses = empty_table((*self._shape, other.shape[-1]), other.dtype), np.empty(self._shape, self._real)
+        tables = self._tables(own, other, out)
+        lanes = lanes_for(tables.rank)
 
-    def _per_row(self, tensor: Tensor) -> tuple[np.ndarray, int]:
-        """`rows_of` a (1 or B, 1 or n, r) tensor."""
-        return (flat(tensor), 0) if tensor.shape[:2] == (1, 1) else rows_of(tensor.expand(*self._shape, -1))
+        def task(first: int, last: int) -> None:
+            work = () if workspace is None else (tuple(aligned_zeros(n, losses.dtype) for n in workspace(len(lanes))),)
+            kernel(first, last, *work, lanes, self._matrix, tables, losses.reshape(-1), *arguments)
+
+        threads.run(task, self._jobs)
+        return out, torch.from_numpy(losses)
 
     def solve(
-        self, own: Tensor, table: Tensor, precision: Tensor, linear: Tensor, steps: int, tol: float
-    ) -> tuple[Tensor, Tensor]:
-        """Each row's ridge regression on `table`, from `own`; and the weighted squared error of `own`, (B,).
+        self, own: Tensor, other: Tensor, penalty: Penalty, accuracy: Accuracy | None, invert: bool = False
+    ) -> SolvedRows:
+        """Each row's ridge regression on `other`, from `own`: by CG, or exactly if `accuracy` is None.
 
-        `precision` is a diagonal (B, 1, r), or (B, 1, 2, r, r): a matrix, and one that the row's weight sum multiplies.
+        Only the exact solve takes a matrix for each row in the penalty, and can `invert`.
         """
-        full = precision.ndim == 5
-        if not full:
-            precision = torch.diag_embed(torch.stack([precision, torch.zeros_like(precision)], 2)).to(own.dtype)
-        if self._is_complex:  # each element becomes a 2 x 2 rotation
-            precision = (
-                torch.view_as_real(torch.stack([precision.conj(), 1j * precision.conj()], -2))
-                .flatten(-2)
-                .flatten(-3, -2)
-            )
-        inputs = *rows_of(own), flat(precision), flat(self.weight_sums()), *self._per_row(linear), self._shape[1]
-        if not is_direct(own):
-            settings = flat(precision.diagonal(dim1=-2, dim2=-1)), full, steps, float(tol)
-            return self._run(self._kernels.solve_iterative, table, inputs, settings)
-        return self._run(self._kernels.solve_direct, table, inputs, (self._squares, torch.finfo(own.dtype).eps))
+        from torchlr.backends.compiled.kernels import direct, iterative
+
+        (problems, n), rank = self._shape, own.shape[-1]
+        precision, shared = penalty.precision, own.new_zeros(problems, 2, rank, rank)
+        by_row = precision.shape[1] > 1
+        if not by_row:
+            shared[:, :1] = torch.diag_embed(precision) if precision.ndim == 3 else precision
+        if penalty.mean_covariance is not None:
+            shared[:, 1:] = penalty.mean_covariance
+        shared, linear = _as_reals(shared), penalty.linear
+        arrays = RowPenalty(
+            shared=table_of(shared.flatten(1, 2)),
+            weight_sums=flat(
+                self.weight_sums if penalty.weight_sums is None else penalty.weight_sums.expand(problems, n, 1)
+            ),
+            matrices=flat(_as_reals(precision.to(own.dtype).expand(problems, -1, -1, -1))) if by_row else self._nothing,
+            linear=table_of(linear.to(own.dtype).expand(problems, -1, -1)),
+            linear_is_shared=linear.shape[1] == 1,
+        )
+        if accuracy is not None:
+            full = precision.ndim == 4 or penalty.mean_covariance is not None
+            settings = table_of(shared.diagonal(dim1=2, dim2=3)), full, accuracy.steps, float(accuracy.tol)
+            factor, losses = self._run(iterative.solve, own, other, arrays, *settings)
+            return SolvedRows(factor=factor, losses=losses, inverses=None)
+        inverses = shared.new_empty(problems, n if invert else 0, *shared.shape[2:])
+        settings = flat(self.squares), np.finfo(self._real).eps, flat(inverses)
+        factor, losses = self._run(direct.solve, own, other, arrays, *settings, workspace=direct.workspace)
+        if invert and self._is_complex:
+            inverses = torch.complex(inverses[..., ::2, ::2], inverses[..., 1::2, ::2])
+        return SolvedRows(factor=factor, losses=losses, inverses=inverses if invert else None)
 
     def residual_product(
-        self, own: Tensor | None, table: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False
+        self, own: Tensor | None, other: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """E conj(table) for the weighted errors E = data * values - own table^T, and their sum of squares, (B,).
+        """E conj(other) for the weighted errors E = data * values - own other^T, and each row's loss, (B, n).
 
         The errors are clipped at `limit` (B,), and then squared if asked. An `own` of None is zero.
         """
         limits = np.array([np.inf] if limit is None else limit.numpy(), self._real)
-        rows = (limits, 0) if own is None else rows_of(own)
-        return self._run(self._kernels.residual_product, table, (*rows, self._real(data), limits, squared), ())
+        return self._run(self._kernels.residual_product, own, other, self._real(data), limits, squared)
+
+    def squared_errors(self, own: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+        """The sum of each row's weighted squared errors and the largest of them, each (B, n)."""
+        tables, (sums, largest) = self._tables(own, other, None), np.empty((2, *self._shape), self._real)
+        arguments = lanes_for(tables.rank), self._matrix, tables, sums.reshape(-1), largest.reshape(-1)
+        threads.run(self._kernels.squared_errors, [(*job, *arguments) for job in self._jobs])
+        return torch.from_numpy(sums), torch.from_numpy(largest)
+
+    def row_sums(self, other: Tensor) -> Tensor:
+        """For each row, the weighted sum of the rows of `other` that it meets."""
+        strips = [self._run(self._kernels.row_sums, None, strip)[0] for strip in other.split(_STRIP, -1)]
+        sums = torch.cat(strips, -1) if len(strips) > 1 else strips[0]
+        return (sums / (1 + 1j)).conj().resolve_conj() if self._is_complex else sums  # both parts of an entry were 1
+
+
+def predictions(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    """The entries (rows, cols), each (1 or B, m), of the real left @ right.mT."""
+    from torchlr.backends.compiled.kernels.rows import predict
+
+    out, tables = left.new_empty(len(left), rows.shape[-1]), (table_of(left), table_of(right))
+    i, j = _stacked(rows, len(left), left.shape[1]), _stacked(cols, len(left), right.shape[1])
+    lanes, reals = lanes_for(left.shape[2]), flat(out)
+    threads.run(predict, [(lanes, *tables, i[span], j[span], reals[span]) for span in chunks(len(reals))])
+    return out
+
+
+def _stacked(index: Tensor | Runs, problems: int, size: int) -> np.ndarray | Runs:
+    """Indices (1 or B, m) below `size` as those of one block-diagonal matrix."""
+    if isinstance(index, Runs):
+        return index
+    return flat(index if problems == 1 else index + size * torch.arange(problems)[:, None])
+
+
+def _unit_weights(dtype: Any) -> Weights:
+    one = np.ones(1, dtype)
+    return Weights(entries=one, entry_step=0, rows=one, columns=one, line_step=0)
+
+
+def _as_reals(matrix: Tensor) -> Tensor:
+    """The real (..., 2n, 2r) matrix that acts on pairs as a complex (..., n, r) one does on complex numbers."""
+    if not matrix.is_complex():
+        return matrix
+    return torch.view_as_real(torch.stack([matrix.conj(), 1j * matrix.conj()], -2)).flatten(-2).flatten(-3, -2)

@@ -2,85 +2,164 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.backends.compiled import threads
 from torchlr.backends.compiled.factors import CompiledPasses
-from torchlr.backends.compiled.layout import RowLayout, is_direct
+from torchlr.backends.compiled.layout import RowLayout, is_direct, predictions
+from torchlr.backends.compiled.sorting import Runs
 from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import Clipped, SampledMisfit, Size
+from torchlr.linalg.entries import take_rows
 from torchlr.linalg.factors import Factors, Implicit, ratio
+from torchlr.operators.compressed import LazilyWeighted
 from torchlr.operators.sampling import Sampling
+
+_LARGEST_UNIT = 1e12  # values that are further from 1 might overflow the kernels' sums before they are scaled
 
 
 class CompiledMisfit(SampledMisfit):
     """The compiled, threaded CPU path. It keeps the entries sorted by row and by column.
 
+    The kernels scale and weigh the values as they read them, so `y` is only made where other code asks for it.
     Problems that are `small`, and compiled only because they are many, keep the r x r blocks that they have alone.
     """
 
     passes = CompiledPasses()
-
     fused = True
 
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None, small: bool = False) -> None:
-        super().__init__(operator, y, size)
-        self._small = small
+        self.operator, self.size, self._small = operator, size or Size.of(operator), small
+        self._values, self._scale = y, 1.0
+        self._make_y: Callable[[], Tensor] = lambda: y
+        self._make_layout: Callable[[int], RowLayout] | None = None
         self._layouts: dict[int, RowLayout] = {}
+        self._orders: dict[int, np.ndarray] = {}
 
-    def rebound(self, operator: Sampling, y: Tensor) -> Misfit:
+    @cached_property
+    def y(self) -> Tensor:  # type: ignore[override]
+        return self._make_y()
+
+    @property
+    def like(self) -> Tensor:
+        return self._values
+
+    def rebound(self, operator: Sampling, y: Tensor) -> CompiledMisfit:
         return CompiledMisfit(operator, y, self.size, self._small)
+
+    def divided(self, unit: Tensor) -> Misfit:
+        values, in_range = self._values, len(unit) == 1 and 1 / _LARGEST_UNIT < float(unit) < _LARGEST_UNIT
+        if not in_range or self._scale != 1 or self._make_layout is not None:
+            return self.rebound(self.operator, self.y / unit[:, None])
+        other = self.rebound(self.operator, values)
+        other._scale, other._make_y = 1 / float(unit), lambda: values.detach() / unit[:, None]
+        return other
+
+    def weighted(self, roots: Tensor) -> Misfit:
+        """With each measurement multiplied by `roots` (B, m). The entries are not sorted again."""
+        other = self.rebound(self.operator.weighted(roots), self.y * roots)  # type: ignore[arg-type]
+        squares = roots.detach().square().expand_as(self.like)
+        other._make_layout = lambda side: self.layout(side).weighted(squares, self._order(side))
+        return other
+
+    def weighted_by_lines(self, weights: Factors) -> Misfit:
+        """With each squared error weighted by its row's and its column's positive `weights`, each (B, n)."""
+
+        def roots() -> Tensor:
+            rows, cols = (take_rows(weights[side].sqrt()[..., None], self.operator.index(side)) for side in (0, 1))
+            return (rows * cols)[..., 0]
+
+        other = self.rebound(LazilyWeighted(self.operator, roots), self._values)
+        other._make_y, other.count = lambda: self.y * roots(), self.count
+        other._make_layout = lambda side: self.layout(side).weighted_by_lines(weights[side], weights[1 - side])
+        return other
+
+    def _index(self, side: int) -> Tensor | Runs:
+        start = self.operator.starts[side]
+        return self.operator.index(side) if start is None or len(self.like) > 1 else Runs(start.numpy())
+
+    def _order(self, side: int) -> np.ndarray:
+        """Which measurement each entry of a layout is."""
+        if side not in self._orders:
+            self._orders[side] = RowLayout.order(self._index(side), self.like.shape, self.operator.shape[side])
+        return self._orders[side]
+
+    def _sorted(self, side: int) -> RowLayout:
+        shape, weights = self.operator.shape, self.operator.weights
+        return RowLayout.of(
+            rows=self._index(side),
+            cols=self._index(1 - side),
+            values=self._values if weights is None else ratio(self._values, weights),
+            scale=self._scale,
+            weights=None if weights is None else weights.square(),
+            shape=(shape[side], shape[1 - side]),
+        )
 
     def layout(self, side: int) -> RowLayout:
         """The entries sorted by `side`."""
         if side not in self._layouts:
-            operator, weights = self.operator, self.operator.weights
-            values, squares = (self.y, None) if weights is None else (ratio(self.y, weights), weights.square())
-            shape = operator.shape[side], operator.shape[1 - side]
-            self._layouts[side] = RowLayout(operator.index(side), operator.index(1 - side), values, squares, shape)
+            self._layouts[side] = (self._make_layout or self._sorted)(side)
         return self._layouts[side]
 
     def row_weights(self, side: int) -> Tensor:
-        return self.layout(side).weight_sums()
+        return self.layout(side).weight_sums
 
     @cached_property
     def weight_sums(self) -> Factors:
-        threads.run(self.layout, [(0,), (1,)])
         return self.row_weights(0), self.row_weights(1)
+
+    @cached_property
+    def count(self) -> Tensor:
+        return self.operator.count(self.like)
+
+    @cached_property
+    def total_power(self) -> Tensor:
+        return _total(self.layout(0).squares)
 
     def solves_exactly(self, factor: Tensor) -> bool:
         return is_direct(factor)
 
     def residual_product(self, side: int, own: Tensor | None, table: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
-        """`RowLayout.residual_product` for the rows of `side`."""
-        return self.layout(side).residual_product(own, table, **options)
+        """`RowLayout.residual_product` for the rows of `side`, with the loss summed."""
+        product, losses = self.layout(side).residual_product(own, table, **options)
+        return product, _total(losses)
 
     def affords_row_matrices(self, rank: int) -> bool:
         return self._small and super().affords_row_matrices(rank)
 
     def loss(self, factors: Factors) -> Tensor:
-        return self.residual_product(0, *factors)[1]
+        return _total(self.layout(0).squared_errors(*factors)[0])
+
+    def squared_errors(self, factors: Factors) -> Factors:
+        """The weighted squared errors, summed over each row (B, n1) and over each column (B, n2)."""
+        return self.layout(0).squared_errors(*factors)[0], self.layout(1).squared_errors(*factors[::-1])[0]
+
+    def largest_error(self, factors: Factors) -> Tensor:
+        """The largest modulus of `error`, (B,)."""
+        if self.like.is_complex():
+            return self.error(factors).abs().amax(-1)
+        return self.layout(0).squared_errors(*factors)[1].amax(-1).sqrt()
+
+    def error(self, factors: Factors | None) -> Tensor:
+        if factors is None or self.like.is_complex() or torch.is_grad_enabled():
+            return super().error(factors)
+        return self.y - self.operator.weigh(predictions(*factors, self.operator.rows, self.operator.cols))
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
-        own, table = factors[side], factors[1 - side]
-        precision, rank = penalty.precision, own.shape[-1]
-        if self.affords_row_matrices(rank) and (precision.shape[1] > 1 or not is_direct(own)):
-            descent, loss = self.residual_product(side, own, table)
-            return own + self.preconditioner(side, table, penalty)(descent + penalty.descent(own)), loss
-        if precision.ndim == 4:
-            precision = torch.stack(
-                [
-                    precision,
-                    torch.zeros_like(precision) if penalty.mean_covariance is None else penalty.mean_covariance,
-                ],
-                2,
-            )
-        return self.layout(side).solve(own, table, precision, penalty.linear, accuracy.steps, accuracy.tol)
+        own = factors[side]
+        exact = is_direct(own) or penalty.precision.shape[1] > 1 or self.affords_row_matrices(own.shape[-1])
+        solved = self.layout(side).solve(own, factors[1 - side], penalty, None if exact else accuracy)
+        return solved.factor, _total(solved.losses)
+
+    def row_sums(self, side: int, moments: Tensor) -> Tensor:
+        sums = self.layout(side).row_sums(moments.flatten(2).to(self.like.dtype))
+        return (sums if moments.is_complex() else sums.real).unflatten(2, moments.shape[2:])
 
     def residual(self, factors: Factors | None, **options: Any) -> Implicit:
         def times(side: int, other: Tensor) -> Tensor:
@@ -97,7 +176,7 @@ class CompiledMisfit(SampledMisfit):
         squares = self.residual(factors, limit=limit, squared=True)
 
         def real_squares(side: int, other: Tensor) -> Tensor:
-            sums = squares(side, other.to(self.y.dtype))
+            sums = squares(side, other.to(self.like.dtype))
             return sums.real + sums.imag if sums.is_complex() else sums  # each part was squared on its own
 
         return Clipped(self.residual(factors, limit=limit), real_squares)
@@ -111,3 +190,8 @@ class CompiledMisfit(SampledMisfit):
 
     def linearise(self, factors: Factors) -> Linearised:
         return self.linearise_by_side(factors)
+
+
+def _total(losses: Tensor) -> Tensor:
+    """The sum over the rows, by NumPy: PyTorch's threads would go on spinning beside the kernels'."""
+    return torch.from_numpy(losses.numpy().sum(-1, dtype=np.float64))

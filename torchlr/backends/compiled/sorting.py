@@ -1,47 +1,103 @@
-"""Entries sorted into groups, and the groups shared out among threads."""
+"""Entries sorted into groups."""
 
-from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from torchlr.backends.compiled import threads
+from torchlr.core.memory import check_memory
+
+_CHUNK = 2**20  # entries that a thread takes at a time
+_BUCKET_BITS = 8, 11  # the fewest and most: each bucket keeps three cache lines open while entries are dealt
+_BUCKET_SIZE = 2**16  # entries, which the second-level cache holds
+_LOW = np.uint16  # holds the bits of a key that its bucket does not fix
 
 
-def sort_by(keys: np.ndarray, groups: int, index: np.ndarray, size: int, *columns: np.ndarray) -> list[np.ndarray]:
-    """Where each group starts; then `index`, whose values are below `size`, and each column, in the keys' order.
-
-    The sort is stable, and `index` is padded for the kernels to look ahead in.
-    """
-    from torchlr.backends.compiled import buckets, rows
-
-    start = np.zeros(groups + 1, np.int64)
-    buckets.count(keys, start[1:])
-    np.cumsum(start, out=start)
-    placed = np.zeros(len(keys) + rows.FAR, np.int32 if size < 2**31 else np.int64)
-    ordered = [np.empty_like(column) for column in columns]
-    shift, low = min(max(groups.bit_length() - 8, 0), 16), np.empty(len(keys), np.uint16)  # about 256 buckets
-    for column, out in zip(columns, ordered, strict=True):
-        buckets.deal(keys, index, column, shift, start[: -1 : 1 << shift].copy(), low, placed, out)
-        for first in range(0, groups if shift else 0, 1 << shift):
-            cursor = start[first : first + (1 << shift) + 1].copy()
-            span = slice(cursor[0], cursor[-1])
-            buckets.place(low[span], placed[span].copy(), out[span].copy(), cursor, placed, out)
-    return [start, placed, *ordered]
-
-
-class Jobs:
-    """Ranges of the groups that begin at `start`.
-
-    They are cut by work, which evens out skewed groups, and shrink, so that the threads finish together.
-    """
+class Runs:
+    """A sorted index that is held as where each value's run starts, as the rows of a CSR matrix are."""
 
     def __init__(self, start: np.ndarray) -> None:
-        work = start + 4 * np.arange(len(start))
-        shares = 1 - np.linspace(1, 0, 8 * torch.get_num_threads() + 1) ** 3
-        self._cuts = np.unique(np.searchsorted(work, shares * work[-1])).tolist()
+        self.start = start.astype(np.int64, copy=False)
 
-    def run(self, kernel: Any, *arguments: Any) -> None:
-        """Call `kernel(first, last, *arguments)` for each range."""
-        threads.run(kernel, [(first, last, *arguments) for first, last in pairwise(self._cuts)])
+    def __getitem__(self, span: slice) -> np.ndarray:
+        first, last = self.start.searchsorted(span.start, "right") - 1, self.start.searchsorted(span.stop)
+        lengths = np.diff(self.start[first : last + 1].clip(span.start, span.stop))
+        return np.arange(first, first + len(lengths), dtype=index_type(len(self.start))).repeat(lengths)
+
+
+class Sorted(NamedTuple):
+    """Where each group starts, and the entries in that order. `weights` may be empty."""
+
+    start: np.ndarray
+    index: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+
+
+def index_type(size: int) -> type:
+    """The narrower integer that holds indices below `size`."""
+    return np.int32 if size <= 2**31 else np.int64
+
+
+def chunks(entries: int) -> list[slice]:
+    """Jobs for so many entries."""
+    return [slice(first, min(first + _CHUNK, entries)) for first in range(0, entries, _CHUNK)]
+
+
+def group_starts(keys: np.ndarray, groups: int) -> np.ndarray | None:
+    """Where each group starts, if the keys are already in order."""
+    if any((keys[1:][span] < keys[:-1][span]).any() for span in chunks(len(keys))):
+        return None
+    return np.append(keys.searchsorted(np.arange(groups, dtype=keys.dtype)), len(keys))
+
+
+def sort_by(
+    keys: np.ndarray | Runs, groups: int, index: np.ndarray | Runs, size: int, values: np.ndarray, weights: np.ndarray
+) -> Sorted:
+    """The entries in the order of their `keys`, which are below `groups`; `index` is below `size`.
+
+    The sort is stable, and borrows two bytes an entry. Entries that are in order are not copied.
+    """
+    start = keys.start if isinstance(keys, Runs) else group_starts(keys, groups)
+    if start is not None:
+        index = index[0 : len(values)]
+        if len(values) <= 64 * _CHUNK:  # the copy costs less than kernels for a second index type
+            index = index.astype(index_type(size), copy=False)
+        return Sorted(start=start, index=index, values=values, weights=weights)
+    from torchlr.backends.compiled.kernels import buckets
+
+    each = (
+        np.dtype(index_type(size)).itemsize + values.itemsize + weights.itemsize * bool(len(weights)) + _LOW().itemsize
+    )
+    cure = "use float32 values, map the input from a file, or share the entries out with torchlr.distributed"
+    check_memory((len(values), each), torch.uint8, torch.device("cpu"), "a sorted copy of the entries", cure, share=1)
+    bits = np.clip((len(values) // _BUCKET_SIZE).bit_length(), *_BUCKET_BITS)
+    shift = int(np.clip(groups.bit_length() - bits, 0, np.iinfo(_LOW).bits))
+    spans = chunks(len(values))
+    counts = np.zeros((len(spans), ((groups - 1) >> shift) + 1), np.int64)
+    threads.run(buckets.count, [(keys[chunk], shift, row) for chunk, row in zip(spans, counts, strict=True)])
+    edges = np.append(0, counts.sum(0).cumsum())
+    cursors = edges[:-1] + counts.cumsum(0) - counts
+
+    start, low = np.full(groups + 1, len(values)), np.empty(len(values), _LOW)
+    target = np.empty(len(values), index_type(size)), np.empty_like(values), np.empty_like(weights)
+
+    def deal(chunk: slice, cursor: np.ndarray) -> None:
+        source = index[chunk].astype(target[0].dtype, copy=False), values[chunk], weights[chunk]
+        buckets.deal(keys[chunk], source, shift, cursor, low, target)
+
+    def place(bucket: int) -> None:
+        span, starts = slice(edges[bucket], edges[bucket + 1]), start[:-1][bucket << shift : (bucket + 1) << shift]
+        source = tuple(column[span].copy() for column in target)
+        buckets.place(low[span], source, span.start, starts, np.zeros_like(starts), target)
+
+    threads.run(deal, list(zip(spans, cursors, strict=True)))
+    threads.run(place, [(bucket,) for bucket in range(counts.shape[1])])
+    return Sorted(start=start, index=target[0], values=target[1], weights=target[2])
+
+
+def order_of(keys: np.ndarray | Runs, groups: int, entries: int) -> np.ndarray:
+    """The stable order of the keys."""
+    places, unused = np.arange(entries, dtype=index_type(entries)), np.empty(entries, np.float32)
+    return sort_by(keys, groups, places, entries, unused, unused[:0]).index

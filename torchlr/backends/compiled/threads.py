@@ -7,9 +7,14 @@ import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
+
+_GROUP_COST = 16  # entries that take as long as the work on their group itself
+_LEAST_SHARED = 2**16  # entries; fewer are done before another thread wakes
 
 
 @lru_cache(maxsize=1)
@@ -39,3 +44,14 @@ def run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> None:
         wait(started)
     for other in started:
         other.result()
+
+
+def ranges(start: np.ndarray) -> list[tuple[int, int]]:
+    """Jobs for the groups of entries that begin at `start`, each its first group and the one after its last.
+
+    They are cut by work, which evens out skewed groups, and shrink, so that the threads finish together.
+    """
+    work = start + _GROUP_COST * np.arange(len(start))
+    jobs = 8 * torch.get_num_threads() if work[-1] >= _LEAST_SHARED else 1
+    shares = 1 - np.linspace(1, 0, jobs + 1) ** 3
+    return list(pairwise(np.unique(np.searchsorted(work, shares * work[-1])).tolist()))

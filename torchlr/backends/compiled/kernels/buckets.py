@@ -1,0 +1,58 @@
+"""The loops of a stable counting sort in two stages, each of which writes to few enough places to stay in the cache.
+
+A bucket holds the 2^`shift` keys that share their high bits. The entries' weights may be empty arrays.
+"""
+
+from typing import Any
+
+import numpy as np
+
+# Numba's stubs count an intrinsic's typing context among its arguments.
+# mypy: disable-error-code="call-arg"
+from torchlr.backends.compiled.kernels.compiler import compiled
+from torchlr.backends.compiled.kernels.vectors import get, prefetch
+
+
+@compiled
+def count(keys: Any, shift: int, counts: Any) -> None:
+    """Add up how many keys fall in each bucket."""
+    for entry in range(len(keys)):
+        counts[np.uint64(get(keys, entry) >> shift)] += 1
+
+
+@compiled
+def deal(keys: Any, source: Any, shift: int, cursor: Any, low: Any, target: Any) -> None:
+    """Put each entry's index, value and weight in its bucket, whose next free slot is in `cursor`.
+
+    `low` gets the rest of its key.
+    """
+    index, values, weights = target
+    for entry in range(len(keys)):
+        key = get(keys, entry)
+        slot = np.uint64(get(cursor, key >> shift))
+        cursor[np.uint64(key >> shift)] = slot + np.uint64(1)
+        prefetch(low, slot + np.uint64(32), (0,))
+        prefetch(index, slot + np.uint64(16), (0,))
+        prefetch(values, slot + np.uint64(16), (0,))
+        low[slot], index[slot], values[slot] = key & ((1 << shift) - 1), get(source[0], entry), get(source[1], entry)
+        if len(weights):
+            weights[slot] = get(source[2], entry)
+
+
+@compiled
+def place(low: Any, source: Any, begin: int, start: Any, cursor: Any, target: Any) -> None:
+    """Put a copy of the bucket that starts at `begin` back in order, and note where each of its keys starts.
+
+    `cursor` comes as zeros, one for each key.
+    """
+    index, values, weights = target
+    for entry in range(len(low)):
+        cursor[get(low, entry)] += 1
+    for key in range(len(start)):
+        start[key], cursor[key], begin = begin, begin, begin + cursor[key]
+    for entry in range(len(low)):
+        slot = np.uint64(get(cursor, get(low, entry)))
+        cursor[get(low, entry)] = slot + np.uint64(1)
+        index[slot], values[slot] = get(source[0], entry), get(source[1], entry)
+        if len(weights):
+            weights[slot] = get(source[2], entry)

@@ -1,0 +1,71 @@
+"""Loops over all the rows of a table that is one vector wide.
+
+Each of the B problems has `rows` rows, cut into blocks. A loop takes the blocks `first` to `last`, and writes one row
+of `sums` for each, so that rounding neither grows with the rows nor depends on the threads.
+"""
+
+from typing import Any
+
+# Numba's stubs count an intrinsic's typing context among its arguments.
+# mypy: disable-error-code="call-arg, var-annotated"
+from torchlr.backends.compiled.kernels.compiler import compiled, inlined
+from torchlr.backends.compiled.kernels.tiles import add_outer, store_packed, zero_diagonal_tile
+from torchlr.backends.compiled.kernels.vectors import get, load, store, zeros
+
+BLOCK = 256
+
+
+@inlined
+def _span(block: int, rows: int) -> tuple[int, int, int]:
+    """The block's problem, its first row and the row after its last."""
+    blocks = (rows + BLOCK - 1) // BLOCK
+    problem, start = block // blocks, block % blocks * BLOCK
+    return problem, problem * rows + start, problem * rows + min(start + BLOCK, rows)
+
+
+@compiled
+def gram(first: int, last: int, lanes: Any, rows: int, rank: int, sums: Any, factor: Any, weights: Any) -> None:
+    """The outer products of the rows, packed, and weighted unless `weights` is empty."""
+    width = len(lanes)
+    for block in range(first, last):
+        _, begin, end = _span(block, rows)
+        tile = zero_diagonal_tile(factor, lanes)
+        for row in range(begin, end):
+            x = load(factor, row * width, lanes)
+            tile = add_outer(factor, row * width, x * get(weights, row) if len(weights) else x, tile, rank)
+        store_packed(sums, block * sums.shape[1], 0, tile, rank)
+
+
+@compiled
+def relax(first: int, last: int, lanes: Any, rows: int, rank: int, sums: Any, new: Any, old: Any, factors: Any) -> None:
+    """Stretch each row's step from `old` by its problem's factor, in `new`, and sum the steps' squares."""
+    width = len(lanes)
+    for block in range(first, last):
+        problem, begin, end = _span(block, rows)
+        squares, stretch = zeros(new, lanes), factors[problem]
+        for row in range(begin, end):
+            before = load(old, row * width, lanes)
+            move = (load(new, row * width, lanes) - before) * stretch
+            if stretch != 1:
+                store(new, row * width, before + move)
+            squares = squares + move * move
+        store(sums, block * width, squares)
+
+
+@compiled
+def transform(first: int, last: int, lanes: Any, rows: int, rank: int, sums: Any, factor: Any, changes: Any) -> None:
+    """Multiply each row by its problem's matrix in the table `changes`, in place, and sum the new rows' squares."""
+    width = len(lanes)
+    for block in range(first, last):
+        problem, begin, end = _span(block, rows)
+        squares = zeros(factor, lanes)
+        for row in range(begin, end, 2):  # two rows share the loads of the matrix
+            at, then = row * width, min(row + 1, end - 1) * width
+            one = two = zeros(factor, lanes)
+            for k in range(rank):
+                change = load(changes, (problem * rank + k) * width, lanes)
+                one, two = one + change * get(factor, at + k), two + change * get(factor, then + k)
+            store(factor, at, one)
+            store(factor, then, two)
+            squares = squares + (one * one + two * two if then > at else one * one)
+        store(sums, block * width, squares)

@@ -1,0 +1,162 @@
+"""Loops over the rows `first` to `last` of a sparse matrix, and the steps that the solving kernels share."""
+
+from typing import Any
+
+import numpy as np
+
+# Numba's stubs count an intrinsic's typing context among its arguments.
+# mypy: disable-error-code="call-arg, var-annotated"
+from torchlr.backends.compiled.kernels.arguments import TILE, Matrix, Tables
+from torchlr.backends.compiled.kernels.compiler import compiled, inlined
+from torchlr.backends.compiled.kernels.vectors import (
+    clip,
+    get,
+    lane,
+    larger,
+    load,
+    pack,
+    prefetch,
+    prefetch_far,
+    store,
+    total,
+    totals,
+    zeros,
+)
+
+_FAR, _NEAR = 64, 8  # cache lines: enough to cover the latency of memory, and of the second-level cache
+_FOUR = (0, 0, 0, 0)
+
+
+@inlined
+def weight_of(weights: Any, matrix: Matrix, row: int, entry: int) -> Any:
+    """The weight of an entry, for `matrix.weights`. It is an argument so that the compiler sees where it is None."""
+    if weights is None:
+        return matrix.values.dtype.type(1)
+    step = weights.line_step
+    by_lines = get(weights.rows, row * step) * get(weights.columns, get(matrix.index, entry) * step)
+    return get(weights.entries, entry * weights.entry_step) * by_lines
+
+
+@inlined
+def row_of(matrix: Matrix, tables: Tables, entry: int, lanes: Any) -> Any:
+    """The table row that an entry meets."""
+    return load(tables.other, get(matrix.index, entry) * len(lanes), lanes)
+
+
+@inlined
+def look_ahead(matrix: Matrix, row: int, lanes: Any) -> tuple[int, int]:
+    """How many entries ahead a pass over this row asks for table rows, without leaving the matrix. See `fetch`."""
+    left, vectors = len(matrix.index) - get(matrix.start, row + 1), (len(lanes) + TILE - 1) // TILE
+    return min(_FAR // vectors + _FAR // 4, left), min(max(_NEAR // vectors, 4), left)
+
+
+@inlined
+def fetch(matrix: Matrix, tables: Tables, entry: int, ahead: tuple[int, int], lanes: Any) -> None:
+    """Ask for the table rows of later entries: in two stages, as the first-level cache can await few lines at once."""
+    prefetch_far(tables.other, get(matrix.index, entry + ahead[0]) * len(lanes), lanes)
+    prefetch(tables.other, get(matrix.index, entry + ahead[1]) * len(lanes), lanes)
+
+
+@inlined
+def pass_over(
+    matrix: Matrix, tables: Tables, row: int, x: Any, predicts: bool, data: Any, limit: Any, squared: bool,
+    cached: bool, lanes: Any,
+) -> Any:  # fmt: skip
+    """Weighted sums over a row's entries, of which the compiler drops those that are not used.
+
+    With f the table row that an entry meets, its error e is data * value, less f x if the pass `predicts`. The sums
+    are those of e^2, of e f and of f^2; then come four peaks, among which is the largest weighted e^2.
+    In the second sum the weighted errors are
+    clipped at `limit`, and perhaps `squared`. A row that is `cached` needs no `fetch`.
+    """
+    table, weights, slope = tables.other, matrix.weights, data * matrix.scale
+    entry, end, ahead = get(matrix.start, row), get(matrix.start, row + 1), look_ahead(matrix, row, lanes)
+    squares, peaks, image, diagonal = zeros(table, _FOUR), zeros(table, _FOUR), zeros(table, lanes), zeros(table, lanes)
+    while entry + 4 <= end:  # four inner products are summed in the time of two
+        i, j, k, n = entry, entry + 1, entry + 2, entry + 3
+        for later in range(0 if cached else 4):
+            fetch(matrix, tables, entry + later, ahead, lanes)
+        a, b = row_of(matrix, tables, i, lanes), row_of(matrix, tables, j, lanes)
+        c, d = row_of(matrix, tables, k, lanes), row_of(matrix, tables, n, lanes)
+        wa, wb = weight_of(weights, matrix, row, i), weight_of(weights, matrix, row, j)
+        wc, wd = weight_of(weights, matrix, row, k), weight_of(weights, matrix, row, n)
+        errors = load(matrix.values, entry, _FOUR) * slope
+        if predicts:
+            errors = errors - totals((a * x, b * x, c * x, d * x))
+        weighted = pack(table, (wa, wb, wc, wd)) * errors
+        squares, peaks, e = squares + weighted * errors, larger(peaks, weighted * errors), clip(weighted, limit)
+        if squared:
+            e = e * e
+        image = image + (a * lane(e, 0) + b * lane(e, 1) + c * lane(e, 2) + d * lane(e, 3))
+        diagonal = diagonal + a * a * wa + b * b * wb + c * c * wc + d * d * wd
+        entry += 4
+    loss = total(squares)
+    while entry < end:
+        if not cached:
+            fetch(matrix, tables, entry, ahead, lanes)
+        f, weight = row_of(matrix, tables, entry, lanes), weight_of(weights, matrix, row, entry)
+        error = get(matrix.values, entry) * slope
+        if predicts:
+            error -= total(f * x)
+        loss, peaks = loss + weight * error * error, larger(peaks, zeros(table, _FOUR) + weight * error * error)
+        clipped = lane(clip(zeros(table, _FOUR) + weight * error, limit), 0)
+        image, diagonal = image + f * (clipped * clipped if squared else clipped), diagonal + f * f * weight
+        entry += 1
+    return loss, image, diagonal, peaks
+
+
+@compiled
+def residual_product(
+    first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, data: Any, limits: Any, squared: bool
+) -> None:
+    """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared."""
+    predicts = len(tables.own) > 0
+    for row in range(first, last):
+        x = load(tables.own, row * len(lanes), lanes) if predicts else zeros(loss, lanes)
+        limit = get(limits, row // tables.rows if len(limits) > 1 else 0)
+        loss[row], image, _, _ = pass_over(matrix, tables, row, x, predicts, data, limit, squared, False, lanes)
+        store(tables.out, row * len(lanes), image)
+
+
+@compiled
+def squared_errors(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, sums: Any, largest: Any) -> None:
+    """Each row's weighted squared errors: their sum and the largest."""
+    real = sums.dtype.type
+    for row in range(first, last):
+        x = load(tables.own, row * len(lanes), lanes)
+        sums[row], _, _, peaks = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, False, lanes)
+        peaks = larger(peaks, pack(sums, (lane(peaks, 2), lane(peaks, 3), 0, 0)))
+        largest[row] = lane(peaks, 0) if lane(peaks, 0) > lane(peaks, 1) else lane(peaks, 1)
+
+
+@compiled
+def predict(lanes: Any, left: Any, right: Any, rows: Any, cols: Any, out: Any) -> None:
+    """The entries (rows, cols) of left right^T, in their own order."""
+    stride = len(lanes)
+    for entry in range(len(out)):
+        later = min(entry + _FAR // 2, len(out) - 1)
+        prefetch_far(left, get(rows, later) * stride, lanes)
+        prefetch_far(right, get(cols, later) * stride, lanes)
+        out[entry] = total(load(left, get(rows, entry) * stride, lanes) * load(right, get(cols, entry) * stride, lanes))
+
+
+@compiled
+def row_sums(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any) -> None:
+    """Sum the table rows that each row meets, times its weights."""
+    for row in range(first, last):
+        image, ahead = zeros(tables.other, lanes), look_ahead(matrix, row, lanes)
+        for entry in range(get(matrix.start, row), get(matrix.start, row + 1)):
+            fetch(matrix, tables, entry, ahead, lanes)
+            image = image + row_of(matrix, tables, entry, lanes) * weight_of(matrix.weights, matrix, row, entry)
+        store(tables.out, row * len(lanes), image)
+
+
+@compiled
+def add_up(first: int, last: int, matrix: Matrix, weight_sums: Any, squares: Any) -> None:
+    """Each row's sum of weights, and of its values' weighted squares."""
+    for row in range(first, last):
+        weights, power = 0.0, 0.0
+        for entry in range(get(matrix.start, row), get(matrix.start, row + 1)):
+            weight, value = weight_of(matrix.weights, matrix, row, entry), matrix.scale * get(matrix.values, entry)
+            weights, power = weights + weight, power + weight * value * value
+        weight_sums[row], squares[row] = weights, power

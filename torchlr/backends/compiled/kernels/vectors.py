@@ -1,0 +1,225 @@
+"""A SIMD vector type for Numba.
+
+Numba's own vectoriser gives up on loops as short as a rank. These are LLVM's generic vectors, which it lowers to
+whatever the processor has. A vector is as wide as the tuple `lanes` is long. Offsets are widened to 64 bits, and are
+neither checked nor wrapped around.
+"""
+
+import operator
+from functools import partial, reduce
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from torchlr.backends.compiled.kernels.arguments import TILE
+
+FAST = ("contract", "reassoc", "nsz")
+INT = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """`width` floats."""
+
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.width)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm)
+
+
+def emit_address(context: Any, builder: Any, signature: Any, args: Any, first: int = 0) -> Any:
+    """The address of `args[first][args[first + 1]]`."""
+    data = context.make_array(signature.args[first])(context, builder, args[first]).data
+    return builder.gep(data, [context.cast(builder, args[first + 1], signature.args[first + 1], types.int64)])
+
+
+def emit_shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
+    """These lanes of the two vectors, laid end to end."""
+    lanes = list(lanes)
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT, len(lanes)), lanes))
+
+
+def emit_splat(builder: Any, kind: Any, scalar: Any) -> Any:
+    """A scalar in every lane."""
+    first = builder.insert_element(kind(None), scalar, INT(0))
+    return emit_shuffle(builder, first, first, [0] * kind.count)
+
+
+def emit_load(builder: Any, kind: Any, address: Any) -> Any:
+    return builder.load(builder.bitcast(address, kind.as_pointer()), align=4)
+
+
+def emit_store(builder: Any, value: Any, address: Any) -> None:
+    builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=4)
+
+
+@intrinsic
+def get(_: Any, array: Any, offset: Any) -> Any:
+    """`array[offset]`, without the test for a negative offset."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(emit_address(context, builder, signature, args))
+
+    return array.dtype(array, offset), emit
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+    """`array[offset : offset + len(lanes)]`."""
+    vector = Vector(array.dtype, len(lanes))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return emit_load(builder, vector.llvm, emit_address(context, builder, signature, args))
+
+    return vector(array, offset, lanes), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """Write `vector` to `array[offset:]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        emit_store(builder, args[2], emit_address(context, builder, signature, args))
+
+    return types.void(array, offset, vector), emit
+
+
+def _prefetcher(locality: int) -> Any:
+    @intrinsic
+    def fetch(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            start = builder.bitcast(emit_address(context, builder, signature, args), cgutils.voidptr_t)
+            kind = ir.FunctionType(ir.VoidType(), [start.type, INT, INT, INT])
+            function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+            for byte in range(0, len(lanes) * array.dtype.bitwidth // 8, 64):
+                builder.call(function, [builder.gep(start, [INT(byte)]), INT(0), INT(locality), INT(1)])
+
+        return types.void(array, offset, lanes), emit
+
+    return fetch
+
+
+# Ask for the cache lines of an aligned `load`: into the first-level cache, or only into the second.
+prefetch, prefetch_far = _prefetcher(3), _prefetcher(2)
+
+
+@intrinsic
+def zeros(_: Any, array: Any, lanes: Any) -> Any:
+    """The zero vector of `array`'s dtype."""
+    vector = Vector(array.dtype, len(lanes))
+    return vector(array, lanes), lambda *_: vector.llvm(None)
+
+
+@intrinsic
+def pack(_: Any, array: Any, scalars: Any) -> Any:
+    """The vector of a tuple of numbers, in `array`'s dtype."""
+    vector = Vector(array.dtype, len(scalars))
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = vector.llvm(None)
+        for k, scalar in enumerate(cgutils.unpack_tuple(builder, args[1])):
+            value = builder.insert_element(value, context.cast(builder, scalar, scalars[k], array.dtype), INT(k))
+        return value
+
+    return vector(array, scalars), emit
+
+
+@intrinsic
+def lane(_: Any, vector: Any, position: Any) -> Any:
+    """One element of a vector."""
+    return vector.dtype(vector, types.int64), lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+def _folded(builder: Any, value: Any, width: int) -> Any:
+    """`value` with its halves added until it is `width` wide."""
+    if value.type.count > TILE:
+        pieces = (emit_shuffle(builder, value, value, range(k, k + TILE)) for k in range(0, value.type.count, TILE))
+        value = reduce(partial(builder.fadd, flags=FAST), pieces)
+    while (half := value.type.count // 2) >= width:
+        halves = (emit_shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
+        value = builder.fadd(*halves)
+    return value
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of a vector's elements."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(_folded(builder, args[0], 1), INT(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
+def totals(_: Any, vectors: Any) -> Any:
+    """The vector of the `total` of each of four vectors, in half of the operations."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pairs(first: Any, second: Any) -> Any:
+            return builder.fadd(*(emit_shuffle(builder, first, second, range(odd, 8, 2)) for odd in (0, 1)))
+
+        a, b, c, d = (_folded(builder, value, 4) for value in cgutils.unpack_tuple(builder, args[0]))
+        return pairs(pairs(a, b), pairs(c, d))
+
+    return Vector(vectors[0].dtype, 4)(vectors), emit
+
+
+@intrinsic
+def larger(_: Any, first: Any, second: Any) -> Any:
+    """The larger of each two elements."""
+    return first(first, second), lambda context, builder, _, args: builder.select(
+        builder.fcmp_ordered(">", *args), *args
+    )
+
+
+@intrinsic
+def clip(_: Any, vector: Any, limit: Any) -> Any:
+    """The vector, with no element further than `limit` from zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        high = emit_splat(builder, vector.llvm, args[1])
+        value = builder.select(builder.fcmp_ordered(">", args[0], high), high, args[0])
+        return builder.select(builder.fcmp_ordered("<", value, builder.fneg(high)), builder.fneg(high), value)
+
+    return vector(vector, vector.dtype), emit
+
+
+def _divide(builder: Any, top: Any, bottom: Any, flags: Any) -> Any:
+    """`top / bottom`, and zero where `bottom` is negligible: padding, empty rows, dead columns and spent pivots."""
+    least = 1e-23 if isinstance(top.type.element, ir.FloatType) else 1e-185
+    large = builder.fcmp_ordered(">", bottom, top.type([least] * top.type.count))
+    return builder.select(large, builder.fdiv(top, bottom, flags=flags), top.type(None))
+
+
+def _define(symbol: Any, instruction: Any) -> None:
+    """Give vectors an operator, whose second operand is a vector or a scalar."""
+
+    @type_callable(symbol)
+    def typing(context: Any) -> Any:
+        return lambda first, second: first if isinstance(first, Vector) else None
+
+    @lower_builtin(symbol, Vector, Vector)
+    @lower_builtin(symbol, Vector, types.Number)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        (vector, kind), other = signature.args, args[1]
+        if not isinstance(kind, Vector):
+            other = emit_splat(builder, vector.llvm, context.cast(builder, other, kind, vector.dtype))
+        return instruction(builder, args[0], other, flags=FAST)
+
+
+_define(operator.add, ir.IRBuilder.fadd)
+_define(operator.sub, ir.IRBuilder.fsub)
+_define(operator.mul, ir.IRBuilder.fmul)
+_define(operator.truediv, _divide)
