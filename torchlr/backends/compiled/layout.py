@@ -114,7 +114,7 @@ class RowLayout:
             each *= self._matrix.weights.entries
         return self._with_weights(entries=each, entry_step=1)
 
-    def weighted_by_lines(self, rows: Tensor, cols: Tensor) -> RowLayout:
+    def weighted_by_rows(self, rows: Tensor, cols: Tensor) -> RowLayout:
         """The same entries, each weighted by its row's and its column's element of these (B, n) too."""
         by_row, by_column = flat(rows), flat(cols).repeat(2 if self._is_complex else 1)
         if (given := self._matrix.weights) is not None and given.line_step:

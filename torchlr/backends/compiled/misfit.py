@@ -68,7 +68,7 @@ class CompiledMisfit(SampledMisfit):
         other._make_layout = lambda side: self.layout(side).weighted(squares, self._order(side))
         return other
 
-    def weighted_by_lines(self, weights: Factors) -> Misfit:
+    def weighted_by_rows(self, weights: Factors) -> Misfit:
         """With each squared error weighted by its row's and its column's positive `weights`, each (B, n)."""
 
         def roots() -> Tensor:
@@ -77,7 +77,7 @@ class CompiledMisfit(SampledMisfit):
 
         other = self.rebound(LazilyWeighted(self.operator, roots), self._values)
         other._make_y, other.count = lambda: self.y * roots(), self.count
-        other._make_layout = lambda side: self.layout(side).weighted_by_lines(weights[side], weights[1 - side])
+        other._make_layout = lambda side: self.layout(side).weighted_by_rows(weights[side], weights[1 - side])
         return other
 
     def _index(self, side: int) -> Tensor | Runs:

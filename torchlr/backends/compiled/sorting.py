@@ -76,7 +76,9 @@ def sort_by(
     shift = int(np.clip(groups.bit_length() - bits, 0, np.iinfo(_LOW).bits))
     spans = chunks(len(values))
     counts = np.zeros((len(spans), ((groups - 1) >> shift) + 1), np.int64)
-    threads.run(buckets.count, [(keys[chunk], shift, row) for chunk, row in zip(spans, counts, strict=True)])
+    threads.run(
+        buckets.count, [(keys[chunk], shift, row) for chunk, row in zip(spans, counts, strict=True)], "counting entries"
+    )
     edges = np.append(0, counts.sum(0).cumsum())
     cursors = edges[:-1] + counts.cumsum(0) - counts
 
@@ -92,8 +94,8 @@ def sort_by(
         source = tuple(column[span].copy() for column in target)
         buckets.place(low[span], source, span.start, starts, np.zeros_like(starts), target)
 
-    threads.run(deal, list(zip(spans, cursors, strict=True)))
-    threads.run(place, [(bucket,) for bucket in range(counts.shape[1])])
+    threads.run(deal, list(zip(spans, cursors, strict=True)), "sorting, step 1 of 2")
+    threads.run(place, [(bucket,) for bucket in range(counts.shape[1])], "sorting, step 2 of 2")
     return Sorted(start=start, index=target[0], values=target[1], weights=target[2])
 
 

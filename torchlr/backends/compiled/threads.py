@@ -4,6 +4,7 @@ Numba's `parallel=True` would load a second OpenMP runtime, change torch's threa
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import lru_cache
@@ -12,6 +13,8 @@ from typing import Any
 
 import numpy as np
 import torch
+
+from torchlr.core.progress import report_progress
 
 _GROUP_COST = 16  # entries that take as long as the work on their group itself
 _LEAST_SHARED = 2**16  # entries; fewer are done before another thread wakes
@@ -26,13 +29,20 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
-def run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> None:
-    """Call `task(*job)` for each job on torch's number of threads, the calling one among them."""
-    queue = iter(jobs)
+def run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], stage: str | None = None) -> None:
+    """Call `task(*job)` for each job on torch's number of threads, the calling one among them.
+
+    `stage` names the work in the progress bar.
+    """
+    queue = enumerate(jobs, 1)
 
     def work() -> None:
-        for job in queue:
-            task(*job)
+        try:
+            for number, job in queue:
+                task(*job)
+                report_progress(stage, number / len(jobs))
+        finally:
+            deque(queue, maxlen=0)  # after an error or Ctrl-C, the other threads start no more jobs
 
     threads = torch.get_num_threads()
     others = [_pool(threads - 1).submit(work) for _ in range(min(threads, len(jobs)) - 1)]
