@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -86,7 +85,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             ridge=self.ridge,
             tol=self.tol,
             max_iter=self.max_iter,
-            seed=seed if isinstance(seed, Integral) else check_random_state(seed).randint(2**31 - 1),
+            seed=seed if isinstance(seed, int) else check_random_state(seed).randint(2**31 - 1),
             progress=False,
         )
         self.n_iter_ = max(int(self.result_.iterations), 1)

@@ -39,7 +39,7 @@ def run(args: Namespace) -> None:
     if made_by is None and A.shape == X.shape and X.shape[0] > 1:
         A = _sampled(args, X)
     if (
-        np.iscomplexobj(noise.get("covariance"))
+        np.iscomplexobj(noise.get("covariance", 0))
         and not np.iscomplexobj(A)
         and not np.iscomplexobj(getattr(X, "left", X))
     ):

@@ -34,7 +34,7 @@ def run(args: Namespace) -> None:
         _check_single(result, args)
         check_cells(result.shape, "the whole matrix", "name the entries with --at or a PAIRS file")
         X, labels = result.matrix().numpy(), result.metadata
-        row_labels, col_labels = (axis.labels and list(map(str, axis.labels)) for axis in _axes(result))
+        row_labels, col_labels = (list(map(str, axis.labels)) if axis.labels else None for axis in _axes(result))
         like = Matrix(X, row_labels, col_labels, labels.get("row_name", ""))
         rows = writers.table_rows(X, like)
         _deliver(args, lambda path: writers.write_matrix(path, X, like), rows, lambda: {"matrix": X.tolist()})

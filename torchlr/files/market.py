@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import io
 import re
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -77,10 +76,11 @@ def _count_entries(path: Path, data: bytes, start: int, layout: str, field: str)
     entry = re.compile(rb"[ \t]+".join(cells), re.IGNORECASE)
     count = 0
     for offset, patterns in _patterns(data, start):
-        for pattern, times in Counter(patterns).items():
-            if entry.fullmatch(pattern.strip(b" \t")):
-                count += times
-            elif pattern.strip(b" \t"):
+        count += len(patterns)
+        for pattern in dict.fromkeys(patterns):
+            if not pattern.strip(b" \t"):
+                count -= patterns.count(pattern)
+            elif not entry.fullmatch(pattern.strip(b" \t")):
                 before = patterns[: patterns.index(pattern)]
                 begin = offset + sum(map(len, before)) + len(before)
                 line = data.count(b"\n", 0, begin) + 1

@@ -188,7 +188,8 @@ def _complex(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
 
 def _by_columns(values: np.ndarray, rows: np.ndarray, starts: np.ndarray, shape: tuple[int, ...]) -> sparse.coo_array:
     """A matrix from compressed columns. MATLAB may keep room for more entries than `starts` counts."""
-    count, lengths = int(starts[-1]), np.diff(starts.astype(np.int64))
+    count = int(starts[-1])
+    lengths: np.ndarray = np.diff(starts.astype(np.int64))
     if starts[0] or len(lengths) != shape[1] or (lengths < 0).any() or count > min(len(values), len(rows)):
         raise ValueError("the columns of a sparse matrix do not match its entries")
     cols = np.repeat(np.arange(len(lengths)), lengths)

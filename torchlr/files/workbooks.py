@@ -143,8 +143,8 @@ def _as_text(source: str, cells: Cells, decimal: str) -> str:
     if max(rows) * (last - first + 1) > max(_FREE_CELLS, _SPAN_PER_CELL * len(cells)):
         raise ValueError(f"{source} runs to row {max(rows):,} and column {last:,}: delete the cells far from the table")
     lines = [""] * max(rows)
-    for number, row in rows.items():
-        placed = {min(max(column, first), last): text for column, text in row.items()}
+    for number, texts in rows.items():
+        placed = {min(max(column, first), last): text for column, text in texts.items()}
         lines[number - 1] = "\t".join(_quoted(placed.get(column, "")) for column in range(first, last + 1))
     blank = "\t" * (last - first)
     return "\n" * (min(rows) - 1) + "".join(f"{line or blank}\n" for line in lines[min(rows) - 1 :])

@@ -65,10 +65,11 @@ def series_input(x: Any, ndim: int = 1) -> SeriesInput:
         return SeriesInput(values)
     samples, axis = _grid(container.dimensions[time])
     others = [dimension for k, dimension in enumerate(container.dimensions) if k != time]
+    names = None
     if len(others) == 1 and others[0].index is not None:
         names = list(map(str, plain_labels(others[0].index)))
-    else:
-        names = [str(x.name)] if not others and getattr(x, "name", None) is not None else None
+    elif not others and x.name is not None:
+        names = [str(x.name)]
     return SeriesInput(
         values=_on_grid(values, time, samples, int(samples.max()) + 1, np.nan),
         metadata={"names": names, "time": axis and asdict(axis)},

@@ -58,7 +58,7 @@ def as_triplets(data: Any, columns: TripletColumns, name: str) -> Triplets | Non
     names = list(data.columns)
     if columns is None or columns is True:
         columns = _likely_columns(data, names) or (names[:3] if columns else False)
-    if columns is False:
+    if isinstance(columns, bool):
         return None
     if isinstance(columns, str) or len(columns) != 3:
         raise ValueError(f"triplets must name three columns, the row, the column and the value, but is {columns!r}")
