@@ -28,11 +28,11 @@ _FREE = re.compile(r"(new_)?empty.*|_unsafe_view|_?sparse_c.*tensor.*|_local_sca
 
 
 class Work(TorchDispatchMode):
-    """Counts `launches` and `waits` by name, and `bytes`, while it is entered."""
+    """Counts `launches`, `waits` and `bytes` by name while it is entered."""
 
     def __init__(self):
         super().__init__()
-        self.launches, self.waits, self.bytes = Counter(), Counter(), 0
+        self.launches, self.waits, self.bytes = Counter(), Counter(), Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         stem = func.name().removeprefix("aten::").split(".")[0]
@@ -45,7 +45,7 @@ class Work(TorchDispatchMode):
         result = func(*args, **(kwargs or {}))
         if not func.is_view and not _FREE.fullmatch(stem):
             self.launches[stem] += 1
-            self.bytes += _traffic(stem, _tensors((args, kwargs)), _tensors(result))
+            self.bytes[stem] += _traffic(stem, _tensors((args, kwargs)), _tensors(result))
         return result
 
 
@@ -100,15 +100,18 @@ def _counting_kernels(work):
     from triton.runtime import interpreter
 
     builder, run = interpreter.InterpreterBuilder, interpreter.GridExecutor.__call__
+    running = None
 
     def launch(executor, *args, **kwargs):
-        work.launches[executor.fn.__name__] += 1
+        nonlocal running
+        running = executor.fn.__name__
+        work.launches[running] += 1
         with _disable_current_modes(), torch._C.DisableTorchFunction():  # the interpreter copies its arguments
             run(executor, *args, **kwargs)
 
     def counted(method, mask_at):
         def access(*args):
-            work.bytes += int(args[mask_at].data.sum()) * args[1].get_element_ty().primitive_bitwidth // 8
+            work.bytes[running] += int(args[mask_at].data.sum()) * args[1].get_element_ty().primitive_bitwidth // 8
             return method(*args)
 
         return access

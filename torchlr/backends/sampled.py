@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchlr.backends.misfit import Accuracy, Linearised, Misfit
-from torchlr.backends.penalty import Penalty, times_rows
+from torchlr.backends.penalty import Penalty
+from torchlr.backends.segments import Design, SegmentedRows, Segments
 from torchlr.linalg.cg import Map
-from torchlr.linalg.factors import Factors, Implicit, gaussian, inverse, outer, power, ratio
+from torchlr.linalg.factors import Factors, Implicit, gaussian, outer, power, ratio
+from torchlr.linalg.rows import invert_each, solve_each, times_rows
 from torchlr.linalg.svd import nonbacktracking_subspace
 from torchlr.operators.sampling import Sampling
 
+Order, Rows = TypeVar("Order"), TypeVar("Rows")
+
+_LARGEST_DIRECT = 16  # up to this rank, a row's normal matrix costs less to form than a few steps of CG
+_MOST_DIRECT = 2**27  # elements of those matrices for one side: 512 MB in float32
 _MOST_OPERATIONS, _MOST_ELEMENTS = 2**28, 2**26  # for the rows' matrices: a tenth of a second, and 256 MB
 _CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
 
@@ -46,14 +53,41 @@ class SampledMisfit(Misfit):
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None) -> None:
         super().__init__(operator, y)
         self.size = size or Size.of(operator)
+        self._orders: dict[tuple[int, Callable], Any] = {}
+        self._sorted: dict[tuple[int, Callable], Any] = {}
 
     def rebound(self, operator: Sampling, y: Tensor) -> Misfit:
-        return type(self)(operator, y, self.size)
+        other = type(self)(operator, y, self.size)
+        if operator.rows is self.operator.rows and operator.cols is self.operator.cols and len(y) == len(self.y):
+            other._orders = self._orders  # new weights or values need no new sort
+        return other
+
+    def sorted_by(self, side: int, sort: Callable[..., Order], arrange: Callable[[Order, Tensor, Any], Rows]) -> Rows:
+        """`arrange(sort(rows, cols, shape), y, weights)` with `side` as the rows. Both are computed once."""
+        key, operator = (side, sort), self.operator
+        if key not in self._orders:
+            rows, cols = (operator.index(s).expand(len(self.y), -1) for s in (side, 1 - side))
+            self._orders[key] = sort(rows, cols, (operator.shape[side], operator.shape[1 - side]))
+        if key not in self._sorted:
+            self._sorted[key] = arrange(self._orders[key], self.y, operator.weights)
+        return self._sorted[key]
 
     def affords_row_matrices(self, rank: int) -> bool:
         """Whether an r x r matrix for each row is cheap, in time (rank^2 an entry) and in memory."""
         entries, rows = self.size
         return (entries + rows * rank) * rank**2 <= _MOST_OPERATIONS and len(self.y) * rows * rank**2 <= _MOST_ELEMENTS
+
+    def squared_errors(self, factors: Factors) -> Factors:
+        """For each side, (B, n): each row's share of the loss."""
+        squares = power(self.error(factors))
+        return self.operator.tally(0, squares), self.operator.tally(1, squares)
+
+    def weighted_by_rows(self, weights: Factors) -> Misfit:
+        """The misfit with the squared error of entry (i, j) multiplied by weights[0][:, i] weights[1][:, j]."""
+        rows, cols = (
+            part.sqrt().gather(1, self.operator.index(s).long().expand(len(part), -1)) for s, part in enumerate(weights)
+        )
+        return self.weighted(rows * cols)
 
     def row_weights(self, side: int) -> Tensor:
         """One side of `weight_sums`."""
@@ -108,8 +142,19 @@ class SampledMisfit(Misfit):
             return super().preconditioner(side, fixed, penalty)
         exact = penalty.inverse
         if exact is None:
-            exact = inverse(self.row_sums(side, outer(fixed)) + penalty.matrices)
+            exact = invert_each(self.row_sums(side, outer(fixed)) + penalty.matrices)
         return lambda x: times_rows(exact, x)
+
+    def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
+        x, fixed, rank = factors[side], factors[1 - side], factors[0].shape[-1]
+        direct = self.affords_row_matrices(rank) or (rank <= _LARGEST_DIRECT and x.numel() * rank <= _MOST_DIRECT)
+        design = Design(self.sorted_by(side, Segments.of, SegmentedRows), fixed, keep=not direct)
+        descent, loss, matrices = design.equations(x, with_matrices=direct and penalty.inverse is None)
+        descent = descent + penalty.descent(x)
+        if matrices is not None:
+            return x + solve_each(matrices + penalty.matrices, descent), loss
+        precondition = self.preconditioner(side, fixed, penalty)
+        return x + self._step(lambda p: design.normal(p) + penalty.times(p), descent, precondition, accuracy), loss
 
     def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
         if self.affords_row_matrices(descent.shape[-1]):

@@ -8,11 +8,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from torchlr.backends.penalty import times_rows
 from torchlr.bounds.matrices import Point
 from torchlr.linalg.cg import Map
 from torchlr.linalg.decompositions import eigh
 from torchlr.linalg.factors import Factors
+from torchlr.linalg.rows import times_rows
 
 
 class Tangent(ABC):

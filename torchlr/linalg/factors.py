@@ -97,10 +97,10 @@ def best_fit(matrix: Implicit, side: int, other: Tensor) -> Tensor:
 
 def square_svd(matrix: Tensor, tie: float) -> tuple[Tensor, Tensor, Tensor]:
     """The SVD, with a finite first derivative: vectors whose values are within `tie` (relative) do not turn."""
-    matrix = torch.where(matrix.isfinite(), matrix, 0)
-    u, s, vh = svd(matrix.detach())
+    u, s, vh = svd(matrix.detach().nan_to_num(0, 0, 0))
     if not matrix.requires_grad:
         return u, s, vh
+    matrix = torch.where(matrix.isfinite(), matrix, 0)
     change = u.mH @ (matrix - matrix.detach()) @ vh.mH  # zero, but it carries the graph
     gaps, sums = s[..., None, :] - s[..., None], s[..., None, :] + s[..., None]
     together = ratio(change + change.mH, 2 * gaps, gaps.abs() > tie * sums)
@@ -109,23 +109,27 @@ def square_svd(matrix: Tensor, tie: float) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def balancing(moments: Factors, jitter: float) -> tuple[Factors, Tensor]:
-    """The change of basis (T0, T1), T0 T1^T = I, that turns both Gram matrices into diag(s); and s, descending."""
-    first, second = (cholesky(double(moment), jitter).mH for moment in moments)
+    """The change of basis (T0, T1), T0 T1^T = I, that turns both Gram matrices into diag(s); and s, descending.
+
+    A Gram matrix that is zero counts as the identity.
+    """
+    first, second = cholesky(double(torch.stack(moments)), jitter).mH.unbind()
     u, s, _ = square_svd(first @ second.mT, jitter**0.5)
     # The second is the exact inverse of the first, however inexact the smallest singular values are.
     floor = torch.finfo(s.dtype).eps ** 2 * s[..., :1]
     root = torch.maximum(s, floor).sqrt()[..., None, :]
     to_left = torch.linalg.solve_triangular(first, u * root, upper=True)
     to_right = first.mT @ (u.conj() / root)
-    live = (diagonal(moments[0]).amax(-1) > 0) & (diagonal(moments[1]).amax(-1) > 0)
     dtype = moments[0].dtype
-    return (to_left.to(dtype), to_right.to(dtype)), (s * live[..., None]).to(dtype.to_real())
+    return (to_left.to(dtype), to_right.to(dtype)), s.to(dtype.to_real())
 
 
 def balance(factors: Factors) -> tuple[Factors, Tensor]:
     """The same matrix as (U sqrt(s), conj(V) sqrt(s)), and its singular values s."""
-    (to_left, to_right), s = balancing((gram(factors[0]), gram(factors[1])), jitter_for(factors[0]))
-    return (factors[0] @ to_left, factors[1] @ to_right), s
+    moments = gram(factors[0]), gram(factors[1])
+    (to_left, to_right), s = balancing(moments, jitter_for(factors[0]))
+    live = (diagonal(moments[0]).amax(-1) > 0) & (diagonal(moments[1]).amax(-1) > 0)
+    return (factors[0] @ to_left, factors[1] @ to_right), s * live[..., None]
 
 
 def squared_norm(factors: Factors) -> Tensor:
