@@ -30,6 +30,7 @@ class LinearStructure(Linear):
         self._owner, self._values = entries.owner, double(entries.values.detach())
         self._rows, self._cols = entries.rows.long(), entries.cols.long()
         self._root = self._factorise()
+        self._patterns: dict[tuple[int, int], Pattern] = {}
 
     def _factorise(self) -> Tensor:
         """The Cholesky factor of S^H S."""
@@ -54,6 +55,7 @@ class LinearStructure(Linear):
         ready = copy.copy(self)
         ready._owner, ready._rows, ready._cols = (part.to(device) for part in (self._owner, self._rows, self._cols))
         ready._values, ready._root = self._values.to(device, dtype), self._root.to(device, dtype)
+        ready._patterns = {}
         return ready
 
     def _collect(self, entries: Tensor) -> Tensor:
@@ -73,10 +75,11 @@ class LinearStructure(Linear):
 
     def matrix(self, parameters: Tensor) -> Implicit:
         values = parameters[:, self._owner] * self._values
-        index = self._rows.expand_as(values), self._cols.expand_as(values)
+        return lambda side, other: self._pattern(side, len(values)).times(values, other.conj())
 
-        def times(side: int, other: Tensor) -> Tensor:
-            pattern = Pattern(index[side], index[1 - side], (self.shape[side], self.shape[1 - side]))
-            return pattern.times(values, other.conj())
-
-        return times
+    def _pattern(self, side: int, problems: int) -> Pattern:
+        if (side, problems) not in self._patterns:  # sorting waits for the device
+            index = self._rows.expand(problems, -1), self._cols.expand(problems, -1)
+            shape = self.shape[side], self.shape[1 - side]
+            self._patterns[side, problems] = Pattern(index[side], index[1 - side], shape)
+        return self._patterns[side, problems]
