@@ -1,0 +1,58 @@
+"""Hermitian positive definite band matrices."""
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+
+class Banded:
+    """The Cholesky factorisation of the matrix Q with `band[j, lag] = Q[j + lag, j]`.
+
+    Raises:
+        numpy.linalg.LinAlgError: Q is not positive definite to working precision.
+    """
+
+    def __init__(self, band: np.ndarray) -> None:
+        factorise, self._solve = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
+        factor, failed = factorise(band.T, lower=1)
+        if failed:
+            raise np.linalg.LinAlgError("the band matrix is not positive definite")
+        self.band, self.factor = band, factor.T
+
+    def log_pivots(self) -> np.ndarray:
+        """The terms whose sum is log det Q."""
+        return 2 * np.log(self.factor[:, 0].real)
+
+    def solve(self, rows: np.ndarray) -> np.ndarray:
+        """Q^-1 times each of `rows[k]`, flattened."""
+        return self._solve(self.factor.T, rows.reshape(len(rows), -1).T, lower=1)[0].T.reshape(rows.shape)
+
+    def inverse_diagonal(self) -> np.ndarray:
+        """The diagonal of Q^-1.
+
+        A block as wide as the band separates what lies before it from what lies after. Its own precision is therefore
+        the sum of its Schur complements from the two ends, less the block of Q that both of them count.
+        """
+        size, width = self.band.shape
+        mirrored = np.zeros_like(self.band)
+        for lag in range(min(width, size)):
+            mirrored[: size - lag, lag] = self.band[: size - lag, lag][::-1].conj()
+        span = min(max(width - 1, 1), size)
+        starts = np.minimum(np.arange(0, size, span), size - span)
+        forward, lower = _blocks(self.factor, starts, span), _blocks(self.band, starts, span)
+        backward = _blocks(Banded(mirrored).factor, size - span - starts, span)[:, ::-1, ::-1]
+        precision = forward @ _adjoint(forward) + backward @ _adjoint(backward) - lower - _adjoint(np.tril(lower, -1))
+        diagonal = np.empty(size)
+        diagonal[starts[:, None] + np.arange(span)] = np.linalg.inv(precision).diagonal(0, 1, 2).real
+        return diagonal
+
+
+def _blocks(band: np.ndarray, starts: np.ndarray, span: int) -> np.ndarray:
+    """The lower triangles of the diagonal blocks that begin at `starts`."""
+    rows, cols = np.tril_indices(span)
+    blocks = np.zeros((len(starts), span, span), band.dtype)
+    blocks[:, rows, cols] = band[starts[:, None] + cols, rows - cols]
+    return blocks
+
+
+def _adjoint(matrices: np.ndarray) -> np.ndarray:
+    return matrices.conj().swapaxes(1, 2)

@@ -1,0 +1,170 @@
+"""Which modes, which trend and which noise describe one series best.
+
+Least squares spends modes on whatever wanders, and those forecast wildly. Three accounts of the series therefore
+compete by penalised likelihood: its oscillations with a line and noise; a line and noise alone; and all its modes,
+the slow ones too, with noise. In each, the noise and the modes are fitted in turn.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.fft import next_fast_len
+
+from torchlr.series.residual.estimation import NoiseLikelihood, Stretches, noise_penalty, random_walk, white_noise
+from torchlr.series.residual.noise import Noise, Smoother
+from torchlr.series.residual.regression import Regression, Terms
+
+SLOW_CYCLES = 2
+"""A mode with fewer periods in the record may be no more than a bend in the trend."""
+STEEP_GROWTH = 3.0
+"""A mode that changes by more than e^3 over the record is mostly seen at one end."""
+CONFIRMED_GAIN = 25.0
+"""A steeply growing mode must stand five standard errors high without the record's last samples."""
+
+# Penalties, in deviance. A searched frequency pays for the highest of N noise peaks as well: see `_mode_penalties`.
+_SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 3.0, 6.0, 8.0
+# Times the square of their number: a few slow modes can follow any wandering.
+_SLOW_PENALTY = 5.0
+# A harmonic is up to the 8th multiple of a lasting mode's frequency, within 0.3 periods over the record.
+_HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3
+# Below this squared size in standard errors, a slope may vanish once the noise is fitted without it.
+_DOUBTFUL_SLOPE = 30.0
+# A rival that trails by this much with noise of order 2 does not catch up with a better order.
+_HOPELESS = 40.0
+_MOST_ADDITIONS = 8
+_OVERSAMPLING = 8
+
+
+def held_back(count: int) -> int:
+    """How many of `count` samples make the record's end: a tenth, but from 3 to 12."""
+    return min(max(count // 10, 3), 12)
+
+
+def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> Regression:
+    """The best account of `values` (N,), starting from the `modes` of its least-squares fit."""
+    oscillations = replace(modes.only(modes.cycles > SLOW_CYCLES), slope=True)
+    fit = Regression.of(oscillations, Smoother(random_walk(values.dtype), weights), values)
+    if len(oscillations.damped):
+        fit = _pruned(_under(fit, _likelihood(fit).rough()))
+    fit = _extended(fit)
+    best = _finished(_extended(_pruned(_under(fit, _likelihood(fit).best()))))
+
+    white = Smoother(white_noise(values.dtype), weights)
+    if len(best.terms.damped):
+        fit = Regression.of(oscillations.only(np.arange(0)), white, values)
+        best = min(best, _finished(_under(fit, _likelihood(fit).best())), key=criterion)
+    if (modes.cycles <= SLOW_CYCLES).any():
+        fit = Regression.of(modes, white, values)
+        fit = _pruned(_under(fit, _likelihood(fit).rough()))
+        if (fit.terms.cycles <= SLOW_CYCLES).any() and criterion(fit) < criterion(best) + _HOPELESS:
+            best = min(best, _extended(_pruned(_under(fit, _likelihood(fit).best()))), key=criterion)
+    return best
+
+
+def criterion(fit: Regression) -> float:
+    """The deviance, with the constant integrated out so that integrated noise has one, plus the penalties."""
+    smoother, terms = fit.smoother, fit.terms
+    count, constant = smoother.count, fit.factor.diagonal()[: smoother.parts]
+    level = math.log(fit.squares) + Stretches(smoother.weights).log_level(fit.energy())[0]
+    deviance = smoother.log_determinant[0] + (count - len(constant)) * level + np.log(constant**2).sum()
+    penalty = _mode_penalties(terms).sum() + _DAMPING_PENALTY * terms.damped.sum() + _SLOPE_PENALTY * terms.slope
+    penalty += _SLOW_PENALTY * (terms.cycles <= SLOW_CYCLES).sum() ** 2 + noise_penalty(smoother.noise, count)
+    # As in the corrected AIC, a parameter costs more as the parameters approach the samples in number.
+    return deviance + penalty * (1 + 2 * (fit.parameters + len(smoother.noise.partials)) / count)
+
+
+def _likelihood(fit: Regression) -> NoiseLikelihood:
+    return NoiseLikelihood(fit.errors(with_trend=True), fit.terms.trend(len(fit.values)), fit.smoother.weights)
+
+
+def _under(fit: Regression, noise: Noise) -> Regression:
+    return Regression.of(fit.terms, Smoother(noise, fit.smoother.weights), fit.values)
+
+
+def _finished(fit: Regression) -> Regression:
+    """The better of the fits with and without the slope."""
+    if fit.slope_score() > _DOUBTFUL_SLOPE:
+        return fit
+    level = Regression.of(replace(fit.terms, slope=False), fit.smoother, fit.values)
+    return min(fit, _under(level, _likelihood(level).refined(fit.smoother.noise)), key=criterion)
+
+
+def _harmonics(terms: Terms) -> np.ndarray:
+    """The angular frequencies that the lasting oscillations make likely."""
+    lasting = terms.oscillating & (np.abs(terms.growth) < STEEP_GROWTH) & (terms.cycles > SLOW_CYCLES)
+    multiples = np.outer(terms.exponents.imag[lasting], _HARMONICS).ravel()
+    return multiples[np.abs(multiples) < math.pi * (1 + 2 * _HARMONIC_TOLERANCE / terms.length)]
+
+
+def _frequency_penalties(terms: Terms) -> tuple[float, float]:
+    """The penalty of a mode whose frequency was searched for, and that of a harmonic."""
+    return 2.5 * math.log(terms.length) + 4, _KNOWN_FREQUENCY_PENALTY + 2 * math.log(max(len(terms.damped), 1))
+
+
+def _mode_penalties(terms: Terms) -> np.ndarray:
+    """(k,) what each mode's amplitude and frequency must gain."""
+    searched, harmonic = _frequency_penalties(terms)
+    distances = np.abs(terms.exponents.imag[:, None] - _harmonics(terms)) * terms.length / (2 * math.pi)
+    penalties = np.where((distances < _HARMONIC_TOLERANCE).any(1), harmonic, searched)
+    return np.where(terms.oscillating | terms.damped, penalties, _KNOWN_FREQUENCY_PENALTY)
+
+
+def _unconfirmed(fit: Regression) -> np.ndarray:
+    """(k,) the steeply growing modes of which the record shows no sign before its end."""
+    steep = fit.terms.growth > STEEP_GROWTH
+    if not steep.any():
+        return steep
+    weights = fit.smoother.weights.copy()
+    seen = np.flatnonzero(weights)
+    weights[seen[-held_back(len(seen)) :]] = 0
+    earlier = Regression.of(fit.terms, Smoother(fit.smoother.noise, weights), fit.values)
+    return steep & (earlier.mode_gains() < CONFIRMED_GAIN)
+
+
+def _without_weak_modes(fit: Regression) -> Regression:
+    """Drop the unconfirmed modes, and then the weakest while one does not earn its penalty."""
+    while len(fit.terms.damped):
+        steep = np.abs(fit.terms.growth) > STEEP_GROWTH
+        surplus = fit.mode_gains() - _mode_penalties(fit.terms) - _DAMPING_PENALTY * steep
+        surplus[_unconfirmed(fit)] = -np.inf
+        if surplus.min() > 0:
+            break
+        fit = fit.without(int(surplus.argmin()))
+    return fit
+
+
+def _pruned(fit: Regression) -> Regression:
+    """The fit with its modes refitted, the weak ones dropped, and those made steady that may well be."""
+    fit = _without_weak_modes(fit.refitted())
+    terms = fit.terms
+    if terms.damped.any():
+        steady = (fit.damping_scores() < _DAMPING_PENALTY) & (np.abs(terms.growth) < STEEP_GROWTH) & (terms.cycles > 0)
+        exponents = np.where(steady, 1j * terms.exponents.imag, terms.exponents)
+        fit = Regression.of(replace(terms, exponents=exponents, damped=terms.damped & ~steady), fit.smoother, fit.values)
+    return _without_weak_modes(fit.refitted())
+
+
+def _extended(fit: Regression) -> Regression:
+    """Add the steady oscillations that stand out of the noise's spectrum, which a trend can hide from least squares."""
+    smoother, size = fit.smoother, 2 * next_fast_len(_OVERSAMPLING * len(fit.values) // 2)
+    frequencies, spectrum = 2 * math.pi * np.fft.fftfreq(size), smoother.noise.spectrum(size)
+    cycles = frequencies * len(fit.values) / (2 * math.pi)
+    allowed = np.abs(cycles) > SLOW_CYCLES
+    for _ in range(_MOST_ADDITIONS):
+        terms, errors = fit.terms, fit.errors()
+        if 2 * fit.parameters > smoother.count:
+            break
+        weighted = smoother.precision[0] * (errors - smoother.smooth(errors[None])[0, 0])
+        gains = np.abs(np.fft.fft(weighted, size)) ** 2 * spectrum * 2 / (smoother.count * fit.variance)
+        searched, harmonic = _frequency_penalties(terms)
+        gains[np.rint(_harmonics(terms) * size / (2 * math.pi)).astype(int) % size] += searched - harmonic
+        frequency = frequencies[(gains * allowed).argmax()]
+        if terms.real:  # within a quarter period of alternating, a mode has no phase to fit
+            frequency = abs(frequency) if (math.pi - abs(frequency)) * terms.length > math.pi / 2 else math.pi
+        terms = replace(terms, exponents=np.r_[terms.exponents, 1j * frequency], damped=np.r_[terms.damped, False])
+        trial = Regression.of(terms, smoother, fit.values)
+        if trial.mode_gains()[-1] < _mode_penalties(terms)[-1]:
+            break
+        fit = trial.refitted()
+    return _without_weak_modes(fit)
