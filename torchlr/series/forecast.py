@@ -1,21 +1,17 @@
-"""The continuation of a Hankel or Toeplitz fit past its last sample."""
-
-from __future__ import annotations
+"""The continuation of a fit's modes past its last sample."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from torchlr.core.checks import as_count
-from torchlr.core.memory import check_memory
 from torchlr.core.status import warn
-from torchlr.series.modes import (
-    ModeGroup,
-    SeriesFit,
-    mode_groups,
-)
+from torchlr.linalg.factors import power
+from torchlr.series.modes import SeriesFit, mode_groups
 from torchlr.series.poles.basis import Cascade, evaluate, orbit, radius
+
+# Growth shows if it adds a tenth of the signal's peak, or has raised a mode e^2 times to a fifth of that peak.
+_SHOWN_GAIN, _SHOWN_SHARE, _SHOWN_GROWTH = 0.1, 0.2, 2.0
 
 
 def _onward(system: Cascade, length: int, steps: int) -> Tensor:
@@ -27,44 +23,68 @@ def _onward(system: Cascade, length: int, steps: int) -> Tensor:
     return orbit(last, torch.where(among, inverse, step), steps + 1)[0][:, 1:]
 
 
-def _growth(group: ModeGroup, peak: Tensor, length: int, steps: int) -> float:
-    """The largest growth rate among the modes whose growth shows beside the signal's peak (B, C), or 0.
-
-    Noise makes half of all steady modes grow a little, which is no cause for alarm.
-    """
-    rate = group.exponents.real.clamp(min=0).reshape(len(peak), 1, -1)
-    last = group.weights.abs().reshape(*peak.shape, -1) * torch.exp(
-        rate * ~group.system.backward[:, None] * (length - 1)
-    )
-    share = (last / peak[..., None]).clamp(max=1)
-    shows = (share * torch.expm1(rate * steps) > 0.1) | ((share > 0.2) & (rate * length > 2))
-    return float((rate * shows).max())
-
-
-def forecast(fit: SeriesFit, steps: int) -> Tensor:
-    """See `Result.forecast`."""
-    steps = as_count(steps, "steps", 0)
-    if len(getattr(fit, "window", None) or ()) > 1:
-        raise ValueError(
-            "a signal of several dimensions has no forecast; pad x with NaN where it is to go on, and fit that"
-        )
+def continuation(fit: SeriesFit, steps: int) -> Tensor:
+    """The next samples (B, C, steps) of the signals, with their gradient."""
     signals, length = fit.signals, fit.signals.shape[-1]
-    channels = signals[0].numel() // length
-    size = len(signals), steps, channels + 2 * fit.factors[0].shape[-1]
-    check_memory(size, torch.complex128, signals.device, "the forecast", "ask for fewer steps")
-    future, growth = signals.new_zeros(len(signals), channels, steps), 0.0
+    future = signals.new_zeros(len(signals), fit.structure.channels, steps)
     for group in mode_groups(fit, signals):
-        each = len(group.index), channels, -1
-        values = group.coefficients.reshape(each) @ _onward(group.system, length, steps).mT
+        values = group.coefficients @ _onward(group.system, length, steps).mT
         if group.shift is not None:
-            values = values + group.shift.reshape(each) @ _onward(group.system.repeated(2), length, steps).mT
+            values = values + group.shift @ _onward(group.system.repeated(2), length, steps).mT
         future[group.index] = values.to(future.dtype)
-        growth = max(growth, _growth(group, signals.detach()[group.index].reshape(each).abs().amax(-1), length, steps))
-    overflows = not future.isfinite().all()
-    if overflows or (steps and growth):
-        effect = "overflows" if overflows else f"gains a factor of {math.exp(min(growth * steps, 700)):.3g}"
+    return future
+
+
+def continuation_variance(fit: SeriesFit, steps: int) -> Tensor:
+    """(B, C, steps): the linearised variance of each real number of the continuation; zero but for a pole fit."""
+    variance = fit.signals.new_zeros(len(fit.signals), fit.structure.channels, steps, dtype=torch.float64)
+    for group in mode_groups(fit, fit.signals.detach()):
+        functions = _onward(group.system.repeated(2), fit.signals.shape[-1], steps)[:, None]
+        for root in group.roots or ():
+            variance[group.index] += power(functions[..., : root.shape[2]] @ root).sum(-1)
+    return variance.nan_to_num(math.inf, math.inf)
+
+
+def last_modes(fit: SeriesFit) -> tuple[Tensor, Tensor]:
+    """Each pole's logarithm (B, r), and the last size (B, C, r) of those that grow; zero past the rank."""
+    signals, width = fit.signals.detach(), fit.factors[0].shape[-1]
+    exponents = signals.new_zeros(len(signals), width, dtype=torch.complex128)
+    sizes = signals.new_zeros(len(signals), fit.structure.channels, width, dtype=torch.float64)
+    for group in mode_groups(fit, signals):
+        rank, ahead = group.space.rank, ~group.space.backward * (signals.shape[-1] - 1)
+        exponents[group.index, :rank] = group.exponents[:, 0]
+        sizes[group.index, :, :rank] = group.weights.abs() * torch.exp(group.exponents.real.clamp(min=0) * ahead)
+    return exponents, sizes
+
+
+def shown_growth(rates: Tensor, shares: Tensor, length: int, steps: int) -> Tensor:
+    """The growth rates of the modes whose growth shows, and zero for the others.
+
+    `shares` are the modes' last sizes over the signal's peak. Noise makes half of all steady modes grow a little, which
+    is no cause for alarm.
+    """
+    rates, shares = rates.clamp(min=0), shares.clamp(max=1)
+    gains = shares * torch.expm1(rates * steps) > _SHOWN_GAIN
+    return rates * (gains | ((shares > _SHOWN_SHARE) & (rates * length > _SHOWN_GROWTH)))
+
+
+def warn_of_growth(future: Tensor, rate: float) -> None:
+    """Warn if the forecast overflows, or follows a mode that grows at this rate."""
+    overflows, steps = not future.isfinite().all(), future.shape[-1]
+    if overflows or (steps and rate):
+        effect = "overflows" if overflows else f"gains a factor of {math.exp(min(rate * steps, 700)):.3g}"
         warn(
             f"The fit has a growing mode, which {effect} within these {steps} steps. Unless the signal does grow, "
             "lower the rank or forecast fewer steps."
         )
-    return future.reshape(*fit.batch, *signals.shape[1:-1], steps)
+
+
+def forecast(fit: SeriesFit, steps: int) -> Tensor:
+    """See `Result.forecast`."""
+    from torchlr.core.checks import as_count
+
+    future = continuation(fit, as_count(steps, "steps", 0))
+    exponents, sizes = last_modes(fit)
+    shares = sizes / fit.signals.detach().abs().amax(-1).reshape(len(sizes), -1, 1)
+    warn_of_growth(future, float(shown_growth(exponents.real[:, None], shares, fit.signals.shape[-1], steps).max()))
+    return future.reshape(*fit.batch, *fit.signals.shape[1:-1], steps)

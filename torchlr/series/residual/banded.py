@@ -1,7 +1,6 @@
 """Hermitian positive definite band matrices."""
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 
 class Banded:
@@ -12,6 +11,8 @@ class Banded:
     """
 
     def __init__(self, band: np.ndarray) -> None:
+        from scipy.linalg import get_lapack_funcs  # slow to import, and most programs never need it
+
         factorise, self._solve = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
         factor, failed = factorise(band.T, lower=1)
         if failed:

@@ -8,7 +8,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from torchlr.series.residual.noise import Noise, Smoother
 
@@ -31,7 +30,7 @@ _MOST_STRETCHES, _LEAST_STRETCH, _LEAST_LEVEL = 6, 25, 0.01
 _ENOUGH_SAMPLES, _FEW_SAMPLES, _ENOUGH_POSITIONS = 4096, 256, 1 << 15
 _DIFFERENCE_STEP = 1e-6
 # The optimiser stops at a fall of the deviance that no prediction would show.
-_NEGLIGIBLE_FALL = 0.005
+_NEGLIGIBLE_FALL, _MOST_ITERATIONS = 0.03, 20
 
 
 def white_noise(dtype: np.dtype) -> Noise:
@@ -98,9 +97,7 @@ class NoiseLikelihood:
 
     def refined(self, noise: Noise) -> Noise:
         """The likeliest noise near this one, of its order, with a unit root where that serves as well."""
-        if not len(noise.partials):
-            return noise
-        return self._with_unit_root(self._optimised(noise, integrated=is_integrated(noise))).noise
+        return self._with_unit_root(self._optimised(noise)).noise
 
     def best(self, *, stationary: bool = False) -> Noise:
         """The noise with the lowest BIC, among white noise and the orders that the data suggest."""
@@ -161,7 +158,9 @@ class NoiseLikelihood:
     def _burg(self, noise: Noise) -> np.ndarray:
         """Burg's partial autocorrelations up to the order of lowest BIC, with the gaps filled under `noise`."""
         errors = self._errors(noise)
-        forward = backward = np.where(self.weights > 0, errors, Smoother(noise, self.weights).smooth(errors[None])[0, 0])
+        forward = backward = np.where(
+            self.weights > 0, errors, Smoother(noise, self.weights).smooth(errors[None])[0, 0]
+        )
         partials = np.zeros(min(_MOST_LAGS, self.seen // _SAMPLES_PER_LAG), errors.dtype)
         for lag in range(len(partials)):
             forward, backward = forward[1:], backward[:-1]
@@ -173,12 +172,14 @@ class NoiseLikelihood:
 
     def _with_unit_root(self, estimate: _Estimate) -> _Estimate:
         noise = estimate.noise
-        if is_integrated(noise) or not len(noise.partials) or noise.partials[0].real < _PERSISTENT:
+        if not len(noise.partials) or noise.partials[0].real < _PERSISTENT:
             return estimate
         return min(estimate, self._optimised(noise, integrated=True), key=lambda found: found.criterion)
 
     def _optimised(self, start: Noise, integrated: bool = False) -> _Estimate:
         """L-BFGS on differences, which one stacked factorisation gives for all the coordinates at once."""
+        from scipy.optimize import minimize  # slow to import, and most programs never need it
+
         origin = self._point(start)
         free = np.ones(len(origin), bool)
         if integrated:
@@ -197,7 +198,7 @@ class NoiseLikelihood:
 
         limits = np.r_[_ALL_WHITE, np.full(len(origin) - 1, math.asin(_UNIT_ROOT) - _DIFFERENCE_STEP)]
         bounds = np.stack([-limits - origin, limits - origin], 1)[free] / unit
-        options = {"ftol": _NEGLIGIBLE_FALL / 1e6, "gtol": 0.02, "maxiter": 40}
+        options = {"ftol": _NEGLIGIBLE_FALL / 1e6, "gtol": 0.02, "maxiter": _MOST_ITERATIONS}
         found = minimize(objective, np.zeros(len(axes)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         noise = self._noise(origin + unit * found.x @ axes)
         return _Estimate(criterion=found.fun + offsets[0] + noise_penalty(noise, self.count), noise=noise)

@@ -4,6 +4,7 @@ Coefficients are real, for complex series too, so that a mode can move in freque
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from torchlr.series.residual.noise import Smoother
 
 # Relative to each column's norm. It keeps the triangle invertible where two terms coincide.
 _RIDGE = 1e-12
+# Where each column keeps this share of its power beside those before it, the far cheaper normal equations will do.
+_SAFE_PIVOT = 1e-7
 _MOST_STEPS = 6
 # Gauss-Newton stops when a step would gain less than this share of one sample's variance.
 _NEGLIGIBLE_GAIN = 0.1
@@ -103,6 +106,11 @@ class Terms:
 
 def triangle(columns: np.ndarray) -> np.ndarray:
     """The invertible R factor of a tall matrix."""
+    gram = columns.conj().T @ columns
+    with suppress(np.linalg.LinAlgError):
+        factor = np.linalg.cholesky(gram).conj().T
+        if (factor.diagonal().real ** 2 > _SAFE_PIVOT * gram.diagonal().real).all():
+            return factor
     factor = np.linalg.qr(columns, mode="r")
     return np.linalg.qr(np.vstack([factor, np.diag(_RIDGE * np.linalg.norm(factor, axis=0) + 1e-100)]), mode="r")
 

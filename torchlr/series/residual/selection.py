@@ -2,16 +2,23 @@
 
 Least squares spends modes on whatever wanders, and those forecast wildly. Three accounts of the series therefore
 compete by penalised likelihood: its oscillations with a line and noise; a line and noise alone; and all its modes,
-the slow ones too, with noise. In each, the noise and the modes are fitted in turn.
+the slow ones too, with noise. In each, the noise and the modes are fitted in turn. Accounts that the data can hardly
+tell apart may forecast very differently, so those are averaged.
 """
 
 import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.fft import next_fast_len
 
-from torchlr.series.residual.estimation import NoiseLikelihood, Stretches, noise_penalty, random_walk, white_noise
+from torchlr.series.residual.estimation import (
+    NoiseLikelihood,
+    Stretches,
+    is_integrated,
+    noise_penalty,
+    random_walk,
+    white_noise,
+)
 from torchlr.series.residual.noise import Noise, Smoother
 from torchlr.series.residual.regression import Regression, Terms
 
@@ -19,8 +26,9 @@ SLOW_CYCLES = 2
 """A mode with fewer periods in the record may be no more than a bend in the trend."""
 STEEP_GROWTH = 3.0
 """A mode that changes by more than e^3 over the record is mostly seen at one end."""
-CONFIRMED_GAIN = 25.0
-"""A steeply growing mode must stand five standard errors high without the record's last samples."""
+CONFIRMATION = 8.0
+"""Times its growth, the squared height in standard errors that a steep mode must have without the record's end:
+five standard errors for the least steep, and more for a wilder claim."""
 
 # Penalties, in deviance. A searched frequency pays for the highest of N noise peaks as well: see `_mode_penalties`.
 _SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 3.0, 6.0, 8.0
@@ -32,8 +40,10 @@ _HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3
 _DOUBTFUL_SLOPE = 30.0
 # A rival that trails by this much with noise of order 2 does not catch up with a better order.
 _HOPELESS = 40.0
+# Accounts are averaged with odds exp(-difference / 8). Were one of them true the 8 would be 2, but none is.
+_TEMPERATURE, _LEAST_ODDS = 8.0, 0.1
 _MOST_ADDITIONS = 8
-_OVERSAMPLING = 8
+_OVERSAMPLING = 4
 
 
 def held_back(count: int) -> int:
@@ -41,25 +51,38 @@ def held_back(count: int) -> int:
     return min(max(count // 10, 3), 12)
 
 
-def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> Regression:
-    """The best account of `values` (N,), starting from the `modes` of its least-squares fit."""
+def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[float, Regression]]:
+    """The likely accounts of `values` (N,), best first, each with its share. `modes` are those of least squares."""
     oscillations = replace(modes.only(modes.cycles > SLOW_CYCLES), slope=True)
     fit = Regression.of(oscillations, Smoother(random_walk(values.dtype), weights), values)
     if len(oscillations.damped):
         fit = _pruned(_under(fit, _likelihood(fit).rough()))
-    fit = _extended(fit)
-    best = _finished(_extended(_pruned(_under(fit, _likelihood(fit).best()))))
+    accounts = [_under_best_noise(_extended(fit))]
 
     white = Smoother(white_noise(values.dtype), weights)
-    if len(best.terms.damped):
+    if len(accounts[0].terms.damped):
         fit = Regression.of(oscillations.only(np.arange(0)), white, values)
-        best = min(best, _finished(_under(fit, _likelihood(fit).best())), key=criterion)
+        accounts.append(_under(fit, _likelihood(fit).best()))
+    scored = [(criterion(fit), fit) for fit in accounts]
+    limit = min(score for score, _ in scored) + _HOPELESS
+    levelled = [_without_slope(fit) for score, fit in scored if score < limit and fit.slope_score() < _DOUBTFUL_SLOPE]
+    scored += [(criterion(fit), fit) for fit in levelled]
+
     if (modes.cycles <= SLOW_CYCLES).any():
         fit = Regression.of(modes, white, values)
         fit = _pruned(_under(fit, _likelihood(fit).rough()))
-        if (fit.terms.cycles <= SLOW_CYCLES).any() and criterion(fit) < criterion(best) + _HOPELESS:
-            best = min(best, _extended(_pruned(_under(fit, _likelihood(fit).best()))), key=criterion)
-    return best
+        if (fit.terms.cycles <= SLOW_CYCLES).any() and criterion(fit) < limit:
+            fit = _under_best_noise(fit)
+            scored.append((criterion(fit), fit))
+    return _shares(scored)
+
+
+def _shares(scored: list[tuple[float, Regression]]) -> list[tuple[float, Regression]]:
+    """Akaike's weights, tempered, for the accounts that count."""
+    scored = sorted(scored, key=lambda entry: entry[0])
+    odds = np.exp([(scored[0][0] - score) / _TEMPERATURE for score, _ in scored])
+    odds = odds[odds >= _LEAST_ODDS]
+    return [(share, fit) for share, (_, fit) in zip(odds / odds.sum(), scored, strict=False)]
 
 
 def criterion(fit: Regression) -> float:
@@ -82,12 +105,15 @@ def _under(fit: Regression, noise: Noise) -> Regression:
     return Regression.of(fit.terms, Smoother(noise, fit.smoother.weights), fit.values)
 
 
-def _finished(fit: Regression) -> Regression:
-    """The better of the fits with and without the slope."""
-    if fit.slope_score() > _DOUBTFUL_SLOPE:
-        return fit
-    level = Regression.of(replace(fit.terms, slope=False), fit.smoother, fit.values)
-    return min(fit, _under(level, _likelihood(level).refined(fit.smoother.noise)), key=criterion)
+def _under_best_noise(fit: Regression) -> Regression:
+    return _extended(_pruned(_under(fit, _likelihood(fit).best())))
+
+
+def _without_slope(fit: Regression) -> Regression:
+    level, noise = Regression.of(replace(fit.terms, slope=False), fit.smoother, fit.values), fit.smoother.noise
+    return (
+        level if is_integrated(noise) or not len(noise.partials) else _under(level, _likelihood(level).refined(noise))
+    )
 
 
 def _harmonics(terms: Terms) -> np.ndarray:
@@ -110,7 +136,7 @@ def _mode_penalties(terms: Terms) -> np.ndarray:
     return np.where(terms.oscillating | terms.damped, penalties, _KNOWN_FREQUENCY_PENALTY)
 
 
-def _unconfirmed(fit: Regression) -> np.ndarray:
+def unconfirmed(fit: Regression) -> np.ndarray:
     """(k,) the steeply growing modes of which the record shows no sign before its end."""
     steep = fit.terms.growth > STEEP_GROWTH
     if not steep.any():
@@ -119,7 +145,8 @@ def _unconfirmed(fit: Regression) -> np.ndarray:
     seen = np.flatnonzero(weights)
     weights[seen[-held_back(len(seen)) :]] = 0
     earlier = Regression.of(fit.terms, Smoother(fit.smoother.noise, weights), fit.values)
-    return steep & (earlier.mode_gains() < CONFIRMED_GAIN)
+    scores = earlier.smoother.count * np.expm1(earlier.mode_gains() / earlier.smoother.count)
+    return steep & (scores < CONFIRMATION * fit.terms.growth)
 
 
 def _without_weak_modes(fit: Regression) -> Regression:
@@ -127,7 +154,7 @@ def _without_weak_modes(fit: Regression) -> Regression:
     while len(fit.terms.damped):
         steep = np.abs(fit.terms.growth) > STEEP_GROWTH
         surplus = fit.mode_gains() - _mode_penalties(fit.terms) - _DAMPING_PENALTY * steep
-        surplus[_unconfirmed(fit)] = -np.inf
+        surplus[unconfirmed(fit)] = -np.inf
         if surplus.min() > 0:
             break
         fit = fit.without(int(surplus.argmin()))
@@ -141,13 +168,15 @@ def _pruned(fit: Regression) -> Regression:
     if terms.damped.any():
         steady = (fit.damping_scores() < _DAMPING_PENALTY) & (np.abs(terms.growth) < STEEP_GROWTH) & (terms.cycles > 0)
         exponents = np.where(steady, 1j * terms.exponents.imag, terms.exponents)
-        fit = Regression.of(replace(terms, exponents=exponents, damped=terms.damped & ~steady), fit.smoother, fit.values)
+        fit = Regression.of(
+            replace(terms, exponents=exponents, damped=terms.damped & ~steady), fit.smoother, fit.values
+        )
     return _without_weak_modes(fit.refitted())
 
 
 def _extended(fit: Regression) -> Regression:
     """Add the steady oscillations that stand out of the noise's spectrum, which a trend can hide from least squares."""
-    smoother, size = fit.smoother, 2 * next_fast_len(_OVERSAMPLING * len(fit.values) // 2)
+    smoother, size = fit.smoother, 1 << (_OVERSAMPLING * len(fit.values)).bit_length()
     frequencies, spectrum = 2 * math.pi * np.fft.fftfreq(size), smoother.noise.spectrum(size)
     cycles = frequencies * len(fit.values) / (2 * math.pi)
     allowed = np.abs(cycles) > SLOW_CYCLES

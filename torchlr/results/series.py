@@ -1,0 +1,117 @@
+"""What a `Result` says of a series: its modes, and its values with their intervals in the gaps and after the end."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchlr.core.checks import as_count, as_number
+from torchlr.core.memory import check_memory
+from torchlr.linalg.factors import ratio
+from torchlr.results.posterior import Posterior
+from torchlr.series.forecast import continuation, continuation_variance, last_modes, shown_growth, warn_of_growth
+from torchlr.series.modes import Modes, SeriesFit, modes, signal_variance
+from torchlr.series.residual.screening import Screening
+from torchlr.series.residual.standard_errors import under_correlated_noise
+from torchlr.series.residual.whole import Predicted, apply_models
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesResult:
+    """The series methods of `Result`, which documents them. `noise` is the result's."""
+
+    fit: SeriesFit
+    posterior: Posterior
+    noise: Tensor
+
+    @cached_property
+    def _screening(self) -> Screening | None:
+        """None where the fit has no samples: one of other measurements, or one saved without them."""
+        return self.posterior.record and Screening(self.fit, self.posterior.record)
+
+    def modes(self, interval: float | Sequence[float]) -> Modes:
+        """The modes of the signal."""
+        return modes(under_correlated_noise(self.fit, self._screening) if self._screening else self.fit, interval)
+
+    def values(self) -> Tensor:
+        """The prediction for every sample of the record, shaped like the signal."""
+        return self._shaped(self._on_record(False).mean, self.fit.signals.shape[1:])
+
+    def value_interval(self, level: float) -> tuple[Tensor, Tensor]:
+        """The interval about `values` for a sample that was not seen."""
+        return self._interval(level, self._on_record(True), self.fit.signals.shape[1:])
+
+    def forecast(self, steps: int) -> Tensor:
+        """The prediction of the next samples."""
+        steps = as_count(steps, "steps", 0)
+        return self._shaped(self._ahead(steps, False).mean, (*self.fit.signals.shape[1:-1], steps))
+
+    def forecast_interval(self, steps: int, level: float) -> tuple[Tensor, Tensor]:
+        """The interval about `forecast`."""
+        steps = as_count(steps, "steps", 0)
+        return self._interval(level, self._ahead(steps, True), (*self.fit.signals.shape[1:-1], steps))
+
+    def _shaped(self, values: Tensor, shape: Sequence[int]) -> Tensor:
+        return values.reshape(*self.fit.batch, *shape)
+
+    def _on_record(self, with_variance: bool) -> Predicted:
+        shape = len(self.fit.signals), self.fit.structure.channels, -1
+        variance = signal_variance(self.fit).reshape(shape) if with_variance else None
+        predicted = self._of_modes(self.fit.signals.reshape(shape).clone(), variance)
+        if self._screening:
+            apply_models(predicted, self._screening, 0)
+        return predicted
+
+    def _ahead(self, steps: int, with_variance: bool) -> Predicted:
+        fit, signals = self.fit, self.fit.signals.detach()
+        if len(fit.structure.grid) > 1:
+            raise ValueError(
+                "a signal of several dimensions has no forecast; pad x with NaN where it is to go on, and fit that"
+            )
+        size = len(signals), steps, fit.structure.channels + 2 * fit.factors[0].shape[-1]
+        check_memory(size, torch.complex128, signals.device, "the forecast", "ask for fewer steps")
+        variance = continuation_variance(fit, steps) if with_variance else None
+        predicted = self._of_modes(continuation(fit, steps), variance)
+        exponents, sizes = last_modes(fit)
+        shares = ratio(sizes, signals.abs().amax(-1).reshape(len(signals), -1, 1).double())
+        predicted.growth = shown_growth(exponents.real[:, None], shares, signals.shape[-1], steps).amax(-1)
+        if self._screening and steps:
+            apply_models(predicted, self._screening, steps)
+        warn_of_growth(predicted.mean, float(predicted.growth.max()))
+        return predicted
+
+    def _of_modes(self, mean: Tensor, variance: Tensor | None) -> Predicted:
+        """What the modes predict in white noise."""
+        if self._screening:
+            noise, freedom = self._screening.variance, self._screening.degrees_of_freedom.clamp(min=1)
+        else:  # that of a measurement of typical size and weight, in the signal's units
+            scale, noise_scale = self.posterior.scale, self.posterior.noise_scale
+            deviation = self.noise.detach().reshape(len(mean), -1).double().expand(mean.shape[:2])
+            if scale is not None and noise_scale is not None:
+                deviation = deviation * (scale / noise_scale)[:, None]
+            noise, freedom = deviation**2, torch.full_like(deviation, math.inf)
+        parts = 1 + mean.is_complex()
+        return Predicted(
+            mean=mean,
+            variance=variance,
+            noise=noise / parts,
+            degrees_of_freedom=freedom * parts,
+            growth=torch.zeros_like(noise),
+        )
+
+    def _interval(self, level: float, predicted: Predicted, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Student's interval; for complex samples, that of the real and of the imaginary part."""
+        from scipy.special import stdtrit
+
+        if not 0 < as_number(level, "level") < 1:
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level}")
+        assert predicted.variance is not None
+        mean, freedom = predicted.mean, predicted.degrees_of_freedom.numpy(force=True).clip(max=1e9)
+        quantile = predicted.variance.new_tensor(stdtrit(freedom, (1 + level) / 2))
+        margin = (quantile[..., None] * (predicted.variance + predicted.noise[..., None]).sqrt()).to(mean.real.dtype)
+        if mean.is_complex():
+            margin = torch.complex(margin, margin)
+        return self._shaped(mean - margin, shape), self._shaped(mean + margin, shape)

@@ -1,0 +1,115 @@
+"""Finding the models of a batch: one for each channel that needs it, and one for the channels that move together."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchlr.series.forecast import last_modes
+from torchlr.series.residual.coupling import are_correlated, fit_coupling, most_lags
+from torchlr.series.residual.estimation import white_noise
+from torchlr.series.residual.noise import Smoother
+from torchlr.series.residual.record import Channel, ChannelModel, JointModel, Models
+from torchlr.series.residual.regression import Regression, Terms
+from torchlr.series.residual.screening import Screening
+from torchlr.series.residual.selection import SLOW_CYCLES, select, unconfirmed
+
+# With this many samples, wandering shows in the residual whatever the slow modes have taken of it.
+_LONG_RECORD = 1 << 13
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standardised:
+    """Rows `values * deviation + mean`, whose `values` are zero in the gaps and have zero mean and unit power."""
+
+    values: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, weights: np.ndarray) -> "Standardised":
+        """Standardise along the last dimension."""
+        shares = weights / weights.sum(-1, keepdims=True)
+        mean = (shares * rows).sum(-1, keepdims=True)
+        centred = (rows - mean) * (weights > 0)
+        deviation = np.sqrt((shares * np.abs(centred) ** 2).sum(-1, keepdims=True)).clip(1e-300)
+        return cls(values=centred / deviation, mean=mean, deviation=deviation)
+
+
+def find_models(screening: Screening) -> Models:
+    """The models of every problem."""
+    several = screening.count.shape[1] > 1 and bool(screening.has_residual.any())
+    joint = {problem: _joint_model(screening, problem) for problem in range(len(screening.count) * several)}
+    return Models(single=_channel_models(screening), joint={key: model for key, model in joint.items() if model})
+
+
+def _channel_models(screening: Screening) -> dict[Channel, list[ChannelModel]]:
+    if not screening.has_residual.any():
+        return {}
+    fit, (exponents, sizes) = screening.fit, last_modes(screening.fit)
+    length, real = fit.signals.shape[-1], not fit.signals.is_complex()
+    # The rank search ends when the residual looks white, so its slow modes may be all that is left of the wandering.
+    slow = (exponents.imag.abs() * length <= 2 * math.pi * SLOW_CYCLES).sum(1) > exponents.shape[1] - fit.ranks
+    wandering = screening.record.rank_chosen & slow[:, None] & (screening.count < _LONG_RECORD)
+    doubtful = screening.correlated | (wandering & screening.has_residual)
+    suspect, models = screening.unconfirmed(exponents, sizes), {}
+    for problem, channel in (doubtful | suspect).nonzero().tolist():
+        modes = _terms(exponents[problem, : fit.ranks[problem]].numpy(force=True), real, length)
+        samples, weights = screening.on_host((problem, channel))
+        values, white = Standardised.of(samples, weights).values, Smoother(white_noise(samples.dtype), weights)
+        runs_away = suspect[problem, channel] and unconfirmed(Regression.of(modes, white, values)).any()
+        if runs_away or doubtful[problem, channel]:
+            accounts = select(modes, values, weights)
+            if runs_away or not _confirms(accounts[0][1], modes, screening):
+                models[problem, channel] = [
+                    ChannelModel(share=share, terms=one.terms, noise=one.smoother.noise) for share, one in accounts
+                ]
+    return models
+
+
+def _terms(exponents: np.ndarray, real: bool, length: int) -> Terms:
+    if real:
+        exponents = exponents[(exponents.imag >= 0) | (exponents.imag == -math.pi)]
+        exponents = exponents.real + 1j * np.abs(exponents.imag)
+    return Terms(exponents=exponents, damped=np.ones(len(exponents), bool), slope=False, real=real, length=length)
+
+
+def _confirms(best: Regression, modes: Terms, screening: Screening) -> bool:
+    """Whether the best account is the fitted modes in white noise, for which least squares is already optimal."""
+    kept, fitted = len(best.terms.damped), len(modes.damped)
+    if len(best.smoother.noise.partials) or kept > fitted:
+        return False
+    if not screening.record.rank_chosen or screening.count.shape[1] > 1:  # the caller or other channels vouch for them
+        return not best.terms.slope or kept < fitted
+    return kept >= fitted - 1 and (best.terms.cycles <= SLOW_CYCLES).any()  # the constant may replace one
+
+
+def joint_residuals(screening: Screening, problem: int, channels: np.ndarray, about_signal: bool) -> Standardised:
+    """What a joint model describes."""
+    samples, weights = screening.on_host((problem, channels))
+    return Standardised.of(screening.errors[problem, channels].numpy(force=True) if about_signal else samples, weights)
+
+
+def _joint_model(screening: Screening, problem: int) -> JointModel | None:
+    """A vector autoregression, about the signal or about the means, if it beats one autoregression for each channel."""
+    weights = screening.weights[problem]
+    channels = np.flatnonzero((screening.has_residual[problem] & ((weights == 0) | (weights == 1)).all(-1)).cpu())
+    seen = (weights[channels] > 0).numpy(force=True)
+    if len(channels) < 2 or most_lags(seen) < 0:
+        return None
+    if not are_correlated(joint_residuals(screening, problem, channels, True).values, seen):
+        return None
+    rank, parts, found = int(screening.fit.ranks[problem]), 1 + screening.samples.is_complex(), []
+    for about_signal in (False, True)[: 1 + (rank > 0)]:
+        residuals = joint_residuals(screening, problem, channels, about_signal)
+        imputer = fit_coupling(residuals.values, seen)
+        own = imputer.criterion(residuals.values)
+        units = 2 * seen.sum(1) @ np.log(residuals.deviation[:, 0])
+        penalty = about_signal * rank * (len(channels) + 2) * math.log(seen.shape[1])
+        model = JointModel(channels=channels, coupling=imputer.coupling, about_signal=about_signal)
+        found.append((own + parts * (units + penalty), own, residuals.values, model))
+    _, together, values, model = min(found, key=lambda entry: entry[0])
+    apart = sum(
+        fit_coupling(row, mask).criterion(row) for row, mask in zip(values[:, None], seen[:, None], strict=True)
+    )
+    return model if together < apart else None
