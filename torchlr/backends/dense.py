@@ -1,18 +1,21 @@
 """The back end for entries that fill a good share of X: every sum over a row's entries is a dense matrix product."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchlr.backends.misfit import Accuracy, Linearised
+from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import Clipped, SampledMisfit
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, Implicit, power, ratio, safe_sqrt
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
 from torchlr.operators.masked import Masked, thin_products
+
+_HALVED_FROM = 5  # from this rank on, summing only one triangle of the symmetric matrices repays the indexing
 
 
 class _Table(NamedTuple):
@@ -51,6 +54,11 @@ class DenseMisfit(SampledMisfit):
         return _Table(*(part.mT.contiguous() for part in natural)), natural
 
     @cached_property
+    def _back_projection(self) -> list[Tensor]:
+        """A*(y), laid out as each side's `_Table`."""
+        return [table.weights * table.data for table in self._tables]
+
+    @cached_property
     def weight_matrix(self) -> Tensor:
         return self._tables[1].squared_weights
 
@@ -65,11 +73,31 @@ class DenseMisfit(SampledMisfit):
 
     def _weighted_errors(self, factors: Factors | None) -> Tensor:
         """A*(y - A(X)), (B, n1, n2)."""
-        table = self._tables[1]
-        return table.weights * (table.data if factors is None else self._errors(1, factors[1], factors[0]))
+        if factors is None:
+            return self._back_projection[1]
+        return self._tables[1].weights * self._errors(1, factors[1], factors[0])
 
     def loss(self, factors: Factors) -> Tensor:
         return self._loss(self._errors(1, factors[1], factors[0]))
+
+    def squared_errors(self, factors: Factors) -> Factors:
+        if not isinstance(self.operator, Masked):
+            return super().squared_errors(factors)
+        squares = power(self._errors(1, factors[1], factors[0]))
+        return squares.sum(2), squares.sum(1)
+
+    @cached_property
+    def _entries_per_row(self) -> Factors:
+        present = self._tables[1].weights.detach().sign()
+        return present.sum(2), present.sum(1)
+
+    def entries_per_row(self, side: int) -> Tensor:
+        return self._entries_per_row[side] if isinstance(self.operator, Masked) else super().entries_per_row(side)
+
+    def weighted_by_rows(self, weights: Factors) -> Misfit:
+        if not isinstance(self.operator, Masked):
+            return super().weighted_by_rows(weights)
+        return self.weighted((weights[0].sqrt()[:, :, None] * weights[1].sqrt()[:, None]).flatten(1))
 
     def residual(self, factors: Factors | None) -> Implicit:
         return thin_products(self._weighted_errors(factors))
@@ -86,32 +114,57 @@ class DenseMisfit(SampledMisfit):
         sums = torch.bmm(moments.flatten(2).mT.to(self.y.dtype), self._tables[side].squared_weights)
         return sums.mT.unflatten(2, moments.shape[2:])
 
-    def _normal_matrices(self, side: int, fixed: Tensor, penalty: Penalty) -> Tensor:
-        columns = fixed.mT.contiguous()
-        sums = torch.bmm((columns.conj()[:, :, None] * columns[:, None]).flatten(1, 2), self._tables[side][2])
-        return sums.mT.unflatten(2, (columns.shape[1], -1)) + penalty.matrices
+    def _normal_matrices(self, side: int, columns: Tensor) -> Tensor:
+        """`row_sums` of the outer products of a factor, from its contiguous transpose (B, r, n)."""
+        (problems, rank, _), weights = columns.shape, self._tables[side].squared_weights
+        if rank < _HALVED_FROM or columns.is_complex():
+            sums = torch.bmm((columns.conj().unsqueeze(2) * columns.unsqueeze(1)).view(problems, rank**2, -1), weights)
+        else:
+            first, second, place = self.operator.cached(("triangle", rank), lambda: _triangle(rank, columns.device))
+            sums = torch.bmm(columns.index_select(1, first) * columns.index_select(1, second), weights)
+            sums = sums.index_select(1, place)
+        return sums.view(problems, rank, rank, -1).movedim(3, 1)
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
-        if not self.affords_row_matrices(fixed.shape[-1]):
+        if penalty.inverse is not None or not self.affords_row_matrices(fixed.shape[-1]):
             return super().preconditioner(side, fixed, penalty)
-        inverses = penalty.inverse
-        if inverses is None:
-            inverses = invert_each(self._normal_matrices(side, fixed, penalty))
+        inverses = invert_each(self._normal_matrices(side, fixed.mT.contiguous()) + penalty.matrices)
         return lambda x: times_rows(inverses, x)
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own, fixed, table = factors[side], factors[1 - side], self._tables[side]
-        errors, columns = self._errors(side, own, fixed), fixed.mH.contiguous()
-        descent = torch.bmm(columns, errors * table.weights).mT + penalty.descent(own)
+        errors, columns = self._errors(side, own, fixed), fixed.mT.contiguous()
+        descent = torch.bmm(columns.conj(), errors * table.weights).mT + penalty.descent(own)
 
         def normal(x: Tensor) -> Tensor:
-            return torch.bmm(columns, torch.bmm(fixed, x.mT) * table.squared_weights).mT + penalty.times(x)
+            return torch.bmm(columns.conj(), torch.bmm(fixed, x.mT) * table.squared_weights).mT + penalty.times(x)
 
-        if penalty.inverse is None and self.affords_row_matrices(own.shape[-1]):
-            step = solve_each(self._normal_matrices(side, fixed, penalty), descent)
+        if penalty.inverse is not None:
+            step = times_rows(penalty.inverse, descent)
+        elif self.affords_row_matrices(own.shape[-1]):
+            step = solve_each(self._normal_matrices(side, columns) + penalty.matrices, descent)
         else:
             step = self._step(normal, descent, self.preconditioner(side, fixed, penalty), accuracy)
         return own + step, self._loss(errors)
+
+    def ridge_fit(self, side: int, factors: Factors, ridge: Tensor) -> Tensor:
+        if not self.affords_row_matrices(factors[0].shape[-1]):
+            return super().ridge_fit(side, factors, ridge)
+        columns = factors[1 - side].mT.contiguous()
+        matrices = self._normal_matrices(side, columns)
+        matrices.diagonal(dim1=2, dim2=3).add_(ridge)
+        return solve_each(matrices, torch.bmm(columns.conj(), self._back_projection[side]).mT)
+
+    def coupling(self, factors: Factors) -> Callable[[int, Tensor], Tensor]:
+        adjoints = [factor.mH.contiguous() for factor in factors]
+        residual = self._weighted_errors(factors)
+        residuals = residual.mT.contiguous(), residual
+
+        def image(side: int, step: Tensor) -> Tensor:
+            change = torch.bmm(step, factors[side].mT).mul_(self._tables[side].squared_weights)
+            return torch.bmm(adjoints[1 - side], change).baddbmm_(step.mH, residuals[side], alpha=-1).mT
+
+        return image
 
     def linearise(self, factors: Factors) -> Linearised:
         (left, right), table = factors, self._tables[1]
@@ -126,3 +179,11 @@ class DenseMisfit(SampledMisfit):
             return adjoint(change * table.squared_weights)
 
         return Linearised(loss=self._loss(errors), descent=adjoint(errors * table.weights), normal=normal)
+
+
+def _triangle(rank: int, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
+    """The row and the column of each element of a lower triangle, and for each cell of the square, its element."""
+    first, second = torch.tril_indices(rank, rank, device=device)
+    index = torch.arange(rank, device=device)
+    larger, smaller = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+    return first, second, (larger * (larger + 1) // 2 + smaller).flatten()

@@ -26,6 +26,9 @@ class Accuracy(NamedTuple):
     steps: int
 
 
+ROUGH = Accuracy(0.1, 3)
+
+
 class Linearised(NamedTuple):
     """The misfit near a pair of factors, with J the derivative of A(X) by them and e = y - A(X)."""
 
@@ -151,6 +154,11 @@ class Misfit:
         )
         return x + step, self.squares(error)
 
+    def ridge_fit(self, side: int, factors: Factors, ridge: Tensor) -> Tensor:
+        """`solve` with a `ridge` (B, 1, 1), for a start: as cheaply as the back end can, and to a few digits."""
+        zero = factors[0].new_zeros(len(ridge), 1, factors[0].shape[-1])
+        return self.solve(side, factors, Penalty(precision=ridge.expand(zero.shape), linear=zero), ROUGH)[0]
+
     def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
         dims = 1 if self.splits_by_row else 2
         return conjugate_gradient(normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps, dims=dims)
@@ -167,3 +175,8 @@ class Misfit:
         return Linearised(
             loss=self.squares(error), descent=(to_left.adjoint(error), to_right.adjoint(error)), normal=normal
         )
+
+    def coupling(self, factors: Factors) -> Callable[[int, Tensor], Tensor]:
+        """The blocks of half the Hessian that join the factors: from a step of the other side, its image on a side."""
+        halves, residual = [self.operator.half(side, factors[1 - side]) for side in (0, 1)], self.residual(factors)
+        return lambda side, step: halves[side].adjoint(halves[1 - side].forward(step)) - residual(side, step)

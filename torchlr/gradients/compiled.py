@@ -9,7 +9,7 @@ from torchlr.backends.misfit import Accuracy, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, ratio, with_side
-from torchlr.solvers.als import best_relaxation
+from torchlr.solvers.relaxation import best_relaxation
 
 _MOST_SWEEPS = 30
 

@@ -6,16 +6,20 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.penalty import Penalty
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.core.status import Status
 from torchlr.gradients import compiled
 from torchlr.gradients.minimum import Minimum
+from torchlr.gradients.rows import eliminated
 from torchlr.linalg.batches import choose
 from torchlr.linalg.cg import Map, conjugate_gradient
-from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
+from torchlr.linalg.decompositions import eigh
+from torchlr.linalg.factors import Factors, column_power, double, gram, outer, power, ratio
 from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
 _MOST_STEPS = 1000
+_SINGLE_TOL, _DOUBLE_TOL = 1e-3, (1e-9, 1e-6)  # how far CG takes its residual; rounding limits the tightest
 _DAMPING = 1e-3  # of the Hessian's mean diagonal, where it is singular or indefinite
 
 
@@ -78,26 +82,44 @@ class FactoredMinimum(Minimum):
                 images = [image - residual(side, parts[1 - side]) for side, image in enumerate(images)]
             return project(torch.cat(images, 1))
 
-        def precondition(step: Tensor) -> Tensor:
-            return project(torch.cat([inverses[side](part) for side, part in enumerate(self._sides(step))], 1))
+        def by_rows(step: Tensor) -> Tensor:
+            return torch.cat([inverses[side](part) for side, part in enumerate(self._sides(step))], 1)
 
         def size(rest: Tensor) -> Tensor:
-            return _inner(rest, precondition(rest))
+            return _inner(rest, by_rows(rest))
 
-        tol = 1e-3 if gradient.real.dtype == torch.float32 else 1e-9
-        rough = precondition(gradient)
-        whole = left = _inner(gradient, rough)
-        step, rest = torch.zeros_like(gradient), gradient
+        tol, whole = self._tolerance(near.descent, penalties), size(gradient)
+        step, rest, left = torch.zeros_like(gradient), gradient, whole
+        guess = None
         if curved and self._sweeps_serve(penalties[0]):
-            guess = project(compiled.response(misfit, factors, near.descent, penalties, self._sides(gradient), rough))
+            guess = compiled.response(
+                misfit, factors, near.descent, penalties, self._sides(gradient), by_rows(gradient)
+            )
+        elif curved and not self.symmetric and misfit.affords_row_matrices(self.problem.rank):
+            assert isinstance(misfit, SampledMisfit)
+            matrices = misfit.row_sums(1, outer(factors[0].mT.contiguous().mT)) + penalties[1].matrices
+            guess = eliminated(misfit, factors, matrices, inverses, self._sides(gradient), tol / 2)
+        if guess is not None:
+            guess = project(guess)
             missed = gradient - hessian(guess)
             helps = (left := size(missed)) < whole
             step, rest, left = choose(helps[:, 0, 0], (guess, missed, left), (step, rest, whole))
-            if (left <= tol**2 * whole).all():
-                return step, torch.ones_like(helps[:, 0, 0])
+            done = left <= tol**2 * whole
+            if done.all():
+                return step, done[:, 0, 0]
+            rest = rest * ~done
         fall = tol * ratio(whole, left).sqrt()
-        step = step + conjugate_gradient(hessian, rest, precondition, tol=fall, max_steps=_MOST_STEPS)
+        step = step + conjugate_gradient(hessian, rest, lambda x: project(by_rows(x)), tol=fall, max_steps=_MOST_STEPS)
         return step, (size(gradient - hessian(step)) <= tol * whole / 10)[:, 0, 0]
+
+    def _tolerance(self, descent: Factors, penalties: list[Penalty]) -> float | Tensor:
+        """For CG. In double precision it follows the fit's own distance from the minimum, which limits the gradient."""
+        if self.point.real.dtype == torch.float32:
+            return _SINGLE_TOL
+        factors = self.solution.factors
+        slope = torch.cat([descent[side] + penalties[side].descent(factors[side]) for side in (0, 1)], 1)
+        curvature = torch.cat([self._diagonal(side) * factors[side] for side in (0, 1)], 1)
+        return (ratio(_inner(slope, slope), _inner(curvature, curvature)).sqrt() / 10).clamp(*_DOUBLE_TOL)
 
     def _sweeps_serve(self, penalty: Penalty) -> bool:
         """Whether there is a compiled half-step for this problem: it takes one precision for all rows."""
@@ -138,10 +160,10 @@ class FactoredMinimum(Minimum):
         is a Sylvester equation for K, which is diagonal in the eigenvectors of the two Gram matrices.
         """
         left, right = self.solution.factors
-        values, vectors = torch.linalg.eigh(double(torch.stack([gram(left), gram(right).conj()])))
+        values, vectors = eigh(double(torch.stack([gram(left), gram(right).conj()])))
         first, second = vectors.to(left.dtype)
         sums = (values[0, :, :, None] + values[1, :, None, :]).to(left.real.dtype)
-        visible = sums > torch.finfo(sums.dtype).eps * sums[:, -1:, -1:]
+        weights = ratio(torch.ones_like(sums), sums, sums > torch.finfo(sums.dtype).eps * sums[:, -1:, -1:])
         unseen = (torch.cat([self._weight_sums(0), self._weight_sums(1)], 1) == 0) & unpenalised[:, None, None]
         free = self._active()[:, None] & ~unseen
 
@@ -150,9 +172,9 @@ class FactoredMinimum(Minimum):
             if self.symmetric:
                 to_left = (to_left + to_right.conj()) / 2
                 to_right = to_left.conj()
-            along = first.mH @ (left.mH @ to_left - (right.mH @ to_right).mT) @ second
-            change = first @ ratio(along, sums, visible) @ second.mH
-            return torch.cat([to_left - left @ change, to_right + right @ change.mT], 1)
+            along = torch.bmm(left.mH, to_left) - torch.bmm(to_right.mT, right.conj())
+            change = torch.bmm(torch.bmm(first, torch.bmm(torch.bmm(first.mH, along), second) * weights), second.mH)
+            return torch.cat([to_left.baddbmm(left, change, alpha=-1), to_right.baddbmm(right, change.mT)], 1)
 
         return project
 

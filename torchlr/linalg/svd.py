@@ -9,7 +9,7 @@ from torchlr.linalg.passes import FactorPasses
 
 _NOISE_EDGE = 2  # of the dropped diagonal: the holes alone give eigenvalues up to 1 to 3 times its mean
 # At a low rank a row needs few entries, and so the leading eigenvalues stand least clear, while a step costs least.
-_COLUMN_STEPS, _STEPS = 24, (4, 16)
+_COLUMN_STEPS, _STEPS = 16, (4, 16)
 
 
 def truncated_svd(

@@ -45,6 +45,9 @@ class Masked(Sampling):
     def half(self, side: int, fixed: Tensor) -> LinearMap:
         return Operator.half(self, side, fixed)
 
+    def count(self, like: Tensor) -> Tensor:
+        return self.weights.detach().sign().sum(-1, dtype=torch.float64).expand(len(like))
+
     def tally(self, side: int, values: Tensor) -> Tensor:
         return self.table(values.expand(-1, self.m)).sum(2 - side)
 

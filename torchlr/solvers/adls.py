@@ -23,7 +23,7 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.als import UsesCG
 from torchlr.solvers.driver import Control, State, iterate, unknown
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import spectral
+from torchlr.solvers.start import starting_factors
 
 _FIRST_MU = 2.0  # a large mu slows the descent, so it starts here
 _RAISE_BELOW = 0.02  # of the residual: steps this small have nearly minimised the objective at the present mu
@@ -70,7 +70,7 @@ class ADLS(UsesCG):
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         problem = problem.conditioned()
-        factors = spectral(problem) if init is None else init
+        factors = starting_factors(problem, init)
         loss = problem.misfit.loss(factors)
         factors, prior = problem.start_prior(factors, loss, rough=init is None)
         goal = _derived_mu(problem, factors) if self.mu is None else torch.full_like(problem.gain, self.mu)

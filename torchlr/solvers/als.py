@@ -1,6 +1,5 @@
 """Alternating least squares, plain and lift-and-project (the paper's section II)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -11,8 +10,9 @@ from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
+from torchlr.solvers.relaxation import best_relaxation as best_relaxation
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import spectral
+from torchlr.solvers.start import starting_factors
 
 MAX_ITER = 500
 
@@ -62,7 +62,7 @@ class ALS(UsesCG):
         return iterate(self.step, problem, self.start(problem, init), control.for_model(problem.model), MAX_ITER)[0]
 
     def start(self, problem: Problem, init: Factors | None) -> SweepState:
-        factors = spectral(problem) if init is None else init
+        factors = starting_factors(problem, init)
         loss = problem.misfit.loss(factors)
         factors, prior = problem.start_prior(factors, loss, rough=init is None)
         sizes = column_power(factors[0]), column_power(factors[1])
@@ -102,17 +102,6 @@ class ALS(UsesCG):
         return SweepState(
             left=factors[0], right=factors[1], loss=loss, change=change, prior=prior, sizes=sizes, moved=moved
         )
-
-
-def best_relaxation(degrees_of_freedom: Sequence[Tensor | int], count: Tensor) -> Tensor:
-    """Young's optimal factor for two blocks, whose coupling is that of two random subspaces of the measurements.
-
-    With a share q of the measurements spent on each factor, it cuts the error by q / (1 - q) a sweep, not 4q (1 - q).
-    The share is raised for the rows with the fewest measurements, which converge last.
-    """
-    first, second = ((1.3 * free / count.clamp(min=1)).clamp(max=0.4) for free in degrees_of_freedom)
-    coupling = (first * (1 - second)).sqrt() + (second * (1 - first)).sqrt()
-    return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
 
 
 def _movement(old: SweepState, steps: Factors) -> Tensor:

@@ -116,7 +116,7 @@ class Batch(Protocol):
 
     def relative(self, loss: Tensor) -> Tensor: ...
     def select(self, index: Tensor) -> Self: ...
-    def reweighted(self, factors: Factors) -> Self: ...
+    def reweighted(self, factors: Factors, prior: PriorState | None) -> Self: ...
 
 
 S = TypeVar("S", bound=State)
@@ -177,7 +177,7 @@ def iterate(
         )
 
     for _ in range(0 if control.monitor.stopped else max_iter):
-        problem = problem.reweighted(run.state.factors)
+        problem = problem.reweighted(run.state.factors, run.state.prior)
         run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]
         run = control.monitor.agreed(run)
         history.append(run.residual if index is None else (history[-1].index_copy(0, index, run.residual)))

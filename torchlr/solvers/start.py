@@ -5,49 +5,77 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlr.backends.misfit import Accuracy
+from torchlr.backends.misfit import ROUGH
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import per_problem
 from torchlr.linalg.cg import conjugate_gradient
-from torchlr.linalg.factors import Factors, column_power, negligible, power, ratio, safe_sqrt, with_side
+from torchlr.linalg.factors import Factors, balance, column_power, negligible, power, ratio, safe_sqrt, with_side
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
+from torchlr.solvers.relaxation import best_relaxation
 
 _FALLING_RIDGES = 0.3, 0.1  # of the largest singular value that the holes alone would give the data
+_BARE_SWEEPS = 4  # on a small problem most of a sweep's cost is its bookkeeping, and the first few need none
 
 
 def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors:
     """`factors` with more columns: the residual's leading right singular vectors, and left ones fitted to them."""
-    misfit, (n1, n2) = problem.misfit, problem.shape
     width = 0 if factors is None else factors[0].shape[-1]
-    right = misfit.directions(factors, columns, problem.seed + width) * n2**0.5
+    return _with_directions(problem, factors, problem.misfit.directions(factors, columns, problem.seed + width))
+
+
+def _with_directions(problem: Problem, factors: Factors | None, directions: Tensor) -> Factors:
+    """`factors` with the orthonormal `directions` as further right columns, and the left factor refitted."""
+    (n1, n2), columns = problem.shape, directions.shape[-1]
+    right = directions * n2**0.5
     left = right.new_zeros(len(right), n1, columns)
-    if factors is not None:
-        left, right = torch.cat([factors[0], left], -1), torch.cat([factors[1], right], -1)
     # As if half of the residual were noise: a row with few measurements then stays near where it was.
+    if factors is None:
+        return problem.misfit.ridge_fit(0, (left, right), left.real.new_full((len(left), 1, 1), columns / 2)), right
+    left, right = torch.cat([factors[0], left], -1), torch.cat([factors[1], right], -1)
     weight = power(right).mean(1, keepdim=True) * (columns / 2)
-    linear = left[:, :1] if factors is None else weight * left
-    return misfit.solve(0, (left, right), Penalty(precision=weight, linear=linear), Accuracy(0.1, 3))[0], right
+    return problem.misfit.solve(0, (left, right), Penalty(precision=weight, linear=weight * left), ROUGH)[0], right
 
 
-def annealed(problem: Problem, factors: Factors, ridges: Sequence[float] = _FALLING_RIDGES) -> Factors:
-    """The factors after a sweep at each of these ridges, or at the problem's own where that is stronger.
+def from_entries(problem: Problem, spare: int, ridges: Sequence[float]) -> Factors:
+    """A start for sampled entries: sweeps at falling `ridges` with `spare` more columns, which are then dropped.
 
     A weak ridge lets a row with few entries fit the start's mistakes by growing huge, and it seldom comes back.
+    And in a wrong minimum two parts of the matrix disagree on the basis: a spare column lets one turn to the other.
     """
-    misfit = problem.misfit
+    misfit, rank = problem.misfit, problem.rank
+    first = extended(problem, None, min(rank + spare, *problem.shape))
     rows, cols = misfit.measured_rows
     edge = safe_sqrt(ratio(misfit.total_power, (rows * cols).sqrt())).to(problem.scale.dtype)
-    sizes = [column_power(factor)[:, None] + negligible(edge) for factor in factors]
-    stretch = (sizes[1] / sizes[0]) ** 0.25  # the ridge is meant for factors of equal norms
+    right = balance(_swept(problem, first, [share * edge for share in ridges]))[0][1][..., :rank]
+    # The ridges shrink weak columns, perhaps to nothing, so only the directions are kept.
+    right = torch.where(column_power(right)[:, None] > negligible(edge), right, first[1][..., :rank])
+    return _with_directions(problem, None, ratio(right, safe_sqrt(column_power(right))[:, None]))
+
+
+def _swept(problem: Problem, factors: Factors, ridges: Sequence[Tensor], relaxation: Tensor | None = None) -> Factors:
+    """The factors after a bare sweep at each of these `ridges` (B,), with no balancing and no stopping test."""
+    sizes = [column_power(factor)[:, None] + negligible(problem.scale) for factor in factors]
+    stretch = (sizes[1] / sizes[0]) ** 0.25  # a ridge is meant for factors of equal norms
     factors = factors[0] * stretch, factors[1] / stretch
-    zero = factors[0].new_zeros(len(edge), 1, factors[0].shape[-1])
-    for share in ridges:
-        ridge = share * edge if problem.ridge is None else torch.maximum(share * edge, problem.ridge)
-        penalty = Penalty(precision=ridge[:, None, None].expand(zero.shape), linear=zero)
+    reach = None if relaxation is None else relaxation[:, None, None].to(factors[0].dtype)
+    for ridge in ridges:
         for side in (1, 0):
-            factors = with_side(factors, side, misfit.solve(side, factors, penalty, Accuracy(0.1, 3))[0])
+            new = problem.misfit.ridge_fit(side, factors, ridge.view(-1, 1, 1))
+            factors = with_side(factors, side, new if reach is None else torch.lerp(factors[side], new, reach))
     return factors
+
+
+def _sampled_start(problem: Problem) -> Factors:
+    misfit, rank = problem.misfit, problem.rank
+    if problem.structure is not None or not misfit.affords_row_matrices(rank + 1):
+        return extended(problem, None, rank)
+    # At rank 1 the rows may have too few entries to feed a second column.
+    factors = from_entries(problem, int(rank > 1), _FALLING_RIDGES)
+    if problem.ridge is None:
+        return factors
+    relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
+    return _swept(problem, factors, [problem.ridge] * _BARE_SWEEPS, relaxation)
 
 
 def least_squares_parameters(problem: Problem) -> Tensor:
@@ -73,15 +101,23 @@ def rescaled(problem: Problem, factors: Factors) -> Factors:
     return factors[0] * root, factors[1] * root
 
 
+def starting_factors(problem: Problem, init: Factors | None) -> Factors:
+    """The `spectral` start, or `init` without the rows that nothing measures: with no ridge they would never move."""
+    if init is None:
+        return spectral(problem)
+    if problem.structure is not None or problem.ridge is None:
+        return init
+    rows, cols = (sums[..., None] > 0 for sums in problem.misfit.weight_sums)
+    return init[0] * rows, init[1] * cols
+
+
 def spectral(problem: Problem) -> Factors:
     """The truncated SVD of S(h0) for a linear structure, else of A*(y); for sampled entries, a robust form of it."""
     structure = problem.model.linear
     if structure is not None:
         matrix = structure.matrix(least_squares_parameters(problem))
     elif problem.misfit.splits_by_row:
-        factors = extended(problem, None, problem.rank)
-        # A learned prior sets its own strength, and would take the weak columns that a ridge shrinks for noise.
-        return annealed(problem, factors) if problem.structure is None and problem.ridge is not None else factors
+        return _sampled_start(problem)
     else:
         matrix = problem.misfit.residual(None)
     return rescaled(problem, truncated_svd(matrix, problem.shape, problem.rank, problem.y, problem.seed))
