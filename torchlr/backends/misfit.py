@@ -60,10 +60,15 @@ class Misfit:
     def __init__(self, operator: Operator, y: Tensor) -> None:
         self.operator, self.y = operator, y
 
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the shape, dtype, device and graph of y. Unlike y, no back end has to make it on demand."""
+        return self.y
+
     @cached_property
     def count(self) -> Tensor:
         """The number of measurements, (B,)."""
-        return self.operator.count(self.y)
+        return self.operator.count(self.like)
 
     @cached_property
     def total_power(self) -> Tensor:
@@ -94,6 +99,10 @@ class Misfit:
     def rebound(self, operator: Any, y: Tensor) -> Misfit:
         """The misfit of an operator of the same kind, on the same back end."""
         return type(self)(operator, y)
+
+    def divided(self, unit: Tensor) -> Misfit:
+        """The misfit to y / unit, for a `unit` (B,)."""
+        return self.rebound(self.operator, self.y / unit[:, None])
 
     def weighted(self, roots: Tensor) -> Misfit:
         """The misfit with each error multiplied by `roots` (B, m). Zero leaves a measurement out."""

@@ -51,7 +51,7 @@ def choose(mask: Tensor, new: Tree, old: Tree) -> Tree:
     seen = peek(mask)
     if seen is not None and seen.all():
         return new
-    return tree_map(lambda first, second: torch.where(per_problem(mask, first), first, second), new, old)
+    return tree_map(lambda a, b: a if a is b else torch.where(per_problem(mask, a), a, b), new, old)
 
 
 def flatten(tensor: Tensor, batch: tuple[int, ...], dims: int) -> Tensor:

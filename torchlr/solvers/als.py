@@ -1,6 +1,7 @@
 """Alternating least squares, plain and lift-and-project (the paper's section II)."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -51,6 +52,7 @@ class SweepState(State):
 
     sizes: Factors
     moved: Tensor
+    converges_linearly: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,27 +94,12 @@ class ALS(UsesCG):
             new, steps[side] = misfit.passes.relaxed(factors[side], new, relaxation)
             factors = with_side(factors, side, new)
 
-        if structure is None:
-            moved = _movement(state, (steps[0], steps[1]))
-        else:
-            moved = relative_change(state.factors, factors).double()
+        exact = None if structure is None else relative_change(state.factors, factors).double()
         basis, prior = prior.update(misfit, factors, loss)
         factors, sizes = zip(*map(misfit.passes.transformed, factors, basis), strict=True)
-        change = torch.where(_has_growing_column(state.sizes, sizes) & moved.isfinite(), torch.inf, moved)
+        moved, change = misfit.passes.progress(state.sizes, sizes, (steps[0], steps[1]), vanishing(factors))
+        if exact is not None:  # a projection turns the columns, which then do not stay orthogonal
+            moved, change = exact, torch.where(change.isinf(), change, exact)
         return SweepState(
             left=factors[0], right=factors[1], loss=loss, change=change, prior=prior, sizes=sizes, moved=moved
         )
-
-
-def _movement(old: SweepState, steps: Factors) -> Tensor:
-    """The relative change of X, from the `column_power` of each factor's step, as the columns are orthogonal."""
-    size = (old.sizes[0] * old.sizes[1]).sum(-1) + vanishing(old.factors)
-    moved = (steps[0] * old.sizes[1] + steps[1] * old.sizes[0]).sum(-1)
-    return (moved / torch.maximum(size, moved)).sqrt().double()
-
-
-def _has_growing_column(old: Factors, new: Factors) -> Tensor:
-    """Whether a column is still growing from almost nothing: it moves X by almost nothing, for now."""
-    before, after = ((sizes[0] * sizes[1]).sort(-1).values for sizes in (old, new))
-    visible = after > (1e3 * torch.finfo(after.dtype).eps) ** 2 * after[:, -1:]
-    return (visible & (after > 2 * before)).any(-1)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol, Self, TypeVar
+from typing import ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
 _RESIDUAL_TOL, _LEARNED_RESIDUAL_TOL = 1e-4, 1e-3  # of the residual: such steps are lost in the estimate's own error
+# While the steps halve, all that is left of them is less than the last. Single precision asks for no more than that.
+_SINGLE_RESIDUAL_TOL = 1e-3
 _PRECISION_FLOOR = {torch.float32: 2e-6, torch.float64: 1e-11}  # changes that rounding lets a sweep get below
 
 
@@ -36,6 +38,8 @@ class State:
     loss: Tensor
     change: Tensor
     prior: PriorState | None
+    converges_linearly: ClassVar[bool] = False
+    """Whether the ratio of two changes foretells the next."""
 
     @property
     def factors(self) -> Factors:
@@ -150,7 +154,7 @@ def iterate(
     max_iter = max_iter if control.max_iter is None else control.max_iter
     zeros = torch.zeros_like(state.loss, dtype=torch.int64)
     budget = max_iter - (zeros if control.spent is None else control.spent)
-    run = whole = _Run(
+    run = _Run(
         state=state,
         status=zeros + int(Status.MAX_ITER),
         iterations=zeros,
@@ -158,12 +162,14 @@ def iterate(
         active=budget > 0,
         residual=problem.relative(state.loss),
     )
+    del state  # the start's factors may be large
+    whole: _Run | None = None
     index: Tensor | None = None
     history: list[Tensor] = []
     watch = Watch()
 
     def gathered() -> _Run:
-        return run if index is None else merge(whole, index, run)
+        return run if whole is None or index is None else merge(whole, index, run)
 
     def solution(final: _Run) -> Solution:
         past = torch.stack(history, -1) if history else final.residual.new_zeros(len(final.residual), 0)
@@ -199,20 +205,22 @@ def iterate(
 
 def _advance(run: _Run, new: State, problem: Batch, control: Control, give_up: Callable | None) -> _Run:
     """Accept the step of each active problem unless it broke down, and decide who goes on."""
-    finite = new.loss.isfinite() & ~new.change.isnan()
-    accepted = run.active & finite
-    residual = problem.relative(new.loss.detach())
-    converged = torch.zeros_like(accepted)
+    loss = new.loss.detach()
+    accepted = run.active & (loss < torch.inf) & (new.change == new.change)  # neither is NaN
+    residual = torch.where(accepted, problem.relative(loss), run.residual)
+    status = run.status.masked_fill(run.active ^ accepted, int(Status.DIVERGED))
+    iterations = run.iterations + accepted
+    active = accepted & (iterations < run.budget)
     if control.tol != 0:
         # A change this small that has stopped falling is rounding noise, whatever the tolerance.
         rounding = (new.change <= 1e3 * torch.finfo(new.left.dtype).eps) & (new.change >= run.state.change)
-        converged = accepted & ((new.change <= control.threshold(residual, new.left.dtype)) | rounding)
-    status = torch.where(converged, int(Status.CONVERGED), run.status)
-    status = torch.where(run.active & ~finite, int(Status.DIVERGED), status)
-    iterations = run.iterations + accepted
-    active = accepted & ~converged & (iterations < run.budget)
+        threshold = control.threshold(residual, new.left.dtype)
+        if control.tol is None and new.converges_linearly and new.left.dtype.to_real() == torch.float32:
+            halved = (2 * new.change <= run.state.change) & (run.iterations > 0)
+            threshold = torch.maximum(threshold, _SINGLE_RESIDUAL_TOL * residual * halved)
+        converged = accepted & ((new.change <= threshold) | rounding)
+        status, active = status.masked_fill(converged, int(Status.CONVERGED)), active & ~converged
     if give_up is not None:
         active = active & ~give_up(new)
-    residual = torch.where(accepted, residual, run.residual)
     state = choose(accepted, new, run.state)
     return replace(run, state=state, status=status, iterations=iterations, active=active, residual=residual)
