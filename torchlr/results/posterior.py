@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlr.model.poles import PoleEstimate
 from torchlr.model.priors import NewRowPrior
+from torchlr.series.residual.record import Record
 
 _PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "new_rows": (NewRowPrior, {"precision": "prior_shift", "mean_covariance": "prior_blur", "linear": "prior_pull"}),
@@ -24,6 +25,7 @@ class Posterior:
         weighted: (B,) whether the caller stated the noise, so that `Result.noise` is relative to that.
         new_rows: for `fold_in`, in the caller's units.
         poles: for `modes` and `forecast`.
+        record: the samples that `recover_signal` was given, and the models of their residual.
         window: (B, d) that of a Hankel matrix with channels or several dimensions.
         sketch, settings: what ties a checkpoint to its data, and to the settings that change the answer.
     """
@@ -33,6 +35,7 @@ class Posterior:
     weighted: Tensor | None = None
     new_rows: NewRowPrior | None = None
     poles: PoleEstimate | None = None
+    record: Record | None = None
     window: Tensor | None = None
     sketch: Tensor | None = None
     settings: Tensor | None = None
@@ -40,6 +43,8 @@ class Posterior:
     def arrays(self) -> dict[str, Tensor]:
         """The tensors, by their saved names."""
         arrays = dict(vars(self))
+        if (record := arrays.pop("record")) is not None:
+            arrays |= record.arrays()
         for name, (_, keys) in _PARTS.items():
             if (part := arrays.pop(name)) is not None:
                 arrays |= {keys.get(field.name, field.name): getattr(part, field.name) for field in fields(part)}
@@ -53,4 +58,4 @@ class Posterior:
             found = {field.name: arrays.get(keys.get(field.name, field.name)) for field in fields(kind)}
             whole = all(found[field.name] is not None or field.default is None for field in fields(kind))
             members[name] = kind(**found) if whole else None
-        return cls(**members)
+        return cls(**members | {"record": Record.of_arrays(arrays)})

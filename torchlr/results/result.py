@@ -26,8 +26,8 @@ from torchlr.model.priors import Ridge
 from torchlr.operators.observations import observed_matrix
 from torchlr.results.diagnosis import coverage, status_of, warn_of
 from torchlr.results.posterior import Posterior
-from torchlr.series.forecast import forecast
-from torchlr.series.modes import Modes, SeriesFit, modes
+from torchlr.results.series import SeriesResult
+from torchlr.series.modes import Modes, SeriesFit
 from torchlr.solvers.fold_in import fold_in
 
 
@@ -165,19 +165,48 @@ class Result:
 
     def modes(self, interval: float | Sequence[float] = 1.0) -> Modes:
         """The damped sinusoids of a Hankel or Toeplitz fit, for samples that are `interval` apart."""
-        return modes(self._series("modes()"), interval)
+        return self._series("modes()").modes(interval)
 
     def forecast(self, steps: int) -> Tensor:
-        """The next `steps` samples of `signal`, (..., steps)."""
-        return forecast(self._series("forecast()"), steps)
+        """Predict the samples that follow a series, from its modes, its trend and what its residual remembers.
 
-    def _series(self, caller: str) -> SeriesFit:
+        Where the residual is white, this continues `signal`.
+
+        Args:
+            steps: how many samples.
+
+        Returns:
+            A tensor (..., steps), or (..., C, steps) with channels. It has a gradient if the series had one.
+
+        Warns:
+            RecoveryWarning: the forecast follows a mode that grows.
+
+        Example:
+            >>> fit = torchlr.recover_signal(100 - 2 * torch.arange(20.0, dtype=torch.float64))
+            >>> fit.forecast(3).round().tolist()
+            [60.0, 58.0, 56.0]
+        """
+        return self._series("forecast()").forecast(steps)
+
+    def forecast_interval(self, steps: int, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The interval about `forecast(steps)`, which allows for the noise and for the errors of the fit.
+
+        Args:
+            steps: how many samples.
+            level: the probability that it holds any one of them.
+
+        Returns:
+            (low, high), shaped like the forecast. Complex ones bound the real and the imaginary part, each by itself.
+        """
+        return self._series("forecast_interval()").forecast_interval(steps, level)
+
+    def _series(self, caller: str) -> SeriesResult:
         if self.structure not in ("hankel", "toeplitz") or self.signal is None:
             raise ValueError(
                 f"{caller} needs a Hankel or Toeplitz fit, but this one has structure={self.structure!r}; "
                 'use recover_signal, or structure="hankel"'
             )
-        return SeriesFit(
+        fit = SeriesFit(
             signals=self.signal.reshape(-1, *self.signal.shape[self.status.ndim :]),
             window=None if self._posterior.window is None else tuple(self._posterior.window[0].tolist()),
             ranks=self.rank.flatten(),
@@ -187,6 +216,7 @@ class Result:
             estimate=self._posterior.poles,
             scale=self._posterior.scale,
         )
+        return SeriesResult(fit=fit, posterior=self._posterior, noise=self.noise)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one file, atomically (docs/format.md)."""
