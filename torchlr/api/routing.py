@@ -16,6 +16,7 @@ from torchlr.solvers.auto import SweepsThenADLS, SweepsThenNewton
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.rank import search_by_newton, search_by_sweeps
+from torchlr.solvers.restart import Restarting
 from torchlr.solvers.solution import Solution
 
 METHODS: dict[str, Method | None] = {
@@ -62,7 +63,9 @@ _POLES = Route(
     auto=PoleFit(checked=True), newton=PoleFit(checked=False), rank_search=search_by_poles, minimum=SequenceMinimum
 )
 ROUTES = {
-    "none": Route(auto=SweepsThenNewton(), minimum=FactoredMinimum, any_method_minimises=True, unrolled=ALS()),
+    "none": Route(
+        auto=Restarting(SweepsThenNewton()), minimum=FactoredMinimum, any_method_minimises=True, unrolled=ALS()
+    ),
     "psd": Route(auto=GaussNewton(), rank_search=search_by_newton, minimum=FactoredMinimum),
     "linear": Route(auto=ADLS(), newton=_NOT_YOUR_OWN),
     "projection": Route(auto=SweepsThenADLS(), newton=_NOT_YOUR_OWN),

@@ -10,9 +10,11 @@ from torchlr.backends.misfit import Misfit
 from torchlr.core.status import Cause, Status, warn
 from torchlr.model.problem import Problem
 from torchlr.series.channels import channel_counts, channel_of
+from torchlr.solvers.restart import row_excess
 from torchlr.solvers.solution import Solution
 
 SIDES = "row", "column"
+_RUNAWAY = 2  # a row's root mean square over the largest value measured; a sound row seldom reaches 1
 _LISTED = 5  # indices that a warning names
 _OF_SOLVER: dict[int, tuple[Status, str]] = {
     Status.MAX_ITER: (
@@ -63,6 +65,14 @@ def coverage(
         short = renumber(side, (counts > 0) & (counts < rank[:, None]) & unpenalised[:, None])
         words = "is underdetermined in {}, with fewer entries than the rank; lower the rank or add a ridge"
         yield _of_mask(Status.UNDERDETERMINED, short, SIDES[side], words)
+
+
+def _runaways(problem: Problem, solution: Solution, renumber: Renumber) -> Iterator[Finding]:
+    """The rows that noise has driven far beyond the data, as their entries hardly fix them."""
+    noisy = ~problem.is_exact(solution.history[:, -1:]).all(-1, keepdim=True)
+    words = "is underdetermined in {}, whose values have run far beyond all the data; add a ridge or lower the rank"
+    for side, excess in enumerate(row_excess(problem, solution.factors)):
+        yield _of_mask(Status.UNDERDETERMINED, renumber(side, noisy & (excess > _RUNAWAY)), SIDES[side], words)
 
 
 @torch.no_grad()
@@ -121,6 +131,8 @@ def diagnose(problem: Problem, solution: Solution, renumber: Renumber) -> list[F
     if structure is None:
         unpenalised = torch.zeros_like(too_few) if problem.ridge is None else problem.ridge == 0
         findings += [finding for side in (0, 1) for finding in coverage(misfit, side, rank, unpenalised, renumber)]
+        if misfit.splits_by_row and problem.ridge is not None:
+            findings += _runaways(problem, solution, renumber)
     elif problem.model.symmetric:
         unobserved = ~renumber(0, misfit.weight_sums[0] + misfit.weight_sums[1] > 0)
         words = "has unobserved rows: no measurement falls on {} or their columns, so those values are a guess"

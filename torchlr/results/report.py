@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchlr.gradients.basis import balanced
 from torchlr.linalg.batches import tree_map
-from torchlr.linalg.factors import Factors, balance, power, ratio, safe_sqrt
+from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
 from torchlr.model.priors import NewRowPrior
 from torchlr.model.problem import Problem
 from torchlr.results.posterior import Posterior
@@ -53,7 +54,7 @@ def report(
     # own. Only a learned prior keeps the basis that it chose, as `fold_in` needs them in that.
     rebased = final and (structure is not None or solution.prior is None or solution.prior.deviation is None)
     if rebased:
-        factors = balance(factors)[0]
+        factors = balanced(factors)
     turns = _phases(factors[0])
     within = torch.arange(factors[0].shape[-1], device=loss.device) < solution.ranks[:, None, None]
     scale = problem.scale[:, None, None]
@@ -101,5 +102,6 @@ def report(
 def _phases(left: Tensor) -> Factors:
     """For each side, the (B, 1, r) phases that make the largest entry of each left column positive and keep X."""
     largest = left.gather(1, power(left.detach()).argmax(1, keepdim=True))
+    largest = largest if largest.is_complex() else largest.detach()  # a sign has no derivative
     phase = torch.where(largest == 0, 1, largest).sgn()
     return phase.conj(), phase
