@@ -58,7 +58,7 @@ class SampledMisfit(Misfit):
 
     def rebound(self, operator: Sampling, y: Tensor) -> Misfit:
         other = type(self)(operator, y, self.size)
-        if operator.rows is self.operator.rows and operator.cols is self.operator.cols and len(y) == len(self.y):
+        if operator.rows is self.operator.rows and operator.cols is self.operator.cols and len(y) == len(self.like):
             other._orders = self._orders  # new weights or values need no new sort
         return other
 
@@ -66,7 +66,7 @@ class SampledMisfit(Misfit):
         """`arrange(sort(rows, cols, shape), y, weights)` with `side` as the rows. Both are computed once."""
         key, operator = (side, sort), self.operator
         if key not in self._orders:
-            rows, cols = (operator.index(s).expand(len(self.y), -1) for s in (side, 1 - side))
+            rows, cols = (operator.index(s).expand(len(self.like), -1) for s in (side, 1 - side))
             self._orders[key] = sort(rows, cols, (operator.shape[side], operator.shape[1 - side]))
         if key not in self._sorted:
             self._sorted[key] = arrange(self._orders[key], self.y, operator.weights)
@@ -75,7 +75,8 @@ class SampledMisfit(Misfit):
     def affords_row_matrices(self, rank: int) -> bool:
         """Whether an r x r matrix for each row is cheap, in time (rank^2 an entry) and in memory."""
         entries, rows = self.size
-        return (entries + rows * rank) * rank**2 <= _MOST_OPERATIONS and len(self.y) * rows * rank**2 <= _MOST_ELEMENTS
+        operations, elements = (entries + rows * rank) * rank**2, len(self.like) * rows * rank**2
+        return operations <= _MOST_OPERATIONS and elements <= _MOST_ELEMENTS
 
     def squared_errors(self, factors: Factors) -> Factors:
         """For each side, (B, n): each row's share of the loss."""
@@ -125,8 +126,8 @@ class SampledMisfit(Misfit):
         """The squared weight on each entry of X, (B, n1, n2)."""
         operator, (n1, n2) = self.operator, self.operator.shape
         places = (operator.rows.long() * n2 + operator.cols).expand_as(self.y)
-        sums = self._squared_weights.new_zeros(len(self.y), n1 * n2).scatter_add(1, places, self._squared_weights)
-        return sums.to(self.y.dtype).unflatten(1, (n1, n2))
+        sums = self._squared_weights.new_zeros(len(self.like), n1 * n2).scatter_add(1, places, self._squared_weights)
+        return sums.to(self.like.dtype).unflatten(1, (n1, n2))
 
     def row_sums(self, side: int, moments: Tensor) -> Tensor:
         """For each row of `side`, the weighted sum of `moments` (B, n, ...) over the rows that it meets."""
@@ -134,7 +135,7 @@ class SampledMisfit(Misfit):
         if operator.shape[0] * operator.shape[1] <= 8 * operator.m:  # hardly larger than the indices, and far faster
             sums = (self.weight_matrix.mT if side else self.weight_matrix) @ moments.flatten(2)
         else:
-            sums = operator.pattern(side, len(self.y)).times(self._squared_weights, moments.flatten(2))
+            sums = operator.pattern(side, len(self.like)).times(self._squared_weights, moments.flatten(2))
         return operator.total(sums).unflatten(2, moments.shape[2:])
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
@@ -177,9 +178,9 @@ class SampledMisfit(Misfit):
 
     def directions(self, factors: Factors | None, rank: int, seed: int) -> Tensor:
         loss = self.total_power if factors is None else self.loss(factors)
-        limit = _CLIP * ratio(loss, self.count * (2 if self.y.is_complex() else 1)).sqrt()
+        limit = _CLIP * ratio(loss, self.count * (2 if self.like.is_complex() else 1)).sqrt()
         matrix, squares = self.clipped(factors, limit)
         rows, cols = (ratio(torch.ones_like(w), w + w.mean(1, keepdim=True))[..., None] for w in self.weight_sums)
         diagonals = squares(0, cols), squares(1, rows)
-        first = gaussian((1, cols.shape[1], rank), self.y, seed)
+        first = gaussian((1, cols.shape[1], rank), self.like, seed)
         return nonbacktracking_subspace(matrix, (rows, cols), diagonals, first, self.passes)
