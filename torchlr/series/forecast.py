@@ -77,14 +77,3 @@ def warn_of_growth(future: Tensor, rate: float) -> None:
             f"The fit has a growing mode, which {effect} within these {steps} steps. Unless the signal does grow, "
             "lower the rank or forecast fewer steps."
         )
-
-
-def forecast(fit: SeriesFit, steps: int) -> Tensor:
-    """See `Result.forecast`."""
-    from torchlr.core.checks import as_count
-
-    future = continuation(fit, as_count(steps, "steps", 0))
-    exponents, sizes = last_modes(fit)
-    shares = sizes / fit.signals.detach().abs().amax(-1).reshape(len(sizes), -1, 1)
-    warn_of_growth(future, float(shown_growth(exponents.real[:, None], shares, fit.signals.shape[-1], steps).max()))
-    return future.reshape(*fit.batch, *fit.signals.shape[1:-1], steps)

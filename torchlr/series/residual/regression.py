@@ -16,7 +16,7 @@ from torchlr.series.residual.noise import Smoother
 _RIDGE = 1e-12
 # Where each column keeps this share of its power beside those before it, the far cheaper normal equations will do.
 _SAFE_PIVOT = 1e-7
-_MOST_STEPS = 6
+_MOST_STEPS = 8
 # Gauss-Newton stops when a step would gain less than this share of one sample's variance.
 _NEGLIGIBLE_GAIN = 0.1
 
@@ -170,12 +170,16 @@ class Regression:
 
     def mode_gains(self) -> np.ndarray:
         """(k,) the rise in deviance if each mode were left out, with the other coefficients fitted again."""
+        return self.smoother.count * np.log1p(self.mode_scores() / self.smoother.count)
+
+    def mode_scores(self) -> np.ndarray:
+        """(k,) each mode's squared amplitude in standard errors."""
         first, second = self.terms.columns()
         a, b, u, v = self.coefficients[first], self.coefficients[second], self._root[first], self._root[second]
         overlap = (u * v).sum(1) / (u * u).sum(1)
         across = np.square(v - overlap[:, None] * u).sum(1)
         rise = a**2 / (u * u).sum(1) + self.terms.oscillating * (b - overlap * a) ** 2 / (across + 1e-300)
-        return self.smoother.count * np.log1p(rise / self.squares)
+        return self.smoother.count * rise / self.squares
 
     def slope_score(self) -> float:
         """The slope's squared size in standard errors."""

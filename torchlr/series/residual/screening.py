@@ -18,6 +18,8 @@ _EXACT_SHARE, _EXACT_ROUNDING = 1e-8, 16
 _TESTED_LAGS = 24
 # Beyond BIC's penalty, in deviance. White noise then fails the test in about one series of 100 at 100 samples.
 _WHITENESS_MARGIN = 2.0
+# A mode's score is judged here by itself, so it needs a margin for what the other modes could take over.
+_GROWTH_MARGIN = 4.0
 
 
 class Screening:
@@ -78,9 +80,7 @@ class Screening:
         length, rates = self.errors.shape[-1], exponents.real[:, None]
         held = self.count.new_tensor([[held_back(count) for count in counts] for counts in self.count.tolist()])
         end = ((self.weights > 0).cumsum(-1) < (self.count - held)[..., None]).sum(-1, keepdim=True)
-        earlier = sizes**2 * torch.exp(2 * rates * (end - length + 1)) / -torch.expm1(-2 * rates)
-        gains = earlier * (self.count / length / self.variance)[..., None]
-        # The margin allows for what the other modes could take over.
-        return self.has_residual & ((rates * length > STEEP_GROWTH) & (gains < 4 * CONFIRMATION * rates * length)).any(
-            -1
-        )
+        scores = sizes**2 / -torch.expm1(-2 * rates) * (self.count / length / self.variance)[..., None]
+        support = (scores * torch.exp(2 * rates * (end - length + 1))).minimum(scores / (rates * length))
+        doubtful = (rates * length > STEEP_GROWTH) & (support < _GROWTH_MARGIN * CONFIRMATION)
+        return self.has_residual & doubtful.any(-1)

@@ -26,14 +26,14 @@ SLOW_CYCLES = 2
 """A mode with fewer periods in the record may be no more than a bend in the trend."""
 STEEP_GROWTH = 3.0
 """A mode that changes by more than e^3 over the record is mostly seen at one end."""
-CONFIRMATION = 8.0
-"""Times its growth, the squared height in standard errors that a steep mode must have without the record's end:
-five standard errors for the least steep, and more for a wilder claim."""
+CONFIRMATION = 25.0
+"""The squared height in standard errors that a steeply growing mode must have without the record's end. With the end
+it must have this times its growth: the wilder the claim, the more evidence it takes."""
 
 # Penalties, in deviance. A searched frequency pays for the highest of N noise peaks as well: see `_mode_penalties`.
-_SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 3.0, 6.0, 8.0
+_SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 5.0, 6.0, 8.0
 # Times the square of their number: a few slow modes can follow any wandering.
-_SLOW_PENALTY = 5.0
+_SLOW_PENALTY, _FEW_SLOW_MODES = 5.0, 2
 # A harmonic is up to the 8th multiple of a lasting mode's frequency, within 0.3 periods over the record.
 _HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3
 # Below this squared size in standard errors, a slope may vanish once the noise is fitted without it.
@@ -47,19 +47,19 @@ _OVERSAMPLING = 4
 
 
 def held_back(count: int) -> int:
-    """How many of `count` samples make the record's end: a tenth, but from 3 to 12."""
-    return min(max(count // 10, 3), 12)
+    """How many of `count` samples make the record's end: a tenth, but from 3 to 8."""
+    return min(max(count // 10, 3), 8)
 
 
 def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[float, Regression]]:
     """The likely accounts of `values` (N,), best first, each with its share. `modes` are those of least squares."""
     oscillations = replace(modes.only(modes.cycles > SLOW_CYCLES), slope=True)
-    fit = Regression.of(oscillations, Smoother(random_walk(values.dtype), weights), values)
+    white, walk = (Smoother(noise(values.dtype), weights) for noise in (white_noise, random_walk))
+    fit = Regression.of(oscillations, walk, values)
     if len(oscillations.damped):
         fit = _pruned(_under(fit, _likelihood(fit).rough()))
     accounts = [_under_best_noise(_extended(fit))]
 
-    white = Smoother(white_noise(values.dtype), weights)
     if len(accounts[0].terms.damped):
         fit = Regression.of(oscillations.only(np.arange(0)), white, values)
         accounts.append(_under(fit, _likelihood(fit).best()))
@@ -68,10 +68,13 @@ def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[
     levelled = [_without_slope(fit) for score, fit in scored if score < limit and fit.slope_score() < _DOUBTFUL_SLOPE]
     scored += [(criterion(fit), fit) for fit in levelled]
 
-    if (modes.cycles <= SLOW_CYCLES).any():
-        fit = Regression.of(modes, white, values)
-        fit = _pruned(_under(fit, _likelihood(fit).rough()))
-        if (fit.terms.cycles <= SLOW_CYCLES).any() and criterion(fit) < limit:
+    slow = np.count_nonzero(modes.cycles <= SLOW_CYCLES)
+    starts = [Regression.of(modes, white, values)] if slow else []
+    if slow > _FEW_SLOW_MODES:  # these leave a residual too tame to show which of them only follow its wandering
+        starts.append(_pruned(Regression.of(modes, walk, values)))
+    for start in starts:
+        fit = _pruned(_under(start, _likelihood(start).rough())) if _has_slow_modes(start) else start
+        if _has_slow_modes(fit) and criterion(fit) < limit:
             fit = _under_best_noise(fit)
             scored.append((criterion(fit), fit))
     return _shares(scored)
@@ -95,6 +98,10 @@ def criterion(fit: Regression) -> float:
     penalty += _SLOW_PENALTY * (terms.cycles <= SLOW_CYCLES).sum() ** 2 + noise_penalty(smoother.noise, count)
     # As in the corrected AIC, a parameter costs more as the parameters approach the samples in number.
     return deviance + penalty * (1 + 2 * (fit.parameters + len(smoother.noise.partials)) / count)
+
+
+def _has_slow_modes(fit: Regression) -> bool:
+    return bool((fit.terms.cycles <= SLOW_CYCLES).any())
 
 
 def _likelihood(fit: Regression) -> NoiseLikelihood:
@@ -145,8 +152,7 @@ def unconfirmed(fit: Regression) -> np.ndarray:
     seen = np.flatnonzero(weights)
     weights[seen[-held_back(len(seen)) :]] = 0
     earlier = Regression.of(fit.terms, Smoother(fit.smoother.noise, weights), fit.values)
-    scores = earlier.smoother.count * np.expm1(earlier.mode_gains() / earlier.smoother.count)
-    return steep & (scores < CONFIRMATION * fit.terms.growth)
+    return steep & ((earlier.mode_scores() < CONFIRMATION) | (fit.mode_scores() < CONFIRMATION * fit.terms.growth))
 
 
 def _without_weak_modes(fit: Regression) -> Regression:
@@ -163,7 +169,8 @@ def _without_weak_modes(fit: Regression) -> Regression:
 
 def _pruned(fit: Regression) -> Regression:
     """The fit with its modes refitted, the weak ones dropped, and those made steady that may well be."""
-    fit = _without_weak_modes(fit.refitted())
+    whole = fit.refitted()
+    fit = _without_weak_modes(whole)
     terms = fit.terms
     if terms.damped.any():
         steady = (fit.damping_scores() < _DAMPING_PENALTY) & (np.abs(terms.growth) < STEEP_GROWTH) & (terms.cycles > 0)
@@ -171,7 +178,9 @@ def _pruned(fit: Regression) -> Regression:
         fit = Regression.of(
             replace(terms, exponents=exponents, damped=terms.damped & ~steady), fit.smoother, fit.values
         )
-    return _without_weak_modes(fit.refitted())
+    fit = _without_weak_modes(fit.refitted())
+    # In a tight cluster of poles, such as a polynomial's, each can seem idle and yet be missed.
+    return fit if unconfirmed(whole).any() else min(fit, whole, key=criterion)
 
 
 def _extended(fit: Regression) -> Regression:
@@ -196,4 +205,4 @@ def _extended(fit: Regression) -> Regression:
         if trial.mode_gains()[-1] < _mode_penalties(terms)[-1]:
             break
         fit = trial.refitted()
-    return _without_weak_modes(fit)
+    return fit
