@@ -1,0 +1,54 @@
+"""Medians of the values that are present in each row of a batch: overall, by group and in a running window."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_CONFIDENCE = 3  # standard errors; about one group in 400 then differs from the rest by chance
+
+
+class GroupMedians(NamedTuple):
+    """Each group's median, (B, groups), between distribution-free confidence limits, infinite for a few values."""
+
+    low: Tensor
+    median: Tensor
+    high: Tensor
+
+
+def median(values: Tensor, present: Tensor) -> Tensor:
+    """The lower median along the last dimension, which is kept; zero where no value is present."""
+    return values.masked_fill(~present, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+
+
+def group_medians(values: Tensor, present: Tensor, groups: Tensor, size: int) -> GroupMedians:
+    """The medians of `values` (B, k) by their `groups` (1 or B, k), which are numbered below `size`."""
+    groups = groups.long().expand_as(values).masked_fill(~present, size)
+    counts = groups.new_zeros(len(values), size + 1).scatter_add(1, groups, torch.ones_like(groups))[:, :size]
+    starts = counts.cumsum(1) - counts
+    # One sort orders by group and then by value: the bits of a float, with a negative one's flipped, sort as it does.
+    bits = values.float().view(torch.int32)
+    order = ((groups << 32) + (bits ^ ((bits >> 31) & 0x7FFFFFFF))).argsort(dim=1)
+
+    def ranked(rank: Tensor, otherwise: float) -> Tensor:
+        places = order.gather(1, (starts + rank).clamp(0, values.shape[1] - 1))
+        return torch.where((rank >= 0) & (rank < counts), values.gather(1, places), otherwise)
+
+    lowest = ((counts - 1 - _CONFIDENCE * counts.sqrt()) / 2).round().long()
+    return GroupMedians(
+        low=ranked(lowest, -torch.inf),
+        median=ranked((counts - 1) // 2, 0),
+        high=ranked(torch.where(lowest >= 0, counts - 1 - lowest, -1), torch.inf),
+    )
+
+
+def running_median(values: Tensor, present: Tensor, width: int) -> tuple[Tensor, Tensor]:
+    """The median of the `width` present values nearest to each of (B, m), and their median absolute deviation."""
+    width = min(width, values.shape[1])
+    order = (~present).argsort(dim=1, stable=True)
+    windows, filled = (part.gather(1, order).unfold(1, width, 1) for part in (values, present))
+    centres = median(windows, filled)
+    deviations = median((windows - centres).abs(), filled)
+    last = (present.sum(1, keepdim=True) - width).clamp(min=0)
+    own = torch.minimum((present.cumsum(1) - 1 - width // 2).clamp(min=0), last)
+    return centres[..., 0].gather(1, own), deviations[..., 0].gather(1, own)

@@ -1,0 +1,122 @@
+"""How far a measurement or its error lies from the rest, in standard deviations that outliers do not inflate."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlr.linalg.factors import ratio
+from torchlr.linalg.medians import group_medians, median, running_median
+from torchlr.model.sample import Sample, at
+from torchlr.operators.series import Series
+
+_MEDIAN_SIZE = {False: 0.6745, True: 1.1774}  # of real and of complex Gaussian noise, in deviations of one part
+_TRIM, _TRIMMINGS = 2.7, 3  # a median is inflated by 43% where a quarter are outliers, so it is taken again without
+_MOST_ABOVE_LIMIT = 3  # a group's median counts up to this many times its lower limit: it may be an outlier itself
+_MOST_OUTLIERS = 0.3  # if fewer values than this share differ from their median, they may all be outliers
+_WINDOW = 21  # samples; where a quarter are outliers, they are the majority in one window of 150
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scale:
+    """The standard deviation of each measurement: `overall` (B, 1), times a factor (B, groups) for each grouping."""
+
+    sample: Sample
+    overall: Tensor
+    factors: list[Tensor]
+
+    @classmethod
+    def of(cls, sample: Sample, sizes: Tensor, floor: Tensor, informative: Tensor | None = None) -> "Scale":
+        """The scale of the sampled moduli `sizes` (B, k), at least `floor` (B, 1).
+
+        Only the `informative` ones count, unless they are few. A group has a factor other than one only where its
+        members leave no doubt of that.
+        """
+        unit, factors = _MEDIAN_SIZE[sample.misfit.y.is_complex()], []
+        counted, even = sample.present, sample.even
+        if informative is not None:
+            counted = counted & informative
+            even = even & (informative | (counted.sum(1) < _MOST_OUTLIERS * sample.present.sum(1))[:, None])
+        for groups in sample.groupings:
+            typical = torch.maximum(median(sizes, even), unit * floor)
+            low, middle, high = group_medians(sizes / typical, counted, groups.sampled, groups.size)
+            larger, smaller = middle.minimum(_MOST_ABOVE_LIMIT * low), high.maximum(unit * floor / typical)
+            factors.append(torch.where(low > 1, larger, smaller.clamp(max=1)))
+            sizes = sizes / at(factors[-1], groups.sampled)
+        return cls(sample=sample, overall=overall_scale(sample, sizes, even).maximum(floor), factors=factors)
+
+    def of_each(self) -> Tensor:
+        """The deviation of every measurement, (B, 1 or m)."""
+        scale = self.overall
+        for factor, groups in zip(self.factors, self.sample.groupings, strict=True):
+            if (factor != 1).any():
+                scale = at(factor, groups.index).mul_(scale)
+        return scale
+
+
+def overall_scale(sample: Sample, sizes: Tensor, counted: Tensor) -> Tensor:
+    """(B, 1): the deviation of the Gaussian noise that has the same median as the `counted` moduli `sizes` (B, k)."""
+    unit = _MEDIAN_SIZE[sample.misfit.y.is_complex()]
+    scale = median(sizes, counted) / unit
+    for _ in range(_TRIMMINGS):
+        scale = median(sizes, counted & (sizes <= _TRIM * scale)) / unit
+    return scale
+
+
+def resolution(sample: Sample, kept: Tensor) -> Tensor:
+    """(B, 1): the error that rounding and a solver's tolerance leave in a fit of the measurements `kept` (B, m)."""
+    kept, precision = sample.even & sample.of(kept), torch.finfo(sample.misfit.y.dtype)
+    y, count = sample.of(sample.misfit.y) * kept, kept.sum(1, keepdim=True).clamp(min=1)
+    centred = (y - y.sum(1, keepdim=True) / count) * kept
+    size, spread = (part.abs().sum(1, keepdim=True) / count for part in (y, centred))
+    return (precision.eps**0.5 * spread + 10 * precision.eps * size).clamp(min=precision.tiny)
+
+
+def marginal_sizes(sample: Sample) -> tuple[Tensor, Tensor]:
+    """How many deviations each measurement lies from those like it, with no fit, (B, m); and those, (B, 1 or m).
+
+    An entry is compared with the medians of its row and column, and a sample of a series with its neighbours.
+    """
+    misfit, weights, precision = sample.misfit, sample.weights, torch.finfo(sample.misfit.y.dtype)
+    values = misfit.y if weights is None else ratio(misfit.y, weights)
+    parts = (values.real, values.imag) if values.is_complex() else (values,)
+    local = None
+    if isinstance(misfit.operator, Series):
+        centres, deviations = zip(*(running_median(part, _measured(sample), _WINDOW) for part in parts), strict=True)
+        local = torch.stack(deviations).amax(0) / _MEDIAN_SIZE[False]
+    else:
+        centres = tuple(_centres(sample, part) for part in parts)
+    sizes = (values - (torch.complex(*centres) if values.is_complex() else centres[0])).abs()
+    sampled = sample.of(sizes)
+    floor = (10 * precision.eps * median(sample.of(values).abs(), sample.even)).clamp(min=precision.tiny)
+    # Ties, as in a column that is mostly zero, say nothing of how far its other values may stray.
+    scale = Scale.of(sample, sampled, floor, informative=sampled > 0).of_each()
+    scale = scale if local is None else torch.maximum(scale, local)
+    sizes = sizes.div_(scale)
+    return (sizes, scale) if weights is None else (sizes.masked_fill_(weights == 0, 0), scale * weights)
+
+
+def running_scale(sample: Sample, sizes: Tensor) -> Tensor:
+    """(B, m): the deviation that the moduli `sizes` (B, m) of a series show near each sample."""
+    return running_median(sizes, _measured(sample), _WINDOW)[0] / _MEDIAN_SIZE[sample.misfit.y.is_complex()]
+
+
+def _measured(sample: Sample) -> Tensor:
+    y = sample.misfit.y
+    return torch.ones_like(y, dtype=torch.bool) if sample.weights is None else (sample.weights > 0).expand_as(y)
+
+
+def _centres(sample: Sample, values: Tensor) -> Tensor:
+    """The overall median, plus that of each group which clearly has its own: one pass of Tukey's median polish."""
+    sampled = sample.of(values)
+    centres = median(sampled, sample.even)
+    if sample.places:
+        columns, *rows = sample.places
+        low, middle, high = group_medians(sampled, sample.present, columns.sampled, columns.size)
+        if (differs := (low > centres) | (high < centres)).any():
+            centres = at(torch.where(differs, middle, centres), columns.index)
+        for groups in rows:
+            low, middle, high = group_medians(sample.of(values - centres), sample.present, groups.sampled, groups.size)
+            if (shifts := middle * ((low > 0) | (high < 0))).any():
+                centres = centres + at(shifts, groups.index) * (values != centres)  # a tie stays one
+    return centres

@@ -1,0 +1,166 @@
+"""Outliers as the caller sees them: the list of a robust fit, and the check of a least-squares one."""
+
+import torch
+from torch import Tensor
+from torch.linalg import vector_norm
+from torch.nn.functional import pad
+
+from torchlr.backends.misfit import Misfit
+from torchlr.core.status import UNFINISHED, Status
+from torchlr.linalg.batches import select
+from torchlr.linalg.factors import Factors, power, ratio
+from torchlr.model.problem import Problem
+from torchlr.model.sample import Sample, at, layers, places_of
+from torchlr.model.scales import Scale, marginal_sizes, resolution, running_scale
+from torchlr.operators.sampling import Sampling
+from torchlr.operators.series import Series
+from torchlr.operators.whitened import RealParts
+from torchlr.results.diagnosis import Finding, Renumber
+from torchlr.solvers.leverage import leverages, parameters, prediction_variance, shrinkage
+from torchlr.solvers.solution import Solution
+
+# Real tables and counts have longer tails than Gaussian noise: errors of up to 18 deviations, which carry up to a fifth
+# of the loss, and values of up to 20. So an outlier is _GROSS by itself, or _FAR where such errors are half the loss.
+_FAR, _GROSS = 8, 25
+_COMMON = 0.02  # this share of values _FAR from the rest inflates every error, so that none stands out
+_SWALLOWED = 40  # deviations of a value that the fit follows and the other measurements do not predict
+_UNUSUAL, _OWNED = 5, 0.9  # fewer deviations will do if its row and its column each have this leverage in their factor
+_FEWEST_ROWS = 12  # among fewer, that leverage comes by chance
+_FEWEST_SPARE = 10  # measurements beyond the parameters, below which a residual has no scale
+_FINEST = 2e-3  # of the measurements' spread: a smaller scale may be that of the solver's tolerance
+_GAUSSIAN_SHAPE = 1.33  # the root mean square over the mean modulus: 1.25, and a little for uneven leverage
+_UNTIED, _RARE = 0.3, 0.005  # shares of the values that differ from their median: enough to judge by, and hardly any
+_LISTED = 3  # outliers that the warning names
+
+
+def by_measurement(misfit: Misfit, flags: Tensor) -> Tensor:
+    """The `flags` (B, m) of the caller's measurements alone. False pads a problem that has fewer than the others."""
+    if any(isinstance(layer, RealParts) for layer in layers(misfit.operator)):
+        return flags.unflatten(1, (2, -1)).any(1)
+    if (weights := Sample(misfit).weights) is None:
+        return flags
+    filled, index = places_of(weights > 0)
+    return at(flags, index) & filled
+
+
+@torch.no_grad()
+def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Finding:
+    """Whether gross outliers have spoiled a least-squares fit. Most fits are cleared by a few sums."""
+    errors = problem.misfit.error(solution.factors).abs()
+    where, worst = _doubtful(problem, solution.factors, errors), {}
+    if len(index := where.nonzero()[:, 0]):
+        whole = len(index) == len(where)
+        part, fit = (problem, solution) if whole else (problem.select(index), select(solution, index))
+        sizes = _outlying(part, fit, errors if whole else errors[index])
+        where = where.index_copy(0, index, part.operator.total((sizes > 0).sum(1)) > 0)
+        worst = dict(zip(index.tolist(), sizes, strict=True))
+
+    def describe(number: int) -> str:
+        sizes = worst[number]
+        count = int(sizes.count_nonzero())
+        top = sizes.topk(min(count, _LISTED))
+        places = _named(problem, number, top.indices, renumber)
+        listed = ", ".join(
+            f"{place} is {size:,.0f} deviations off" for place, size in zip(places, top.values.tolist(), strict=True)
+        )
+        return (
+            f"has {count:,} gross outlier{'s' * (count != 1)}{' on this process' * problem.operator.is_sharded}, which "
+            f"least squares cannot resist ({listed}{', ...' * (count > _LISTED)}); correct the data, or pass "
+            'loss="robust" to find the outliers and leave them out'
+        )
+
+    return Finding(Status.OUTLIERS, where, describe)
+
+
+def _doubtful(problem: Problem, factors: Factors, errors: Tensor) -> Tensor:
+    """(B,): whether the `errors` (B, m), the measurements or the factors have longer tails than clean ones."""
+    misfit, weights = problem.misfit, Sample(problem.misfit).weights
+    count, total = misfit.count.clamp(min=1), problem.operator.total
+    mean = total(misfit.y.sum(1)) / (count if weights is None else total(weights.sum(1)).clamp(min=1e-30))
+    departures = (misfit.y - mean.to(misfit.y)[:, None] * (1 if weights is None else weights)).abs()
+    sums = total(torch.stack([errors.sum(1), vector_norm(errors, dim=1).square(), departures.sum(1)])) / count
+    size, deviation, spread = sums[0], sums[1].sqrt(), sums[2]
+    peaks = torch.stack([errors.amax(1), departures.amax(1)], 1) if errors.shape[1] else errors.new_zeros(len(count), 2)
+    error, departure = problem.operator.pooled(peaks).unflatten(1, (-1, 2)).amax(1).unbind(1)
+    heavy = deviation > (_GAUSSIAN_SHAPE + 3 / count.sqrt().clamp(min=8)) * size
+    doubtful = (heavy | (error > _FAR * deviation)) & (error > _FAR * _FINEST * spread)
+    doubtful |= departure > _GROSS * spread
+    if problem.structure is None and min(problem.shape) >= _FEWEST_ROWS:
+        left, right = (ratio(squares.amax(1), squares.sum(1)) for squares in map(power, factors))
+        doubtful |= (left * right > _OWNED**4).any(1)
+    return doubtful
+
+
+def _outlying(problem: Problem, fit: Solution, errors: Tensor) -> Tensor:
+    """(B, m): how many deviations each gross outlier lies off, and zero for the other measurements."""
+    sample = Sample(problem.misfit)
+    marginal, spread = marginal_sizes(sample)
+    count, used = problem.misfit.count, parameters(problem, fit)
+    untied = sample.of(marginal) > 0
+    scale = Scale.of(sample, sample.of(errors), resolution(sample, marginal < _FAR), informative=untied).of_each()
+    scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
+    if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
+        scale = torch.maximum(scale, running_scale(sample, errors))
+    sizes = ratio(errors, scale) * (count >= _FEWEST_SPARE + 1.5 * used)[:, None]
+    varied = _varied(sample, untied)
+    sizes, marginal = sizes * varied, marginal * varied
+
+    # An unfinished fit has large errors of its own, so there a measurement must also stand out among the others.
+    sizes = sizes * ((fit.status & UNFINISHED == 0)[:, None] | (marginal > _FAR))
+    far, wild = sizes > _FAR, (marginal > _FAR) & (sizes > 2)
+    squares, total = sizes.double().square(), problem.operator.total
+    dominant = 2 * total((squares * far).sum(1)) > total(squares.sum(1)).maximum(count)
+    common = total(wild.sum(1)) > (_COMMON * count).clamp(min=_FEWEST_SPARE)
+    by_error = (sizes > _GROSS) | (far & dominant[:, None])
+    by_value = (wild & common[:, None]) | _swallowed(problem, fit, sample, marginal)
+    return torch.maximum(sizes * by_error, marginal * by_value)
+
+
+def _varied(sample: Sample, untied: Tensor) -> Tensor:
+    """(B, 1 or m): false in a column or series that mostly holds one value, which says nothing of its other values.
+
+    Where nearly all the data are ties, though, the few others do stand out.
+    """
+    share = ratio((untied & sample.present).sum(1, keepdim=True), sample.present.sum(1, keepdim=True))
+    if not sample.places:
+        return (share >= _UNTIED) | (share < _RARE)
+    columns, votes = sample.places[0], torch.where(untied, 1 - _UNTIED, -_UNTIED) * sample.present
+    tally = votes.new_zeros(len(votes), columns.size).scatter_add(1, columns.sampled.long().expand_as(votes), votes)
+    return at((tally >= -1) | (share < _RARE), columns.index)
+
+
+def _swallowed(problem: Problem, fit: Solution, sample: Sample, marginal: Tensor) -> Tensor:
+    """(B, m): the measurements of unusual `marginal` size that the fit follows though no others bear them out."""
+    if isinstance(problem.operator, Series):  # a mode can die at once, and so fit a first or last sample alone
+        beside = pad(marginal, (1, 1))
+        return marginal > _SWALLOWED * torch.maximum(beside[:, :-2], beside[:, 2:]).clamp(min=1)
+    swallowed = torch.zeros_like(marginal, dtype=torch.bool)
+    if problem.structure is not None or not sample.places:
+        return swallowed
+    unusual = marginal > _UNUSUAL
+    filled, index = places_of(unusual)
+    found = at(marginal, index) * prediction_variance(problem, fit, sample, index).clamp(max=1) > _SWALLOWED
+    if min(problem.shape) >= _FEWEST_ROWS:
+        cols, rows = (
+            at(leverages(factor), at(groups.index, index)) > _OWNED
+            for factor, groups in zip(fit.factors[::-1], sample.places, strict=True)
+        )
+        found |= rows & cols & (4 * fit.ranks <= min(problem.shape))[:, None]
+    return swallowed.masked_scatter(unusual, found[filled])
+
+
+def _named(problem: Problem, number: int, index: Tensor, renumber: Renumber) -> list[str]:
+    """The measurements `index` of one problem, as the caller numbers them."""
+    operator = problem.operator.innermost
+    index = index % operator.m  # past m come the imaginary parts, where X is real
+    if isinstance(operator, Series):
+        positions = operator.positions.expand(len(problem.y), -1)[number, index]
+        places = torch.stack(torch.unravel_index(positions, operator.hankel.signal_shape), 1).tolist()
+        return [f"sample {place[0] if len(place) == 1 else tuple(place)}" for place in places]
+    if not isinstance(operator, Sampling):
+        return [f"measurement {place}" for place in index.tolist()]
+    sides = []
+    for side, n in enumerate(operator.shape):
+        numbers = renumber(side, torch.ones(1, n, dtype=torch.bool, device=index.device))[0].nonzero()[:, 0]
+        sides.append(numbers[operator.index(side).expand(len(problem.y), -1)[number, index].long()].tolist())
+    return [f"entry {place}" for place in zip(*sides, strict=True)]

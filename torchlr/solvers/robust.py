@@ -1,0 +1,281 @@
+"""The robust loss, for any method: find the outliers, so that the method can fit the rest by least squares.
+
+The loss has many minima, and a fit with a column to spare can swallow an outlier whole. So there are three steps:
+
+1. Screen: set aside what lies far from the measurements like it, with no fit.
+2. Descend: reweight smoothly, under a ridge that falls with the residual. An outlier has then lost its weight before
+   a column can afford to fit it.
+3. Settle: fit the caller's model to the measurements within the cutoff, and test them all again, until few change.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchlr.backends.misfit import Misfit
+from torchlr.backends.penalty import Penalty
+from torchlr.linalg.batches import merge, select
+from torchlr.linalg.factors import Factors, balance, column_power, double, power, ratio, squared_norm
+from torchlr.linalg.medians import median
+from torchlr.model.loss import RobustLoss
+from torchlr.model.priors import PriorState, Ridge
+from torchlr.model.problem import Problem
+from torchlr.model.sample import Sample, at, places_of
+from torchlr.model.scales import Scale, marginal_sizes, overall_scale, resolution
+from torchlr.solvers.driver import Control, Method
+from torchlr.solvers.leverage import parameters, prediction_variance, shrinkage
+from torchlr.solvers.solution import Solution
+from torchlr.solvers.start import extended
+
+_SCREEN = 3.5  # deviations; the cutoff until the caller's model has been fitted
+_RIDGE = 0.5  # of the noise's largest singular value, which is about what the smooth weights leave of that
+_DORMANT = 0.05  # of the ridge: the size that a column with nothing to fit keeps, so that it can grow when there is
+_SWEEPS, _STEPS = 2, 30  # between two reweightings; a structure's method takes more, as each call starts it afresh
+_ROUGH = 1e-2  # of the residual: the change at which a fit is good enough to judge the measurements by
+_DESCENTS, _SETTLINGS = 40, 8  # the most rounds; 10 and 2 are usual
+# The descent ends when the residual has stopped falling, no column is growing, and X moves by a share of the residual.
+_FALL, _GROWTH, _MOVE = 0.9, 1.3, 0.1
+_FIRST_WIDTH, _WIDEST = 8, 64  # of the descent, where the rank is not given
+_NEGLIGIBLE = 0.005  # of the residual's energy: what the measurements that change sides may carry at the end
+_LOST = 0.8  # of the usual share of entries kept: a row with fewer may be poorly fitted, or noisier than the rest
+_WIDEST_ERROR = 1.5  # times the measurements' own spread: no prediction is worse
+_LARGEST = 1e12  # times the good measurements; the square of an outlier must be finite
+
+
+class _Threshold(Ridge):
+    """A ridge that fades on strong columns. It holds back those whose singular value is below it, and biases none."""
+
+    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, PriorState]:
+        penalty = super().penalty(misfit, side, fixed)[0]
+        gain = misfit.weight_sums[0].mean(1, keepdim=True) / misfit.operator.shape[1]
+        sizes = ratio(gain * column_power(fixed), self.ridge[:, None])[:, None]  # the factors are balanced
+        return replace(penalty, precision=penalty.precision * sizes / ((1 + sizes) * (_DORMANT + sizes))), self
+
+
+@dataclass(kw_only=True)
+class _Round:
+    """The state between two fits.
+
+    Attributes:
+        factors: the last fit; None before the first, and where each fit chooses its own rank.
+        errors: (B, m) the moduli of its errors.
+        deviation: (B,) their scale, which is at least `resolution` (B,).
+        kept: (B, m) the measurements within the cutoff.
+        spread: (B, 1 or m) the deviation of measurements that are alike, with no fit.
+        watched: (B, m) the entries of the rows and columns that have at some time lost many.
+        done: (B,).
+    """
+
+    factors: Factors | None
+    errors: Tensor
+    deviation: Tensor
+    resolution: Tensor
+    kept: Tensor
+    spread: Tensor
+    watched: Tensor
+    done: Tensor
+
+
+_Step = Callable[[Problem, Sample, _Round], _Round]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutlierSearch:
+    """The search for the outliers of one solve. `method` fits a given rank; `rank_search` chooses one that is not."""
+
+    loss: RobustLoss
+    method: Method
+    rank_search: Callable[[Method, Problem, Factors | None, Control], Solution] | None
+    control: Control
+
+    def run(self, given: Problem, init: Factors | None) -> tuple[Problem, Factors | None, Tensor]:
+        """The problem in units that no outlier sets; a fit, where the rank is given; and the outliers, (B, m)."""
+        with torch.no_grad():
+            sample = Sample(given.misfit)
+            sizes, spread = marginal_sizes(sample)
+            kept = sizes <= _SCREEN
+            unit = _unit(sample, kept)
+        whole = given if (unit == 1).all() else _rescaled(given, unit)
+        with torch.no_grad():
+            problem = whole if whole.model.linear is None else whole.with_model(prior=Ridge(torch.zeros_like(unit)))
+            sample, spread = sample if whole is given else Sample(problem.misfit), spread * unit[:, None]
+            # A signal's large samples hold its modes, and the screen has allowed for them.
+            errors = sizes.mul_(spread) if problem.model.linear is None else sizes.zero_()
+            floor = resolution(sample, kept)
+            state = _Round(
+                factors=None,
+                errors=errors.masked_fill_(~kept, torch.inf),
+                deviation=median(sample.of(spread.expand_as(errors)), sample.even).maximum(floor)[:, 0],
+                resolution=floor[:, 0],
+                kept=kept,
+                spread=spread,
+                watched=torch.zeros_like(kept),
+                done=torch.zeros_like(kept[:, 0]),
+            )
+            if init is not None:
+                state = _after(problem, sample, state, (init[0] * unit[:, None, None], init[1]))
+            state = self._descended(problem, state)
+            state = replace(state, kept=_within_screen(sample, state))
+            state = self._repeated(self._settle, problem, state, _SETTLINGS)
+        return whole, state.factors, ~state.kept
+
+    def _repeated(self, step: _Step, problem: Problem, state: _Round, most: int) -> _Round:
+        """Take steps until each problem is done. Then it drops out, so that none depends on the rest of its batch."""
+        sample, monitor = Sample(problem.misfit), self.control.monitor
+        for taken in range(1, most + 1):
+            state = step(problem, sample, state)
+            going = (~monitor.agreed(state.done)).nonzero()[:, 0]
+            if not len(going) or monitor.stopped:
+                break
+            if len(going) < len(state.done):
+                rest = self._repeated(step, problem.select(going), select(state, going), most - taken)
+                return merge(state, going, rest)
+        return state
+
+    def _descended(self, problem: Problem, state: _Round) -> _Round:
+        if self.rank_search is None:
+            return self._repeated(self._descend, problem, state, _DESCENTS)
+        if problem.model.linear is None:
+            return self._widened(problem, state, min(*problem.shape, _FIRST_WIDTH))
+        fit = self.rank_search(self.method, _weighted(problem, state.kept), None, self.control.inner(_STEPS))
+        state = replace(_after(problem, Sample(problem.misfit), state, fit.factors), factors=None)
+        ranks = fit.ranks.clamp(min=1)
+        for rank in ranks.unique().tolist():
+            index = (ranks == rank).nonzero()[:, 0]
+            start = replace(select(state, index), factors=(fit.left[index, :, :rank], fit.right[index, :, :rank]))
+            end = self._repeated(self._descend, replace(problem.select(index), rank=rank), start, _DESCENTS)
+            state = merge(state, index, end)
+        return state
+
+    def _widened(self, problem: Problem, state: _Round, width: int) -> _Round:
+        """Descend at this width, and go on at twice the width where even the weakest column is more than noise."""
+        factors = state.factors
+        if factors is not None and width > factors[0].shape[-1]:
+            factors = extended(self._smoothly_weighted(problem, state), factors, width - factors[0].shape[-1])
+        problem = replace(problem, rank=width if factors is None else factors[0].shape[-1])
+        state = self._repeated(self._descend, problem, replace(state, factors=factors), _DESCENTS)
+        assert state.factors is not None
+        wider, result = min(*problem.shape, _WIDEST, 2 * problem.rank), replace(state, factors=None)
+        full = _strong_columns(problem, state.factors, state.deviation) == problem.rank
+        full &= (problem.misfit.count > 2 * problem.degrees_of_freedom()) & (wider > problem.rank)
+        index = self.control.monitor.agreed(full).nonzero()[:, 0]
+        if not len(index):
+            return result
+        part = problem if len(index) == len(full) else problem.select(index)
+        return merge(result, index, self._widened(part, select(state, index), wider))
+
+    def _smoothly_weighted(self, problem: Problem, state: _Round) -> Problem:
+        return _weighted(problem, self.loss.smooth_weights(state.errors / state.deviation[:, None]))
+
+    def _descend(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
+        weighted = self._smoothly_weighted(problem, state)
+        if problem.model.linear is None:
+            weighted = weighted.with_model(prior=_Threshold(_RIDGE * _noise_edge(problem) * state.deviation))
+        control = self.control.inner(_STEPS, residual_tol=_ROUGH)
+        if problem.structure is None:
+            control = self.control.inner(_SWEEPS, tol=0)
+        factors = self.method.solve(weighted, state.factors, control).factors
+        new = _after(problem, sample, state, factors)
+        done = (new.deviation > _FALL * state.deviation) & (state.factors is not None)
+        if state.factors is not None and problem.model.linear is None:
+            done &= _distance(state.factors, factors) < _MOVE * new.deviation
+            done &= (balance(factors)[1] <= _GROWTH * balance(state.factors)[1]).all(1)
+        return replace(new, done=done)
+
+    def _settle(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
+        weighted = _weighted(problem, state.kept)
+        control = replace(self.control.inner(1, residual_tol=_ROUGH), max_iter=None)
+        if self.rank_search is None:
+            fit = self.method.solve(weighted, state.factors, control)
+        else:
+            fit = self.rank_search(self.method, weighted, None, control)
+        if sample.stride > 1:  # a sample is too thin to show the scale of each row
+            state = replace(state, watched=state.watched | _in_rows_that_lost(problem, weighted, sample))
+            sample = replace(sample, extra=state.watched)
+        errors = problem.misfit.error(fit.factors).abs()
+        deviations = Scale.of(sample, sample.of(errors), state.resolution[:, None]).of_each()
+
+        # A residual is smaller than the noise, and its scale is uncertain. A prediction's error is larger.
+        count = weighted.misfit.count
+        deviations = deviations * shrinkage(count, parameters(weighted, fit)).to(errors)[:, None]
+        sizes = errors.div_(deviations)
+        filled, index = places_of(~state.kept)
+        widest = _WIDEST_ERROR * at(state.spread.expand_as(sizes), index) / at(deviations.expand_as(sizes), index)
+        growth = (1 + prediction_variance(weighted, fit, sample, index)).sqrt().minimum(widest).clamp(min=1)
+        sizes[~state.kept] = (at(sizes, index) / growth)[filled]
+
+        cutoff = self.loss.cutoff(sample.of(sizes), sample.even, problem.y.is_complex())
+        kept = sizes <= cutoff
+        owner, index = (kept != state.kept).nonzero(as_tuple=True)
+        energy = torch.where(kept[owner, index], 1, sizes[owner, index].square())
+        changed = problem.operator.total(torch.zeros_like(count).index_add(0, owner, energy.double()))
+        factors = fit.factors if self.rank_search is None else None
+        return replace(state, factors=factors, kept=kept, done=changed <= _NEGLIGIBLE * count)
+
+
+def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) -> _Round:
+    """The state with these factors and their errors."""
+    errors = problem.misfit.error(factors).abs()
+    deviation = overall_scale(sample, sample.of(errors), sample.even)[:, 0]
+    ranks = factors[0].shape[-1] if problem.model.linear is not None else _strong_columns(problem, factors, deviation)
+    deviation = deviation * shrinkage(problem.misfit.count, problem.degrees_of_freedom(ranks)).to(deviation)
+    return replace(state, factors=factors, errors=errors, deviation=deviation.maximum(state.resolution))
+
+
+def _within_screen(sample: Sample, state: _Round) -> Tensor:
+    """(B, m): the measurements to try the caller's model on, after the descent."""
+    scale = Scale.of(sample, sample.of(state.errors), state.resolution[:, None])
+    return state.errors <= _SCREEN * replace(scale, overall=scale.overall.maximum(state.deviation[:, None])).of_each()
+
+
+def _strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:
+    """(B,): how many singular values of X exceed those that white noise of this deviation would give it."""
+    return (balance(factors)[1] * problem.gain[:, None] > (_noise_edge(problem) * deviation)[:, None]).sum(1)
+
+
+def _in_rows_that_lost(problem: Problem, weighted: Problem, sample: Sample) -> Tensor:
+    """(B, 1 or m): the entries whose row or column has clearly less of its weight left than the others."""
+    inside = torch.zeros(1, 1, dtype=torch.bool, device=problem.y.device)
+    for side, groups in zip((1, 0), sample.places if len(sample.places) == 2 else (), strict=False):
+        before, after = problem.misfit.weight_sums[side], weighted.misfit.weight_sums[side]
+        inside = inside | at(after < _LOST * before * ratio(after.sum(1), before.sum(1))[:, None], groups.index)
+    return inside
+
+
+def _noise_edge(problem: Problem) -> Tensor:
+    """The largest singular value of A*(e) for white noise e of unit variance, (B,)."""
+    misfit = problem.misfit
+    rows, cols = misfit.measured_rows
+    return (misfit.noise_edge * ratio(misfit.weight_sums[0].sum(1), rows * cols)).sqrt().to(problem.scale.dtype)
+
+
+def _distance(old: Factors, new: Factors) -> Tensor:
+    """The root mean square of the change in X, (B,)."""
+    change = double(torch.cat([new[0], -old[0]], -1)), double(torch.cat([new[1], old[1]], -1))
+    return (squared_norm(change) / (old[0].shape[1] * old[1].shape[1])).sqrt()
+
+
+def _weighted(problem: Problem, weights: Tensor) -> Problem:
+    return replace(problem, misfit=problem.misfit.weighted(weights.to(problem.scale.dtype)))
+
+
+def _unit(sample: Sample, kept: Tensor) -> Tensor:
+    """(B,) what gives the `kept` measurements unit mean square, where they are far from having it; else one."""
+    kept = sample.even & sample.of(kept)
+    sizes = sample.of(sample.misfit.y).abs() * kept
+    peak = sizes.amax(1)
+    size = peak * ratio(power(ratio(sizes, peak[:, None])).sum(1), kept.sum(1)).sqrt()
+    return torch.where((size > 0) & (size < 0.1), 1 / size, 1)
+
+
+def _rescaled(problem: Problem, unit: Tensor) -> Problem:
+    """The problem with y and X multiplied by `unit` (B,)."""
+    y = problem.y * unit[:, None]
+    return replace(
+        problem.with_model(prior=problem.model.prior.scaled(unit)),
+        misfit=problem.misfit.rebound(problem.operator, torch.where(y.abs() <= _LARGEST, y, _LARGEST)),
+        scale=problem.scale / unit,
+        noise_scale=problem.noise_scale / unit,
+    )
