@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchlr.api.compaction import Compaction
 from torchlr.api.options import Checkpoint, Options
+from torchlr.core.status import warn
 from torchlr.linalg.factors import gaussian
 from torchlr.model.problem import Problem
 from torchlr.results.result import Result, load
 
-_SETTINGS = "ridge", "rank", "method", "structure"
+_SETTINGS = "ridge", "rank", "method", "structure", "offsets", "row_features", "col_features"
 _SAME = 1e-3  # relative; the order of a sum over the measurements may differ between runs
 
 
@@ -25,12 +26,21 @@ class Checkpointer:
         self.checkpoint: Checkpoint = options.checkpoint
         self._saved_at = time.monotonic()
         with torch.no_grad():
-            (n1, n2), y = compaction.shape, problem.y
+            (n1, n2), y = compaction.shape, problem.like
             probe = compaction.restricted(1, gaussian((1, n2, 1), y, 0)).expand(len(y), -1, -1)
             sketch = problem.misfit.residual(None)(0, probe).mT @ compaction.restricted(0, gaussian((1, n1, 4), y, 1))
             self._sketch = sketch[:, 0] * problem.scale[:, None]
             ridge = torch.full_like(problem.scale, -1) if problem.ridge is None else problem.ridge
-            names = options.rank, options.method, problem.structure and problem.structure.name
+            names = (
+                options.rank,
+                options.method,
+                problem.structure and problem.structure.name,
+                options.offsets is True,
+                *(
+                    getattr(part, "shape", None) and tuple(part.shape)
+                    for part in (options.row_features, options.col_features)
+                ),
+            )
             checksums = ridge.new_tensor([zlib.crc32(repr(name).encode()) for name in names], dtype=torch.float64)
             self._settings = torch.cat([ridge[:, None], checksums.expand(len(y), -1)], 1)
 
@@ -73,5 +83,8 @@ class Checkpointer:
 
     def save(self, result: Result) -> None:
         posterior = replace(result._posterior, sketch=self._sketch, settings=self._settings)
-        replace(result, _posterior=posterior).save(self.checkpoint.path)
+        try:
+            replace(result, _posterior=posterior).save(self.checkpoint.path)
+        except OSError as error:
+            warn(f"The checkpoint {self.checkpoint.path} could not be written, and the solve goes on without: {error}")
         self._saved_at = time.monotonic()

@@ -1,5 +1,6 @@
 """Leaving the rows and columns that nothing measures out of a solve, as when raw ids serve as indices."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchlr.model.model import Model
 from torchlr.operators.base import Operator
+from torchlr.operators.sampling import Sampling
 from torchlr.results.result import Result
 
 _MOSTLY_USED = 0.8  # above this share, renumbering would cost more memory than it saves time
@@ -21,13 +23,16 @@ class Compaction:
     kept: tuple[Tensor | None, Tensor | None] = None, None
 
     @classmethod
-    def of(cls, operator: Operator, model: Model, rank: int) -> "Compaction":
-        """A structure other than symmetry gives every row a meaning of its own, so it keeps them all."""
+    def of(cls, operator: Operator, model: Model, rank: int, keep: Sequence[bool]) -> "Compaction":
+        """A structure other than symmetry gives every row a meaning of its own, so it keeps them all.
+
+        So does a side that is to `keep` its rows, since it has features for them.
+        """
         if not operator.innermost.reads_entries or not (model.structure is None or model.symmetric):
             return cls(operator.shape)
         used = [_used(operator, side) for side in (0, 1)]
         rows, cols = (_kept(mask, rank) for mask in ([used[0] | used[1]] * 2 if model.symmetric else used))
-        return cls(operator.shape, (rows, cols))
+        return cls(operator.shape, (None if keep[0] else rows, None if keep[1] else cols))
 
     def operator(self, operator: Operator) -> Operator:
         """The operator on the kept rows and columns."""
@@ -62,11 +67,20 @@ class Compaction:
             self.expanded(side, factor, factor.detach().mean(-2, keepdim=True) if learned else None, -2)
             for side, factor in enumerate((fit.left, fit.right.mT))
         )
-        return replace(fit, left=left, right=right.mT)
+        posterior = fit._posterior
+        if posterior.sides is not None:
+            rows, cols = (
+                own if kept is None else own.with_unmeasured_rows(kept)
+                for own, kept in zip(posterior.sides, self.kept, strict=True)
+            )
+            posterior = replace(posterior, rows=rows, cols=cols)
+        return replace(fit, left=left, right=right.mT, _posterior=posterior)
 
 
 def _used(operator: Operator, side: int) -> Tensor:
     """Which rows of `side` any problem measures; once most are known to be, not every one is found."""
+    if isinstance(operator, Sampling) and (start := operator.starts[side]) is not None:
+        return start.diff() > 0
     index = getattr(operator.innermost, "cols" if side else "rows")
     used = torch.zeros(operator.shape[side], dtype=torch.int32, device=index.device)
     for part in index.split(max(_CHUNK, len(used)), -1):

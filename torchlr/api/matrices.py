@@ -20,7 +20,7 @@ from torchlr.structures import Structure, as_structure
 def recover(
     A: Any,
     y: Any,
-    rank: Rank,
+    rank: Rank = "auto",
     *,
     shape: tuple[int, int] | None = None,
     order: Literal["C", "F"] = "C",
@@ -89,10 +89,13 @@ def recover(
 @eager
 def complete(
     M: Any,
-    rank: Rank,
+    rank: Rank = "auto",
     *,
     mask: Any = None,
     triplets: TripletColumns = None,
+    offsets: bool | Literal["auto"] = "auto",
+    row_features: Any = None,
+    col_features: Any = None,
     structure: str | Structure | None = None,
     ridge: Ridge = "auto",
     method: str | Method = "auto",
@@ -116,13 +119,19 @@ def complete(
         mask: true where a dense M is observed; the other entries are ignored.
         triplets: the (row, column, value) columns of a frame that has one entry on each of its rows. By default they
             are found from their names and types; True takes the first three, and False reads the frame as a table.
+        offsets: whether each row and column has an offset. They take up to two more columns of the factors, which
+            `Result.rank` counts. "auto" fits them under `rank="auto"` and `ridge="auto"`, where the data call for them.
+        row_features: (n1, k), dense or sparse: what is known of each row, such as a user's age. The prior's mean is
+            regressed on it, so a row without entries gets a real prediction. Its units do not matter.
+        col_features: (n2, k), likewise.
         variance: broadcasts against M, or holds one value for each stored entry of a sparse M.
         covariance: that of the observed entries, in row-major order, or in stored order for a sparse M.
     """
-    given = matrix_input(M, triplets)
-    keep_dense = structure is None and covariance is None and whitener is None
+    given = matrix_input(M, triplets, (row_features, col_features))
+    row_features, col_features = given.features(row_features, 0), given.features(col_features, 1)
+    keep_layout = structure is None and covariance is None and whitener is None
     seen = observed_matrix(
-        given.values, given.alike(mask, "mask"), given.alike(variance, "variance"), keep_dense=keep_dense
+        given.values, given.alike(mask, "mask"), given.alike(variance, "variance"), keep_layout=keep_layout
     )
     operator = seen.sampling()
     structure = as_structure(structure, operator.shape, seen.values.dtype, seen.values.device)

@@ -50,6 +50,9 @@ class Options:
     callback: Callable[[Result], Any] | None = None
     checkpoint: Any = None
     gradient: Any = "auto"
+    offsets: Any = False
+    row_features: Any = None
+    col_features: Any = None
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
@@ -75,6 +78,8 @@ class Options:
             check_choice(method, "method, unless it is a settings object such as torchlr.ADLS(),", tuple(METHODS))
             method = METHODS[method]
         check_choice(self.gradient, "gradient", ("auto", "implicit", "unrolled"))
+        if not isinstance(self.offsets, bool):
+            check_choice(self.offsets, "offsets, unless it is True or False,", ("auto",))
         plain = self.checkpoint is None or isinstance(self.checkpoint, Checkpoint)
         return replace(
             self,

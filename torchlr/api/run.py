@@ -9,22 +9,18 @@ from torch import Tensor
 from torchlr.api import routing
 from torchlr.api.checkpoints import Checkpointer
 from torchlr.api.compaction import Compaction
+from torchlr.api.modelling import FEATURES, set_up
 from torchlr.api.monitor import Observer
 from torchlr.api.options import Options
 from torchlr.api.warm_start import init_parts, initial_factors
 from torchlr.backends.choose import bind
-from torchlr.core.checks import broadcast
 from torchlr.core.memory import check_memory
 from torchlr.core.status import Status
 from torchlr.gradients import unrolled
 from torchlr.gradients.guards import refuse_forward_mode
 from torchlr.gradients.implicit import attach
-from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors
-from torchlr.model.learned_prior import LearnedPrior
-from torchlr.model.model import Model
-from torchlr.model.priors import Prior, Ridge
-from torchlr.model.problem import Problem, build_problem
+from torchlr.model.problem import Problem
 from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Whitener
 from torchlr.results.diagnosis import Finding, diagnose, status_of, warn_of
@@ -49,9 +45,8 @@ def run(
     options = options.checked(operator.shape)
     size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
     check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
-    model = Model(prior=_prior(options.ridge, batch, y.device), noise=whitener, structure=structure)
-    compaction = Compaction.of(operator, model, options.rank or 1)
-    problem = build_problem(compaction.operator(operator), y, model, rank=options.rank or 1, seed=options.seed)
+    setup = set_up(operator, y, whitener, structure, batch, options)
+    problem, compaction = setup.problem, setup.compaction
 
     traced = _is_traced(problem)
     gradient = options.gradient if traced or options.gradient != "auto" else None
@@ -64,13 +59,15 @@ def run(
         problem = unrolled.recorded(problem) if unrolling else _unrecorded(problem)
 
     def present(fit: Solution, final: bool = False, loss: Tensor | None = None) -> Result:
-        return compaction.result(report(problem, fit, batch, final=final, loss=loss), model.learns_prior)
+        return compaction.result(report(problem, fit, batch, final=final, loss=loss), problem.model.learns_prior)
 
     def diagnosed(fit: Solution) -> tuple[Solution, list[Finding]]:
-        findings = diagnose(problem, fit, compaction.expanded)
+        findings = diagnose(
+            problem, fit, compaction.expanded, [getattr(options, name) is not None for name in FEATURES]
+        )
         return replace(fit, rank=fit.ranks, status=status_of(fit.status, findings)), findings
 
-    saver = None if options.checkpoint is None else checkpointer(options, problem, compaction)
+    saver = None if options.checkpoint is None else checkpointer(options, setup.as_given(), compaction)
     saved = None if saver is None else saver.resume()
     snapshot = torch.no_grad()(lambda fit: present(diagnosed(fit)[0]))
     observer = observing(snapshot, options.progress, options.callback, saver)
@@ -84,6 +81,7 @@ def run(
 
     assert control.view is not None
     (solution, findings), loss = diagnosed(control.view(solution)), None
+    problem = problem.reweighted(solution.factors, solution.prior)
     if traced and plan.minimum is not None:
         solution, loss = attach(plan.minimum, problem, solution)
     with torch.set_grad_enabled(traced):
@@ -93,14 +91,6 @@ def run(
     # With tol=0 the caller asked for exactly max_iter iterations.
     warn_of([finding for finding in findings if options.tol != 0 or finding.flag != Status.MAX_ITER])
     return result
-
-
-def _prior(ridge: Tensor | None, batch: tuple[int, ...], device: torch.device) -> Prior:
-    if ridge is None:
-        return LearnedPrior()
-    if broadcast("ridge and the batch", ridge.shape, batch) != batch:
-        raise ValueError(f"ridge has shape {tuple(ridge.shape)}, which does not broadcast to the batch {batch}")
-    return Ridge(flatten(ridge.to(device), batch, 0))
 
 
 def _solve(plan: routing.Plan, problem: Problem, init: Factors | None, control: Control) -> Solution:
@@ -122,7 +112,7 @@ def _resumed(control: Control, saved: Result | None) -> Control:
 
 def _is_traced(problem: Problem) -> bool:
     """Whether autograd follows any of the problem's tensors."""
-    tensors = problem.y, problem.ridge, problem.noise_scale, problem.operator.gradient_probe(problem.y)
+    tensors = problem.like, problem.ridge, problem.noise_scale, problem.operator.gradient_probe(problem.like)
     refuse_forward_mode(*tensors)
     return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in tensors)
 

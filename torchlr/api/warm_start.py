@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlr.api.compaction import Compaction
 from torchlr.api.options import Options
@@ -12,6 +13,7 @@ from torchlr.gradients.guards import refuse_forward_mode
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors, implicit
 from torchlr.linalg.svd import truncated_svd
+from torchlr.model.offsets import OFFSETS, with_offsets
 from torchlr.model.problem import Problem
 from torchlr.results.result import Result
 from torchlr.solvers.start import extended
@@ -31,7 +33,7 @@ def initial_factors(
     """The argument `init` as factors in the problem's units. Columns that it lacks come from its residual."""
     if init is None:
         return None
-    (n1, n2), y, rank = compaction.shape, problem.y, options.rank
+    (n1, n2), y, rank = compaction.shape, problem.like, options.rank
     # A warm start often comes from the last training step, whose graph is gone: follow it only when asked.
     parts = [part if options.gradient == "unrolled" else part.detach() for part in init_parts(init)]
     refuse_forward_mode(*parts)
@@ -57,9 +59,21 @@ def initial_factors(
         factors = truncated_svd(implicit(parts[0]), problem.shape, rank or min(*problem.shape, 8), y, problem.seed)
     else:
         factors = parts[0].contiguous(), parts[1].mT.contiguous()
-    width = factors[0].shape[-1]
-    if rank is not None and width > rank:
+    width, extra = factors[0].shape[-1], OFFSETS * problem.model.has_offsets
+    if rank is not None and width > rank + extra:
         raise ValueError(f"init has rank {width}, more than the rank {rank} asked for; truncate it")
     if not bool(factors[0].any() & factors[1].any()):
         return None  # zero is a saddle point that no method leaves
-    return factors if rank in (None, width) else extended(problem.conditioned(), factors, rank - width)  # type: ignore[operator]
+    if problem.standardisation is not None:
+        factors = problem.units.removed(factors)
+    if problem.standardisation is not None or extra:
+        width = width + extra if rank is None else min(width + extra, problem.rank)
+        left, right = (pad(factor, (0, max(0, width - factor.shape[-1]))) for factor in factors)
+        factors = (
+            with_offsets((left, right), problem.misfit, width) if extra else (left[..., :width], right[..., :width])
+        )
+    return (
+        factors
+        if rank is None or width == problem.rank
+        else extended(problem.conditioned(), factors, problem.rank - width)
+    )

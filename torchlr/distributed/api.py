@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torchlr.api.modelling import FEATURES
 from torchlr.api.options import Callback, CheckpointPath, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.core.checks import as_tensor, check_finite
@@ -31,8 +32,11 @@ def complete(
     cols: Any,
     values: Any,
     shape: tuple[int, int],
-    rank: Rank,
+    rank: Rank = "auto",
     *,
+    offsets: bool | Literal["auto"] = "auto",
+    row_features: Any = None,
+    col_features: Any = None,
     structure: str | Structure | None = None,
     ridge: Ridge = "auto",
     method: str | Method = "auto",
@@ -80,7 +84,7 @@ def complete(
 def recover(
     A: Any,
     y: Any,
-    rank: Rank,
+    rank: Rank = "auto",
     *,
     shape: tuple[int, int] | None = None,
     order: Literal["C", "F"] = "C",
@@ -154,6 +158,8 @@ def _solve(
             "ridge": "auto" if checked.ridge is None else described(checked.ridge, "ridge"),
             "method": repr(checked.method),
             "structure": structure and structure.name,
+            "offsets": checked.offsets,
+            **{name: str(getattr(getattr(checked, name), "shape", None)) for name in FEATURES},
             "init": described(checked.init, "init"),
         }
         common(group, settings)

@@ -11,24 +11,67 @@ from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.factors import Factors, balancing, diagonal, gram, inverse, jitter_for, outer, ratio, with_side
-from torchlr.model.priors import NewRowPrior, Prior, PriorState
+from torchlr.linalg.host import peek
+from torchlr.linalg.rows import invert_each
+from torchlr.model.features import Features, Regression
+from torchlr.model.noise_levels import dispersion, noise_weights
+from torchlr.model.offsets import OFFSETS, centring_and_balancing, ones_column, pinned, row_mean
+from torchlr.model.priors import FeatureSlopes, NewRowPrior, Prior, PriorState, RowCovariances
 
-_BINS = 24  # rows are grouped by their number of measurements, within a factor of two
+_BINS = 24  # rows are grouped by their sum of weights, within a factor of two
 # A rough start's residual is mostly signal. Taken for noise, it would switch weak columns off, and few come back.
 _FIRST_ANNEALING, _ANNEALING_GROWTH = 0.03, 1.6
+_SEARCH_ANNEALING = 0.3  # data with offsets are mostly noise, and a search adds the columns that it lacks
+_SETTLED = 0.1  # a sweep that changes the loss by less than this share has left mostly noise in the residual
+# Shares of the measurements that the fit leaves spare. With fewer than the first, the noise variance would swing about
+# its value unless it moved only part of the way. With fewer than the second, it keeps part of its value, as in EM.
+_STEADY_SPARE, _LEAST_SPARE = 0.6, 0.15
+# Of a standardised column's variance. A table that is fitted with columns to spare leaves no residual to tell its noise
+# by, so EM starts from here: low enough for weak columns to live, and high enough that none fits one column's noise.
+_TABLE_NOISE = 0.05
 
 
+@dataclass(kw_only=True)
 class LearnedPrior(Prior):
-    """Variational empirical Bayes: the rows of each factor share a Gaussian prior, and the noise level is unknown."""
+    """Variational empirical Bayes: the rows of each factor share a Gaussian prior, and the noise level is unknown.
 
-    def start(self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool) -> PriorState:
+    Attributes:
+        features: for each side, what the prior's mean is regressed on.
+        learns_levels: whether each row and column may have a noise level of its own.
+        has_units: for each side, (B,): whether its rows are a table's variables, whose noise levels are unrelated.
+        searching: whether the factors have columns to spare, as in a search for the rank.
+        earlier: the state of an earlier fit to go on from, at factors with its leading columns.
+    """
+
+    features: tuple[Features | None, Features | None] = None, None
+    learns_levels: bool = False
+    has_units: Factors | None = None
+    searching: bool = False
+    earlier: LearnedState | None = None
+
+    def start(
+        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
+    ) -> PriorState:
         rank, sums = factors[0].shape[-1], misfit.weight_sums
-        own = misfit.affords_row_matrices(rank) and not symmetric
+        exact = misfit.affords_row_matrices(rank) and not symmetric
         sums = (sums[0] + sums[1],) * 2 if symmetric else sums
-        left, right = (SideState.blank(factors[side], sums[side], own) for side in (0, 1))
-        zero = torch.zeros_like(left.degrees_of_freedom)
-        annealing = zero + (_FIRST_ANNEALING if rough else 1)
-        return LearnedState(noise_variance=zero, annealing=annealing, sides=(left, right), symmetric=symmetric)
+        zero = torch.zeros_like(misfit.count, dtype=sums[0].dtype)
+        units = self.has_units or (zero > 0, zero > 0)
+        left, right = (SideState.blank(factors[s], sums[s], exact, self.features[s], units[s]) for s in (0, 1))
+        is_table = units[0] | units[1]
+        by_em = is_table & self.searching
+        first_annealing = _SEARCH_ANNEALING if self.searching and offsets else _FIRST_ANNEALING
+        state = LearnedState(
+            noise_variance=_TABLE_NOISE * by_em + zero,
+            annealing=torch.where(by_em, 1, zero + (first_annealing if rough else 1)),
+            by_em=by_em,
+            loss=torch.full_like(misfit.count, torch.inf),
+            sides=(left, right),
+            examining=~is_table & (self.learns_levels and misfit.splits_by_row),
+            symmetric=symmetric,
+            offsets=offsets,
+        )
+        return state if self.earlier is None else state.continuing(self.earlier)
 
 
 @dataclass(kw_only=True)
@@ -36,158 +79,349 @@ class SideState:
     """The prior and the posterior of one factor. Matrices follow `gram`: E[conj(x) x^T] for a row x.
 
     Attributes:
-        prior_mean, prior_covariance: (B, 1, r) and (B, r, r).
+        measured: (B, n) one for the rows that have measurements, else zero.
+        mean: (B, 1, r) the mean row.
+        prior_covariance: (B, r, r) about the mean, or about the `regression`'s prediction.
         moment: (B, r, r) the mean of conj(x) x^T over the measurements, for the factor itself.
         covariance_by_row, covariance_by_measurement: (B, r, r) the posterior covariance, averaged over either.
-        covariances: (B, n, r, r) each row's own, where affordable.
-        degrees_of_freedom: (B,) the effective number of parameters.
-        bins: (B, 2, bins) how many rows have about each sum of weights, and that sum.
-        measured: (B, n) one for the rows that have measurements, else zero.
+        covariances, met_covariances: (B, n, r, r) each row's own, and its weighted sum of the other side's; or None,
+            where rows with about the same sum of weights share one.
+        parameters: (B, n) each row's effective number.
+        noise_weights: (B, n) each row's inverse noise level.
+        levels_differ: (B,) whether those are not all one.
+        has_units: (B,) that of `LearnedPrior`.
     """
 
-    prior_mean: Tensor
+    measured: Tensor
+    mean: Tensor
     prior_covariance: Tensor
+    regression: Regression | None
     moment: Tensor
     covariance_by_row: Tensor
     covariance_by_measurement: Tensor
     covariances: Tensor | None
-    degrees_of_freedom: Tensor
-    bins: Tensor
-    measured: Tensor
+    met_covariances: Tensor | None
+    parameters: Tensor
+    noise_weights: Tensor
+    levels_differ: Tensor
+    has_units: Tensor
 
     @classmethod
-    def blank(cls, factor: Tensor, weight_sums: Tensor, own_covariances: bool) -> SideState:
+    def blank(
+        cls, factor: Tensor, weight_sums: Tensor, exact: bool, features: Features | None, has_units: Tensor
+    ) -> SideState:
         problems, _, rank = factor.shape
-        square = factor.new_zeros(problems, rank, rank)
+        square, measured = factor.new_zeros(problems, rank, rank), (weight_sums > 0).to(weight_sums.dtype)
+        covariances = factor.new_zeros(*factor.shape, rank) if exact else None
         return cls(
-            prior_mean=square[:, :1],
+            measured=measured,
+            mean=square[:, :1],
             prior_covariance=square,
+            regression=None if features is None else Regression.of(features, measured, factor),
             moment=square,
             covariance_by_row=square,
             covariance_by_measurement=square,
-            covariances=factor.new_zeros(*factor.shape, rank) if own_covariances else None,
-            degrees_of_freedom=factor.real.new_zeros(problems),
-            bins=_binned(weight_sums),
-            measured=(weight_sums > 0).to(weight_sums.dtype),
+            covariances=covariances,
+            met_covariances=covariances,
+            parameters=torch.zeros_like(measured),
+            noise_weights=torch.ones_like(measured),
+            levels_differ=has_units,
+            has_units=has_units,
+        )
+
+    def continuing(self, earlier: SideState) -> SideState:
+        """With what `earlier` had learned of the noise and of the columns that both have."""
+        rank = self.mean.shape[-1]
+
+        def resized(tensor: Tensor, dims: int) -> Tensor:
+            return torch.nn.functional.pad(tensor, (0, rank - tensor.shape[-1]) * dims)
+
+        covariances, regression = self.covariances, earlier.regression
+        if covariances is not None:
+            known = earlier.covariance_by_row[:, None] if earlier.covariances is None else earlier.covariances
+            covariances = resized(known, 2).expand_as(covariances).contiguous()
+        return replace(
+            earlier,
+            mean=self.mean,
+            prior_covariance=resized(earlier.prior_covariance, 2),
+            regression=None if regression is None else replace(regression, slopes=resized(regression.slopes, 1)),
+            moment=self.moment,
+            covariance_by_row=resized(earlier.covariance_by_row, 2),
+            covariance_by_measurement=resized(earlier.covariance_by_measurement, 2),
+            covariances=covariances,
+            met_covariances=self.met_covariances,
         )
 
 
 @dataclass(kw_only=True)
 class LearnedState(PriorState):
-    """What has been learned so far. `noise_variance` (B,) is times `annealing`, which soon rises to 1."""
+    """What has been learned so far.
+
+    Attributes:
+        noise_variance: (B,) times `annealing`, which rises to 1 in the first sweeps.
+        loss: (B,) at the last update.
+        examining: (B,) whether the residuals are to be examined for noise levels, once the loss has settled.
+        by_em: (B,) whether the noise variance takes EM's short steps.
+    """
 
     noise_variance: Tensor
     annealing: Tensor
+    loss: Tensor
     sides: tuple[SideState, SideState]
+    examining: Tensor
+    by_em: Tensor
     symmetric: bool
+    offsets: bool
+
+    def continuing(self, earlier: LearnedState) -> LearnedState:
+        left, right = (own.continuing(known) for own, known in zip(self.sides, earlier.sides, strict=True))
+        return replace(self, noise_variance=earlier.deviation.square(), sides=(left, right))
 
     @property
     def deviation(self) -> Tensor:
         return (self.noise_variance / self.annealing).sqrt()
 
+    @property
+    def noise_weights(self) -> Factors | None:
+        differ = peek(self.sides[0].levels_differ | self.sides[1].levels_differ)
+        return (
+            None
+            if differ is not None and not differ.any()
+            else (self.sides[0].noise_weights, self.sides[1].noise_weights)
+        )
+
     def degrees_of_freedom(self, misfit: Misfit, rank: int) -> Factors:
-        return self.sides[0].degrees_of_freedom, self.sides[1].degrees_of_freedom
+        return self.sides[0].parameters.sum(1), self.sides[1].parameters.sum(1)
+
+    def column_strengths(self, misfit: Misfit) -> Tensor:
+        total = misfit.weight_sums[0].sum(1, keepdim=True)
+        size = (total * diagonal(self.sides[0].moment) * diagonal(self.sides[1].moment))[:, OFFSETS * self.offsets :]
+        rounding = (100 * torch.finfo(size.dtype).eps) ** 2 * misfit.total_power
+        return ratio(size, (misfit.noise_edge * self.deviation.square() + rounding)[:, None])
 
     def supported_rank(self, misfit: Misfit) -> Tensor:
-        size = diagonal(self.sides[0].moment) * diagonal(self.sides[1].moment)
-        rounding = (100 * torch.finfo(size.dtype).eps) ** 2 * size.amax(-1, keepdim=True)
-        edge = (misfit.measured_rows[0].sqrt() + misfit.measured_rows[1].sqrt()).square()
-        return (size > ratio(edge * self.deviation.square(), misfit.count)[:, None] + rounding).sum(-1)
+        return (self.column_strengths(misfit) > 1).sum(1) + OFFSETS * self.offsets
 
-    def _precision(self, side: int) -> Tensor:
-        """The prior's inverse covariance times the noise variance; each of two symmetric factors takes half."""
-        share = self.noise_variance[:, None, None] / (2 if self.symmetric else 1)
-        return inverse(self.sides[side].prior_covariance).mT * share
+    def _precision(self, side: int, covariance: Tensor) -> Tensor:
+        """The inverse of a prior covariance, in the columns that vary."""
+        if not self.offsets:
+            return invert_each(covariance[:, None])[:, 0].mT
+        ones = ones_column(side, covariance)
+        constant = ones | ones[:, None]
+        covariance = covariance.masked_fill(constant, 0) + torch.diag_embed(
+            ones * diagonal(covariance).amax(-1, keepdim=True)
+        )
+        return invert_each(covariance[:, None])[:, 0].mT.masked_fill(constant, 0)
+
+    def _terms(self, side: int, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The `Penalty.precision` (B, r, r) and `linear` of a Gaussian; each of two symmetric factors takes half."""
+        precision = self._precision(side, covariance) * (self.noise_variance / (1 + self.symmetric))[:, None, None]
+        linear = mean @ precision.mT
+        return pinned(side, precision, linear) if self.offsets else (precision, linear)
 
     def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, PriorState]:
-        own, other = self.sides[side], self.sides[1 - side]
-        precision, halves = self._precision(side)[:, None], 2 if self.symmetric else 1
-        linear, all_sums = own.prior_mean @ precision[:, 0].mT, misfit.weight_sums[side][..., None]
+        own, other, sums = self.sides[side], self.sides[1 - side], misfit.weight_sums[side]
+        mean = own.mean if own.regression is None else own.mean + own.regression.predicted(own.regression.slopes)
+        precision, linear = self._terms(side, mean, own.prior_covariance)
+        precision, met = precision[:, None], None
         if other.covariances is None:  # a row's normal matrix is taken as its sum of weights times the average
-            counts, sums = own.bins[..., None].unbind(1)
-            covariance, data = other.covariance_by_measurement[:, None], sums[..., None] * other.moment[:, None]
-            inverses = inverse(data + sums[..., None] * covariance + halves * precision)
-            penalty = Penalty(precision=precision, linear=linear, mean_covariance=covariance, weight_sums=all_sums)
+            covariance = other.covariance_by_measurement[:, None]
+            penalty = Penalty(
+                precision=precision, linear=linear, mean_covariance=covariance, weight_sums=sums[..., None]
+            )
+            bins, counts, sums = _binned(sums + misfit.weight_sums[1 - side] if self.symmetric else sums)
+            data = sums[..., None, None] * other.moment[:, None]
+            inverses = inverse(data + sums[..., None, None] * covariance + (1 + self.symmetric) * precision)
         else:
             assert isinstance(misfit, SampledMisfit)
-            counts, sums = own.measured[..., None], all_sums
-            data = misfit.row_sums(side, outer(fixed))
-            precision = misfit.row_sums(side, other.covariances) + precision
-            inverses = inverse(data + precision)
+            bins, counts = None, own.measured
+            data, met = misfit.row_sums(side, outer(fixed)), misfit.row_sums(side, other.covariances)
+            precision = met + precision
+            inverses = invert_each(data + precision)
             penalty = Penalty(precision=precision, linear=linear, inverse=inverses)
+        parameters = (inverses.conj() * data).real.sum((2, 3)) / (1 + self.symmetric)
         covariances = self.noise_variance[:, None, None, None] * inverses.conj()
-        weights = torch.cat([counts, counts * sums], -1).mT
+        weights = torch.stack([counts, counts * sums], 1)
         averages = ratio(weights, weights.sum(-1, keepdim=True)).to(covariances.dtype) @ covariances.flatten(2)
-        by_row, by_measurement = averages.unflatten(2, precision.shape[2:]).unbind(1)
+        by_row, by_measurement = averages.unflatten(2, covariances.shape[2:]).unbind(1)
         own = replace(
             own,
-            covariances=None if own.covariances is None else covariances,
+            covariances=None if met is None else covariances,
+            met_covariances=met,
             covariance_by_row=by_row,
             covariance_by_measurement=by_measurement,
-            degrees_of_freedom=(counts[..., 0] * (inverses.conj() * data).real.sum((2, 3))).sum(1) / halves,
+            parameters=parameters if bins is None else parameters.gather(1, bins) * own.measured,
         )
         return penalty, replace(self, sides=with_side(self.sides, side, own))
 
     def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, PriorState]:
-        left, right = self.sides
-        sizes = [own.measured.sum(1).clamp(min=1)[:, None, None] for own in self.sides]
-        moments = [
-            misfit.passes.gram(factor, own.measured) + size * own.covariance_by_row
-            for factor, own, size in zip(factors, self.sides, sizes, strict=True)
-        ]
-        change = balancing((moments[0], moments[1]), jitter_for(factors[0]))[0]
-
-        # MacKay's form of the update, which has the same fixed point as EM's and gets there at once.
-        used = left.degrees_of_freedom + right.degrees_of_freedom
-        used = used * (1 - used / (sizes[0] + sizes[1]).flatten() ** 2)  # the r^2 changes of basis were counted twice
-        cross = misfit.count * (left.covariance_by_measurement * right.covariance_by_measurement).real.sum((1, 2))
-        spare = torch.maximum(misfit.count - used - ratio(cross, self.noise_variance), 0.1 * misfit.count)
+        sizes = [count.clamp(min=1).to(self.annealing.dtype)[:, None, None] for count in misfit.measured_rows]
+        if self.symmetric:
+            sizes = [self.sides[0].measured.sum(1).clamp(min=1)[:, None, None]] * 2
+        # The model is the same in any basis. This one is orthogonal over the measurements, as they are weighted.
+        sums = (self.sides[0].measured,) * 2 if self.symmetric else misfit.weight_sums
+        moments = [ratio(misfit.passes.gram(factors[s], sums[s]), sums[s].sum(1)[:, None, None]) for s in (0, 1)]
+        left, right = (sizes[s] * (moments[s] + own.covariance_by_measurement) for s, own in enumerate(self.sides))
+        if self.offsets:
+            change = centring_and_balancing(
+                (left, right), (row_mean(factors[0], sums[0]), row_mean(factors[1], sums[1]))
+            )
+        else:
+            change = balancing((left, right), jitter_for(left))[0]
         annealing = (_ANNEALING_GROWTH * self.annealing).clamp(max=1)
-        noise_variance = annealing * ratio(loss, spare).to(annealing.dtype)
+        rounding = torch.finfo(annealing.dtype).eps ** 2 * ratio(misfit.total_power, misfit.count) / 100
+        noise_variance = annealing * torch.maximum(self._noise_variance(misfit, loss), rounding).to(annealing.dtype)
 
         # A variance of zero would be a trap. This floor keeps the precision within twice the largest singular value of
         # the noise: a column that fits noise dies, and one that the residual later calls for can grow back.
         total = misfit.weight_sums[0].sum(1)[:, None, None]
-        edge = (total / sizes[0]).sqrt() + (total / sizes[1]).sqrt()
-        floor = ratio(noise_variance.sqrt()[:, None, None], 2 * edge)
+        floor = ratio(noise_variance.sqrt()[:, None, None], 2 * ((total / sizes[0]).sqrt() + (total / sizes[1]).sqrt()))
 
         def learned(side: int) -> SideState:
             own, factor, basis = self.sides[side], factors[side], change[side]
-            mean = own.measured[:, None].to(factor.dtype) @ factor @ basis / sizes[side]
-            covariance = _congruent(moments[side], basis) / sizes[side]
-            least = (floor * (sizes[1 - side] / sizes[side]).sqrt())[:, 0] + jitter_for(mean) * diagonal(covariance)
-            covariance = covariance - gram(mean)
+            regression, mean = own.regression, row_mean(factor, own.measured)
+            moment = misfit.passes.gram(factor, own.measured) / sizes[side] + own.covariance_by_row
+            covariance = moment - gram(mean)
+            if regression is not None:
+                precision = self._precision(side, own.prior_covariance) * self.loss.isfinite()[:, None, None]
+                regression, explained = regression.refitted(factor, precision, factor.shape[-1] - self.offsets)
+                regression = replace(regression, slopes=regression.slopes @ basis)
+                covariance = covariance - explained / sizes[side]
+            squares = [moment, covariance, moments[side], own.covariance_by_row, own.covariance_by_measurement]
+            moment, covariance, *averages = _congruent(torch.stack(squares, 1), basis).unbind(1)
+            least = (floor * (sizes[1 - side] / sizes[side]).sqrt())[:, 0] + jitter_for(basis) * diagonal(moment)
+            if self.offsets:  # beside a partner of size one
+                least = torch.cat([(floor * floor)[:, 0].expand(-1, OFFSETS), least[:, OFFSETS:]], 1)
             return replace(
                 own,
-                prior_mean=mean,
+                mean=mean @ basis,
                 prior_covariance=covariance + torch.diag_embed((least - diagonal(covariance)).clamp(min=0)),
-                moment=_congruent(ratio(misfit.passes.gram(factor, misfit.weight_sums[side]), total), basis),
-                covariance_by_row=_congruent(own.covariance_by_row, basis),
-                covariance_by_measurement=_congruent(own.covariance_by_measurement, basis),
+                regression=regression,
+                moment=averages[0],
+                covariance_by_row=averages[1],
+                covariance_by_measurement=averages[2],
                 covariances=None if own.covariances is None else _congruent(own.covariances, basis),
             )
 
-        return change, replace(self, noise_variance=noise_variance, annealing=annealing, sides=(learned(0), learned(1)))
+        state = replace(
+            self,
+            noise_variance=noise_variance,
+            annealing=annealing,
+            loss=loss,
+            sides=(learned(0), learned(1)),
+        )
+        return change, self._with_levels(state, misfit, factors)
+
+    def _noise_variance(self, misfit: Misfit, loss: Tensor) -> Tensor:
+        """MacKay's form of the update, which has the same fixed point as EM's and gets there at once."""
+        left, right = self.sides
+        used = left.parameters.sum(1) + right.parameters.sum(1)
+        rows = (misfit.measured_rows[0] + misfit.measured_rows[1]).clamp(min=1)
+        used = used * (1 - used / rows.square())  # the r^2 changes of basis were counted twice
+        cross = (left.covariance_by_measurement * right.covariance_by_measurement).real.sum((1, 2))
+        spare = misfit.count - used - ratio(misfit.weight_sums[0].sum(1) * cross, self.noise_variance)
+        inertia = (torch.where(self.by_em, 1, _LEAST_SPARE) * misfit.count - spare).clamp(min=0)
+        old = self.noise_variance / self.annealing
+        new = ratio(loss + inertia * old, spare + inertia)
+        step = ratio(spare + inertia, _STEADY_SPARE * misfit.count).clamp(max=1)
+        new = torch.where((old > 0) & (new > 0), old * ratio(new, old) ** step, new)
+        return torch.where(self.loss.isinf() & (old > 0), old, new)  # no half-step has counted the parameters yet
+
+    def _with_levels(self, new: LearnedState, misfit: Misfit, factors: Factors) -> LearnedState:
+        """`new` with the noise levels that the residuals at `factors` show, on the sides that are due."""
+        settled = ((new.loss - self.loss).abs() <= _SETTLED * new.loss) & (self.annealing == 1)
+        inexact = (new.loss > torch.finfo(self.annealing.dtype).eps * misfit.total_power) & self.loss.isfinite()
+        first = self.examining & settled & inexact
+        due = [first | (own.levels_differ & inexact) for own in self.sides]
+        seen = peek(torch.stack(due))
+        if seen is not None and not seen.any():
+            return new
+        assert isinstance(misfit, SampledMisfit)
+        growth = torch.ones_like(self.annealing)
+        squares, noise, sides = misfit.squared_errors(factors), self.noise_variance[:, None], list(new.sides)
+        for side, own in enumerate(self.sides):
+            if seen is not None and not seen[side].any():
+                continue
+            entries, parts = misfit.entries_per_row(side), 1 + misfit.like.is_complex()
+            if own.covariances is None or own.met_covariances is None:
+                borrowed = entries * ratio(self.sides[1 - side].parameters.sum(1), entries.sum(1))[:, None]
+            else:
+                borrowed = ratio(
+                    ((outer(factors[side]) + own.covariances) * own.met_covariances).real.sum((2, 3)), noise
+                )
+            leverage = own.parameters + borrowed
+            clearly, pseudo_count = dispersion(
+                squares[side] / own.noise_weights, parts * (entries - leverage).clamp(min=0)
+            )
+            differ = own.has_units | ((clearly | own.levels_differ) & (pseudo_count > 0))
+            expected = (squares[side] + noise * leverage) / own.noise_weights
+            weights = noise_weights(expected, entries, pseudo_count * ~own.has_units / parts)
+            weights = torch.where(due[side][:, None], torch.where(differ[:, None], weights, 1), own.noise_weights)
+            # The common variance is relative to the weights, so it must move with them.
+            growth = growth * ratio((weights * expected).sum(1), (own.noise_weights * expected).sum(1)).where(
+                due[side], 1
+            )
+            sides[side] = replace(
+                sides[side],
+                noise_weights=weights,
+                levels_differ=torch.where(due[side], differ, own.levels_differ),
+            )
+        return replace(
+            new,
+            noise_variance=growth * new.noise_variance,
+            sides=(sides[0], sides[1]),
+            examining=self.examining & ~first,
+        )
 
     def for_new_rows(self, factors: Factors) -> NewRowPrior:
-        precision = torch.stack([self._precision(0), self._precision(1)], 1)
+        terms = []
+        for side, own in enumerate(self.sides):
+            covariance = own.prior_covariance
+            if own.regression is not None:  # without its features, a row may be any of the kinds
+                covariance = covariance + own.regression.covariance(own.regression.slopes)
+            terms.append(self._terms(side, own.mean, covariance))
         return NewRowPrior(
-            precision=precision,
+            precision=torch.stack([precision for precision, _ in terms], 1),
             mean_covariance=torch.stack([own.covariance_by_measurement for own in self.sides[::-1]], 1),
-            linear=(torch.stack([own.prior_mean for own in self.sides], 1) @ precision.mT)[:, :, 0],
+            linear=torch.cat([linear for _, linear in terms], 1),
+        )
+
+    def covariances(self, misfit: Misfit, side: int) -> RowCovariances | None:
+        own, other = self.sides[side], self.sides[1 - side]
+        if not misfit.splits_by_row or self.symmetric:
+            return None
+        return RowCovariances(
+            exact=own.covariances,
+            weight_sums=misfit.weight_sums[side],
+            moment=other.moment + other.covariance_by_measurement,
+            precision=self._terms(side, own.mean, own.prior_covariance)[0],
+            noise_variance=self.noise_variance,
+        )
+
+    def slopes(self, side: int) -> FeatureSlopes | None:
+        own, regression = self.sides[side], self.sides[side].regression
+        if regression is None or regression.slopes.shape[1] == (first := regression.features.derived):
+            return None
+        slopes = regression.slopes[:, first:]
+        unknown = torch.nn.functional.pad(regression.slopes[:, :first], (0, 0, 0, slopes.shape[1]))
+        return FeatureSlopes(
+            slopes=slopes,
+            intercept=own.mean - regression.means[:, first:].mT.to(slopes.dtype) @ slopes,
+            precision=self._terms(side, own.mean, own.prior_covariance + regression.covariance(unknown))[0],
         )
 
 
 def _congruent(matrices: Tensor, change: Tensor) -> Tensor:
-    """T^H M T for each of the matrices (B, ..., r, r), as two large products."""
+    """T^H M T for each of the Hermitian matrices (B, n, r, r), as two large products."""
     half = (matrices.flatten(1, -2) @ change).view(matrices.shape).mH
     return (half.flatten(1, -2) @ change).view(matrices.shape)
 
 
-def _binned(weight_sums: Tensor) -> Tensor:
+def _binned(weight_sums: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's bin (B, n); and for each bin, how many measured rows it holds and their mean sum of weights."""
     measured = (weight_sums > 0).to(weight_sums.dtype)
     relative = ratio(weight_sums * measured.sum(-1, keepdim=True), weight_sums.sum(-1, keepdim=True))
-    index = (relative.log2() + _BINS // 3).clamp(0, _BINS - 1).long()
+    index = (relative.log2() + _BINS // 2).clamp(0, _BINS - 1).long()
     empty = weight_sums.new_zeros(len(weight_sums), _BINS)
     counts = empty.scatter_add(1, index, measured)
-    return torch.stack([counts, ratio(empty.scatter_add(1, index, weight_sums), counts)], 1)
+    return index, counts, ratio(empty.scatter_add(1, index, weight_sums), counts)

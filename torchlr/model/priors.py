@@ -7,12 +7,11 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
-from torchlr.linalg.batches import tree_map
 from torchlr.linalg.factors import Factors, balancing, identity, jitter_for
+from torchlr.linalg.rows import invert_each
 
 
 @dataclass(kw_only=True)
@@ -33,6 +32,37 @@ class NewRowPrior:
         )
 
 
+@dataclass(kw_only=True)
+class FeatureSlopes:
+    """A new row with features f has the mean `intercept` (B, 1, r) + f `slopes` (B, k, r), and this `precision`."""
+
+    slopes: Tensor
+    intercept: Tensor
+    precision: Tensor
+
+
+@dataclass(kw_only=True)
+class RowCovariances:
+    """The posterior covariances E[conj(x) x^T] of a factor's rows: `exact` (B, n, r, r), or else by their weights.
+
+    A row whose weights sum to w then has noise_variance (w moment + precision)^-1, conjugated.
+    """
+
+    weight_sums: Tensor
+    moment: Tensor
+    precision: Tensor
+    noise_variance: Tensor
+    exact: Tensor | None = None
+
+    def at(self, rows: Tensor) -> Tensor:
+        """Those of the `rows` (q,), as (B, q, r, r)."""
+        if self.exact is not None:
+            return self.exact[:, rows]
+        rows, repeats = rows.unique(return_inverse=True)
+        inverses = invert_each(self.weight_sums[:, rows, None, None] * self.moment[:, None] + self.precision[:, None])
+        return (self.noise_variance[:, None, None, None] * inverses.conj())[:, repeats]
+
+
 class Prior(ABC):
     """A prior as the model states it. Its tensors lead with the batch."""
 
@@ -49,7 +79,9 @@ class Prior(ABC):
         return self
 
     @abstractmethod
-    def start(self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool) -> PriorState:
+    def start(
+        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
+    ) -> PriorState:
         """The state before its first `update`. `rough` factors are a spectral start, not an earlier fit."""
 
 
@@ -71,8 +103,20 @@ class PriorState(ABC):
         rows, cols = (rank * (n - rank / 2).clamp(min=0) for n in misfit.measured_rows)
         return rows, cols
 
+    def column_strengths(self, misfit: Misfit) -> Tensor | None:
+        """(B, r): how much of y each column but the offsets explains, over what one could of noise; if known."""
+        return None
+
     def supported_rank(self, misfit: Misfit) -> Tensor | None:
-        """How many columns, the leading ones, explain more than noise: (B,), where the prior can tell."""
+        """How many columns explain more than noise could, or are offsets: (B,), where the prior can tell."""
+        return None
+
+    def covariances(self, misfit: Misfit, side: int) -> RowCovariances | None:
+        """The posterior covariance of each row of `side`, where the prior keeps one."""
+        return None
+
+    def slopes(self, side: int) -> FeatureSlopes | None:
+        """The prior of a new row, given the features that the caller gave for `side`."""
         return None
 
     @abstractmethod
@@ -97,7 +141,9 @@ class Ridge(Prior, PriorState):
     def scaled(self, factor: Tensor) -> Prior:
         return Ridge((self.ridge * factor).to(factor.dtype))
 
-    def start(self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool) -> PriorState:
+    def start(
+        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
+    ) -> PriorState:
         return self
 
     def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, PriorState]:
@@ -112,52 +158,3 @@ class Ridge(Prior, PriorState):
         precision = self.ridge[:, None, None, None] * identity(factors[0]).expand(2, -1, -1)
         zeros = torch.zeros_like(precision)
         return NewRowPrior(precision=precision, mean_covariance=zeros, linear=zeros[..., 0])
-
-
-@dataclass(kw_only=True)
-class FrozenPrior(PriorState):
-    """What is left of the priors of fits of several ranks, in one width. It holds the extra columns at zero."""
-
-    penalties: tuple[Penalty, Penalty]
-    new_rows: NewRowPrior
-    noise: Tensor | None
-
-    @classmethod
-    def of(cls, prior: PriorState, misfit: Misfit, factors: Factors, width: int) -> FrozenPrior:
-        extra = width - factors[0].shape[-1]
-        hold = pad(factors[0].real.new_ones(extra), (width - extra, 0))
-
-        def square(matrices: Tensor) -> Tensor:
-            return pad(matrices, (0, extra, 0, extra))
-
-        def penalty(side: int) -> Penalty:
-            own, rows = prior.penalty(misfit, side, factors[1 - side])[0], factors[side].shape[:2]
-            precision = square(own.matrices.to(own.linear.dtype)) + torch.diag(hold)
-            return Penalty(precision=precision.expand(*rows, -1, -1), linear=pad(own.linear, (0, extra)))
-
-        new = prior.for_new_rows(factors)
-        new = NewRowPrior(
-            precision=square(new.precision),
-            mean_covariance=square(new.mean_covariance),
-            linear=pad(new.linear, (0, extra)),
-        )
-        return cls(penalties=(penalty(0), penalty(1)), new_rows=new, noise=prior.deviation)
-
-    @staticmethod
-    def joined(groups: list[tuple[Tensor, FrozenPrior]]) -> FrozenPrior:
-        """One prior for the batch, from each group's index and prior."""
-        order = torch.cat([index for index, _ in groups]).argsort()
-        return tree_map(lambda *parts: torch.cat(parts)[order], *(prior for _, prior in groups))
-
-    @property
-    def deviation(self) -> Tensor | None:
-        return self.noise
-
-    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, PriorState]:
-        return self.penalties[side], self
-
-    def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, PriorState]:
-        return (identity(factors[0]), identity(factors[1])), self
-
-    def for_new_rows(self, factors: Factors) -> NewRowPrior:
-        return self.new_rows

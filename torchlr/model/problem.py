@@ -13,7 +13,9 @@ from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select, tree_map
 from torchlr.linalg.factors import Factors, ratio, rebased
 from torchlr.model.model import Model
+from torchlr.model.offsets import OFFSETS, RidgeBesideOffsets, holds_offsets, with_offsets
 from torchlr.model.priors import PriorState, Ridge
+from torchlr.model.standardisation import Standardisation
 from torchlr.operators.base import Operator, ParameterMap
 from torchlr.operators.sampling import Reader
 from torchlr.operators.whitened import Diagonal, RealParts, on_vectors, split_parts, whiten
@@ -27,6 +29,8 @@ class Problem:
     Attributes:
         misfit: the whitened data, under the loss's present weights.
         unweighted: the misfit before `reweighted`, or None.
+        mean_level: (B,) the mean of the learned noise levels by which `misfit` is weighted, or None.
+        standardisation: what was done to the caller's entries before anything else, or None.
         scale: (B,); the caller's X is this times L R^T.
         noise_scale: (B,); the caller's whitened residual is this times the problem's.
     """
@@ -38,6 +42,8 @@ class Problem:
     noise_scale: Tensor
     seed: int
     unweighted: Misfit | None = None
+    mean_level: Tensor | None = None
+    standardisation: Standardisation | None = None
 
     @property
     def structure(self) -> Structure | None:
@@ -57,6 +63,10 @@ class Problem:
         return self.misfit.y
 
     @property
+    def like(self) -> Tensor:
+        return self.misfit.like
+
+    @property
     def shape(self) -> tuple[int, int]:
         return self.operator.shape
 
@@ -64,6 +74,14 @@ class Problem:
     def gain(self) -> Tensor:
         """The mean eigenvalue of A^H A, (B,)."""
         return self.misfit.weight_sums[0].mean(-1) / self.shape[1]
+
+    @property
+    def units(self) -> Standardisation:
+        """The standardisation in the problem's own units; where there is none, zeros and ones."""
+        if self.standardisation is None:
+            zero, one = self.like.new_zeros(len(self.scale), 1), torch.ones_like(self.scale[:, None])
+            return Standardisation(centres=(zero, zero), scales=(one, one))
+        return self.standardisation.over(self.scale)
 
     @cached_property
     def parameter_map(self) -> ParameterMap:
@@ -78,30 +96,36 @@ class Problem:
         if self.structure is None:
             rank = torch.minimum(rank, torch.minimum(rows, cols))
             count = rank * (rows + cols - rank)
+            if self.model.offsets is not None:  # each column of ones is known
+                count = count - self.model.offsets * (rows + cols - 2 * rank).clamp(min=0)
         else:
-            count = self.structure.degrees_of_freedom(self.shape, rank, self.y.dtype)
+            count = self.structure.degrees_of_freedom(self.shape, rank, self.like.dtype)
         return 2 * count if self.operator.innermost.real_output else count
 
     def unmeasured_parameters(self) -> Tensor:
         """(B, p): the parameters of a linear structure that no measurement touches."""
         assert self.model.linear is not None
-        ones = self.y.new_ones(len(self.y), 1, self.model.linear.size)
+        ones = self.like.new_ones(len(self.like), 1, self.model.linear.size)
         return self.parameter_map.adjoint(self.parameter_map.forward(ones))[:, 0] == 0
 
     def relative(self, loss: Tensor) -> Tensor:
-        """||y - A(X)|| / ||y||."""
-        return ratio(loss, self.misfit.total_power).sqrt()
+        """||y - A(X)|| / ||y||, without the weights of learned noise levels, as far as their mean tells."""
+        if self.mean_level is None or self.unweighted is None:
+            return ratio(loss, self.misfit.total_power).sqrt()
+        return ratio(loss * self.mean_level, self.unweighted.total_power).sqrt()
 
     def is_exact(self, residual: Tensor) -> Tensor:
         """Whether a `relative` residual is so small that no search could find a better fit."""
-        return residual <= torch.finfo(self.y.dtype).eps ** 0.5
+        return residual <= torch.finfo(self.like.dtype).eps ** 0.5
 
     def select(self, index: Tensor) -> "Problem":
         """The problems at `index`."""
         return replace(
-            self.with_model(prior=select(self.model.prior, index)),
+            self.with_model(prior=select(self.model.prior, index), offsets=select(self.model.offsets, index)),
             misfit=self.misfit.select(index),
             unweighted=self.unweighted and self.unweighted.select(index),
+            standardisation=select(self.standardisation, index),
+            mean_level=select(self.mean_level, index),
             scale=self.scale[index],
             noise_scale=self.noise_scale[index],
         )
@@ -113,14 +137,20 @@ class Problem:
     def reweighted(self, factors: Factors, prior: PriorState | None = None) -> "Problem":
         """The least-squares problem of a sweep from `factors`: weighted by the learned noise levels and by the loss."""
         misfit = unweighted = self.unweighted or self.misfit
+        mean_level = None
         if prior is not None and (levels := prior.noise_weights) is not None:
             assert isinstance(misfit, SampledMisfit)
-            misfit = misfit.weighted_by_rows(levels)
+            rows, cols = (
+                ratio((sums / own).sum(1), sums.sum(1)) for sums, own in zip(misfit.weight_sums, levels, strict=True)
+            )
+            misfit, mean_level = misfit.weighted_by_rows(levels), rows * cols
         if (weights := self.model.loss.weights(misfit, factors)) is not None:
             misfit = misfit.weighted(weights.sqrt())
         if misfit is self.misfit:
             return self
-        return replace(self, misfit=misfit, unweighted=None if misfit is unweighted else unweighted)
+        return replace(
+            self, misfit=misfit, unweighted=None if misfit is unweighted else unweighted, mean_level=mean_level
+        )
 
     def conditioned(self) -> "Problem":
         """The problem as the factored solvers take it: see `Operator.conditioning`."""
@@ -138,8 +168,17 @@ class Problem:
         prior = self.model.prior
         if prior.ridge is None and self.structure is not None and not symmetric:
             prior = Ridge(torch.zeros_like(self.scale))  # projecting on the structure leaves no posterior to learn from
-        state = prior.start(self.misfit, factors, symmetric=symmetric, rough=rough)
-        change, state = state.update(self.misfit, factors, loss)
+        offsets, misfit = self.model.has_offsets and self.rank > OFFSETS, self.misfit
+        if offsets and not holds_offsets(factors):
+            factors = with_offsets(factors, misfit, self.rank)
+            loss = misfit.loss(factors)
+        state = prior.start(misfit, factors, symmetric=symmetric, rough=rough, offsets=offsets)
+        if offsets and prior.ridge is not None:
+            state = RidgeBesideOffsets(prior.ridge)
+        if state.noise_weights is not None:
+            misfit = self.reweighted(factors, state).misfit
+            loss = misfit.loss(factors)
+        change, state = state.update(misfit, factors, loss)
         return rebased(factors, change), state
 
 
@@ -182,7 +221,7 @@ def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, see
             raise ValueError(f"A is zero, or its scale is out of the range of {real}; check it, or rescale it")
         size = _positive(size)
         operator = whiten(operator, Diagonal((1 / size).to(real)[:, None]))
-    misfit = bind(operator, y / y_size.to(real)[:, None])
+    misfit = bind(operator, y).divided(y_size.to(real))
     if weight_sums is not None:
         rows, cols = ((part / size[:, None] ** 2).to(real) for part in weight_sums)
         misfit.weight_sums = rows, cols

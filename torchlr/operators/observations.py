@@ -10,8 +10,15 @@ from torch import Tensor
 from torchlr.core.checks import as_tensor, broadcast, check_finite, working_dtype
 from torchlr.linalg.batches import flatten, pad_by_problem
 from torchlr.linalg.entries import Entries, is_sparse, stored_entries
+from torchlr.operators.compressed import compressed_entries
 from torchlr.operators.masked import Masked, every_cell, suits_table
 from torchlr.operators.sampling import Sampling
+
+
+class _NothingObserved(ValueError):
+    def __init__(self, name: str, shape: tuple[int, ...]) -> None:
+        super().__init__(f"nothing is observed: {name} of shape {shape} has no entry that is not missing")
+        self.shape = shape
 
 
 @dataclass(frozen=True)
@@ -24,6 +31,7 @@ class Observed:
         weights: (B, m), zero in the padding and one elsewhere; None without padding.
         variance: the argument of that name, now broadcasting against (*batch, m).
         is_table: whether every cell is listed, in row-major order, with the holes as padding.
+        compressed: the operator of a CSR or CSC matrix that is used in place; `index` is then empty.
     """
 
     batch: tuple[int, ...]
@@ -33,22 +41,49 @@ class Observed:
     weights: Tensor | None
     variance: Any
     is_table: bool = False
+    compressed: Sampling | None = None
 
     def sampling(self) -> Sampling:
         """The prepared operator of a matrix's observations."""
+        if self.compressed is not None:
+            return self.compressed
         rows, cols = self.index
         kind = Masked if self.is_table else Sampling
         return kind.of_checked(rows, cols, (self.shape[0], self.shape[1])).replace(weights=self.weights)
 
 
-def observed_matrix(M: Any, mask: Any, variance: Any, name: str = "M", *, keep_dense: bool = False) -> Observed:
-    """The entries that a sparse M stores, or those of a dense one that `mask` keeps (by default, all but NaN)."""
+def observed_matrix(
+    M: Any, mask: Any, variance: Any, name: str = "M", *, keep_layout: bool = False, may_be_empty: bool = False
+) -> Observed:
+    """The entries that a sparse M stores, or those of a dense one that `mask` keeps (by default, all but NaN).
+
+    With `keep_layout`, a well-filled matrix stays a table, and a CSR or CSC matrix is not copied.
+    """
+    try:
+        return _observed_matrix(M, mask, variance, name, keep_layout)
+    except _NothingObserved as error:
+        if not may_be_empty:
+            raise
+        *batch, n1, n2 = error.shape
+    padding, index = torch.zeros(math.prod(batch), 1, device="cpu"), torch.zeros(1, 1, dtype=torch.int64, device="cpu")
+    return Observed(tuple(batch), (n1, n2), index=(index, index), values=padding, weights=padding, variance=None)
+
+
+def _observed_matrix(M: Any, mask: Any, variance: Any, name: str, keep_layout: bool) -> Observed:
     if not is_sparse(M):
-        return observed_dense(as_tensor(M, name), mask, variance, name, dims=2, keep_dense=keep_dense)
+        return observed_dense(as_tensor(M, name), mask, variance, name, dims=2, keep_dense=keep_layout)
     if mask is not None:
         raise ValueError(f"mask is for a dense {name}; a sparse one is observed exactly where it stores an entry")
+    stored, cure = f"the stored values of {name}", "leave missing entries out of a sparse matrix"
+    if keep_layout and variance is None and (found := compressed_entries(M, name)) is not None:
+        operator, values = found
+        check_finite(values, stored, cure)
+        values = values.to(working_dtype(values.dtype))[None]
+        return Observed(
+            batch=(), shape=operator.shape, index=(), values=values, weights=None, variance=None, compressed=operator
+        )
     entries = stored_entries(M, name)
-    check_finite(entries.values, f"the stored values of {name}", "leave missing entries out of a sparse matrix")
+    check_finite(entries.values, stored, cure)
     extra = None
     if is_sparse(variance):
         extra = _matched(stored_entries(variance, "variance"), entries, name)
@@ -165,7 +200,7 @@ def _listed(
     name: str,
 ) -> Observed:
     if len(values) == 0:
-        raise ValueError(f"nothing is observed: {name} of shape {shape} has no entry that is not missing")
+        raise _NothingObserved(name, shape)
     batch, values = shape[:-dims], values.to(working_dtype(values.dtype))
     columns = (*index, values) if each_variance is None else (*index, values, each_variance)
     present = None

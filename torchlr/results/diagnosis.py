@@ -1,6 +1,6 @@
 """Why a fit should not be taken on trust: each cause, with its status flag and its own warning."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -55,12 +55,20 @@ def _of_mask(flag: Status, mask: Tensor, noun: str, words: str) -> Finding:
 
 
 def coverage(
-    misfit: Misfit, side: int, rank: Tensor, unpenalised: Tensor, renumber: Renumber = lambda side, mask: mask
+    misfit: Misfit,
+    side: int,
+    rank: Tensor,
+    unpenalised: Tensor,
+    renumber: Renumber = lambda side, mask: mask,
+    described: bool = False,
 ) -> Iterator[Finding]:
-    """The rows of `side` that have no measurements, or, with no penalty, fewer than `rank` (B,)."""
+    """The rows of `side` that have no measurements, or, with no penalty, fewer than `rank` (B,).
+
+    Rows that are `described` by features need none.
+    """
     unobserved = ~renumber(side, misfit.weight_sums[side] > 0)
     words = f"has unobserved {SIDES[side]}s: no measurement falls on {{}}, so those values are a guess"
-    yield _of_mask(Status.UNOBSERVED, unobserved, SIDES[side], words)
+    yield _of_mask(Status.UNOBSERVED, unobserved & (not described), SIDES[side], words)
     if (counts := misfit.entries_per_row(side)) is not None:
         short = renumber(side, (counts > 0) & (counts < rank[:, None]) & unpenalised[:, None])
         words = "is underdetermined in {}, with fewer entries than the rank; lower the rank or add a ridge"
@@ -76,7 +84,7 @@ def _runaways(problem: Problem, solution: Solution, renumber: Renumber) -> Itera
 
 
 @torch.no_grad()
-def diagnose(problem: Problem, solution: Solution, renumber: Renumber) -> list[Finding]:
+def diagnose(problem: Problem, solution: Solution, renumber: Renumber, described: Sequence[bool]) -> list[Finding]:
     """What the solver reported, and where the data cannot fix the answer whatever it did."""
     misfit, structure, rank, count = problem.misfit, problem.structure, solution.ranks, problem.misfit.count
 
@@ -130,7 +138,11 @@ def diagnose(problem: Problem, solution: Solution, renumber: Renumber) -> list[F
         findings.append(_of_mask(Status.UNDERDETERMINED, (counts > 0) & (counts < rank[:, None]), "channel", words))
     if structure is None:
         unpenalised = torch.zeros_like(too_few) if problem.ridge is None else problem.ridge == 0
-        findings += [finding for side in (0, 1) for finding in coverage(misfit, side, rank, unpenalised, renumber)]
+        findings += [
+            finding
+            for side in (0, 1)
+            for finding in coverage(misfit, side, rank, unpenalised, renumber, described[side])
+        ]
         if misfit.splits_by_row and problem.ridge is not None:
             findings += _runaways(problem, solution, renumber)
     elif problem.model.symmetric:

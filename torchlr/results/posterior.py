@@ -1,19 +1,22 @@
 """What a fit keeps of its solve besides the estimate, and the names that it is saved under (docs/format.md)."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any, get_args, get_type_hints
 
 from torch import Tensor
 
 from torchlr.model.poles import PoleEstimate
 from torchlr.model.priors import NewRowPrior
+from torchlr.results.factor_posterior import SidePosterior
 from torchlr.series.residual.record import Record
 
-_PARTS: dict[str, tuple[type, dict[str, str]]] = {
-    "new_rows": (NewRowPrior, {"precision": "prior_shift", "mean_covariance": "prior_blur", "linear": "prior_pull"}),
-    "poles": (PoleEstimate, {"inflation": "spread"}),
+_FIRST_NAMES = {
+    "new_rows/precision": "prior_shift",
+    "new_rows/mean_covariance": "prior_blur",
+    "new_rows/linear": "prior_pull",
+    "poles/inflation": "spread",
 }
-"""The members that are groups of tensors: each one's type, and the saved names that differ from its fields'."""
+"""A tensor is saved under its path of members, but for these, and the poles' own, which had names before."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,7 +26,8 @@ class Posterior:
     Attributes:
         scale, noise_scale: (B,) those of the `Problem`.
         weighted: (B,) whether the caller stated the noise, so that `Result.noise` is relative to that.
-        new_rows: for `fold_in`, in the caller's units.
+        rows, cols: for error bars, and for `fold_in` where the fit's factors are not the solver's.
+        new_rows: for `fold_in`: in the basis and units of `rows` and `cols`, or without those of the fit's factors.
         poles: for `modes` and `forecast`.
         record: the samples that `recover_signal` was given, and the models of their residual.
         window: (B, d) that of a Hankel matrix with channels or several dimensions.
@@ -33,6 +37,8 @@ class Posterior:
     scale: Tensor | None = None
     noise_scale: Tensor | None = None
     weighted: Tensor | None = None
+    rows: SidePosterior | None = None
+    cols: SidePosterior | None = None
     new_rows: NewRowPrior | None = None
     poles: PoleEstimate | None = None
     record: Record | None = None
@@ -40,22 +46,40 @@ class Posterior:
     sketch: Tensor | None = None
     settings: Tensor | None = None
 
+    @property
+    def sides(self) -> tuple[SidePosterior, SidePosterior] | None:
+        return None if self.rows is None or self.cols is None else (self.rows, self.cols)
+
     def arrays(self) -> dict[str, Tensor]:
         """The tensors, by their saved names."""
-        arrays = dict(vars(self))
-        if (record := arrays.pop("record")) is not None:
-            arrays |= record.arrays()
-        for name, (_, keys) in _PARTS.items():
-            if (part := arrays.pop(name)) is not None:
-                arrays |= {keys.get(field.name, field.name): getattr(part, field.name) for field in fields(part)}
-        return {name: tensor for name, tensor in arrays.items() if tensor is not None}
+        return _flattened(replace(self, record=None), "") | ({} if self.record is None else self.record.arrays())
 
     @classmethod
     def of_arrays(cls, arrays: dict[str, Tensor]) -> "Posterior":
         """The inverse of `arrays`. A group that lacks a tensor with no default is left out."""
-        members: dict[str, Any] = {field.name: arrays.get(field.name) for field in fields(cls)}
-        for name, (kind, keys) in _PARTS.items():
-            found = {field.name: arrays.get(keys.get(field.name, field.name)) for field in fields(kind)}
-            whole = all(found[field.name] is not None or field.default is None for field in fields(kind))
-            members[name] = kind(**found) if whole else None
-        return cls(**members | {"record": Record.of_arrays(arrays)})
+        return replace(_built(cls, arrays, "") or cls(), record=Record.of_arrays(arrays))
+
+
+def _name(path: str) -> str:
+    return _FIRST_NAMES.get(path, path.removeprefix("poles/"))
+
+
+def _flattened(group: Any, prefix: str) -> dict[str, Tensor]:
+    arrays: dict[str, Tensor] = {}
+    for field in fields(group):
+        if is_dataclass(member := getattr(group, field.name)):
+            arrays |= _flattened(member, f"{prefix}{field.name}/")
+        elif member is not None:
+            arrays[_name(prefix + field.name)] = member
+    return arrays
+
+
+def _built(kind: Any, arrays: dict[str, Tensor], prefix: str) -> Any:
+    members, hints = {}, get_type_hints(kind)
+    for field in fields(kind):
+        group = next(filter(is_dataclass, (hints[field.name], *get_args(hints[field.name]))), None)
+        path = prefix + field.name
+        members[field.name] = _built(group, arrays, path + "/") if group else arrays.get(_name(path))
+        if members[field.name] is None and field.default is not None:
+            return None
+    return kind(**members) if any(member is not None for member in members.values()) else None

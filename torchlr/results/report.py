@@ -1,17 +1,34 @@
-"""From a solver's solution to the caller's result: its units and its shape."""
+"""From a solver's solution to the caller's result: its basis, its units and its shape."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.gradients.basis import balanced
 from torchlr.linalg.batches import tree_map
-from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
+from torchlr.linalg.factors import (
+    Factors,
+    balancing,
+    double,
+    gram,
+    identity,
+    jitter_for,
+    power,
+    ratio,
+    rebased,
+    safe_sqrt,
+)
 from torchlr.model.priors import NewRowPrior
 from torchlr.model.problem import Problem
+from torchlr.model.standardisation import Standardisation
+from torchlr.results.factor_posterior import SidePosterior
 from torchlr.results.posterior import Posterior
 from torchlr.results.result import Result
 from torchlr.series.channels import channel_noise
 from torchlr.series.poles.observations import hankel_of
+from torchlr.solvers.rank import principal_axes
 from torchlr.solvers.solution import Solution
 
 
@@ -19,67 +36,54 @@ def report(
     problem: Problem, solution: Solution, batch: tuple[int, ...], *, final: bool = True, loss: Tensor | None = None
 ) -> Result:
     """A diagnosed solution in the caller's units. Unless `final`, the residual is the history's, which saves a pass."""
-    structure, misfit = problem.structure, problem.misfit
-    factors = solution.factors if structure is None else structure.finish(solution.factors)
+    model, prior, scale = problem.model, solution.prior, problem.scale[:, None, None]
+    factors = solution.factors if model.structure is None else model.structure.finish(solution.factors)
     signal = solution.signal
-    if signal is None and problem.model.linear is not None:
-        signal = problem.model.linear.parameters(factors)
-    iterations = int(solution.iterations.max())
+    if signal is None and model.linear is not None:
+        signal = model.linear.parameters(factors)
+    units = problem.units
+    residual, noise = _residual_and_noise(problem, replace(solution, signal=signal), factors, units, final, loss)
 
-    last = solution.history[:, iterations - 1].square() * misfit.total_power if iterations else misfit.total_power
-    if loss is None and not final and iterations:
-        loss = last
-    elif loss is None and signal is not None and problem.parameter_map.samples is not None:
-        loss = misfit.squares(problem.y - problem.parameter_map.forward(signal[:, None])[:, 0])
-    elif loss is None:
-        loss = misfit.loss(factors)
-    loss = torch.where(loss.isfinite(), loss, last)  # a user's operator may have broken down
-    total_power = misfit.squares(problem.y) if loss.requires_grad else misfit.total_power
-    noise, noise_scale = solution.noise, problem.noise_scale
-    if noise is None and solution.prior is not None:
-        noise = solution.prior.deviation
-    if noise is None:
-        noise = safe_sqrt(ratio(loss, (misfit.count - problem.degrees_of_freedom(solution.ranks)).clamp(min=1)))
-    elif not noise.requires_grad:  # a learned level is held fixed
-        noise_scale = noise_scale.detach()
-    window = None
-    if signal is not None and (linear := problem.model.linear) is not None:
-        if linear.has_channels:
-            noise, noise_scale = channel_noise(problem, signal, solution.ranks, noise), noise_scale[:, None]
-        if len(linear.signal_shape) > 1:
-            window = solution.status.new_tensor(hankel_of(problem).window).expand(len(signal), -1)
-        signal = (signal * problem.scale[:, None]).unflatten(1, linear.signal_shape)
-
-    # These conventions make the factors functions of X, whatever way the solver came, so each has a gradient of its
-    # own. Only a learned prior keeps the basis that it chose, as `fold_in` needs them in that.
-    rebased = final and (structure is not None or solution.prior is None or solution.prior.deviation is None)
-    if rebased:
-        factors = balanced(factors)
-    turns = _phases(factors[0])
-    within = torch.arange(factors[0].shape[-1], device=loss.device) < solution.ranks[:, None, None]
-    scale = problem.scale[:, None, None]
-    times = Tensor.mul_ if rebased and not torch.is_grad_enabled() else Tensor.mul  # the factors may be very long
-    left, right = (times(factor, turn * within * scale.sqrt()) for factor, turn in zip(factors, turns, strict=True))
-    if problem.model.symmetric:
+    # Balanced, with fixed phases, the factors are functions of X, whatever way the solver came, so each has a gradient
+    # of its own.
+    ranks, basis, is_learned = (
+        solution.ranks,
+        (identity(factors[0]),) * 2,
+        prior is not None and prior.deviation is not None,
+    )
+    converted = model.has_offsets or problem.standardisation is not None
+    if converted:
+        factors, basis, ranks = _converted(problem, solution, units)
+    keeps_basis = model.structure is None and (converted or (is_learned and problem.misfit.splits_by_row))
+    traced = torch.is_grad_enabled() and factors[0].requires_grad
+    if converted or final:
+        with torch.no_grad():
+            if not traced or is_learned or keeps_basis:
+                change = balancing((gram(factors[0]), gram(factors[1])), jitter_for(factors[0]))[0]
+                basis = rebased(basis, change) if is_learned or keeps_basis else basis  # a ridge is the same in both
+        factors = balanced(factors) if traced else rebased(factors, change)
+    within = torch.arange(factors[0].shape[-1], device=scale.device) < ranks[:, None, None]
+    turns = [phase * within * scale.sqrt() for phase in _phases(factors[0])]
+    times = (
+        Tensor.mul_ if (converted or final) and not torch.is_grad_enabled() else Tensor.mul
+    )  # the factors may be very long
+    left, right = map(times, factors, turns)
+    if model.symmetric:
         right = left.conj().resolve_conj()
 
-    new_rows = None
-    if structure is None and solution.prior is not None:
-        new_rows, turn = solution.prior.for_new_rows(factors), torch.cat(turns, 1)
-        unit = turn[..., None] * turn[..., None, :].conj() * scale[..., None]
-        new_rows = NewRowPrior(
-            precision=new_rows.precision * unit,
-            mean_covariance=new_rows.mean_covariance * unit,
-            linear=new_rows.linear * turn * scale**1.5,
-        )
-    posterior = Posterior(
-        scale=problem.scale,
-        noise_scale=problem.noise_scale,
-        weighted=torch.full_like(solution.status, problem.model.noise is not None, dtype=torch.bool),
-        new_rows=new_rows,
-        poles=solution.poles,
-        window=window,
-    )
+    weighted = torch.full_like(solution.status, model.noise is not None, dtype=torch.bool)
+    posterior = Posterior(scale=problem.scale, noise_scale=problem.noise_scale, weighted=weighted, poles=solution.poles)
+    if signal is not None and model.linear is not None:
+        if len(model.linear.signal_shape) > 1:
+            posterior = replace(posterior, window=ranks.new_tensor(hankel_of(problem).window).expand(len(signal), -1))
+        signal = (signal * scale[:, 0]).unflatten(1, model.linear.signal_shape)
+    if model.structure is None and prior is not None:
+        new_rows = prior.for_new_rows(solution.factors)
+        if keeps_basis:
+            rows, cols = (_side(problem, solution, units, side, basis[side] * turns[side]) for side in (0, 1))
+            posterior = replace(posterior, rows=rows, cols=cols, new_rows=new_rows)
+        else:
+            posterior = replace(posterior, new_rows=_in_callers_units(new_rows, basis, turns, scale))
 
     def shaped(tensor: Tensor) -> Tensor:
         return tensor.reshape((*batch, *tensor.shape[1:]))
@@ -88,20 +92,106 @@ def report(
         left=shaped(left),
         right=shaped(right).mT,
         signal=None if signal is None else shaped(signal),
-        rank=shaped(solution.ranks),
+        rank=shaped(ranks),
         status=shaped(solution.status),
         iterations=shaped(solution.iterations),
-        history=shaped(solution.history[:, :iterations].to(scale.dtype)),
-        residual=shaped(safe_sqrt(ratio(loss, total_power)).to(scale.dtype)),
-        noise=shaped(noise.to(scale.dtype) * noise_scale),
-        structure=None if structure is None else structure.name,
+        history=shaped(solution.history[:, : int(solution.iterations.max())].to(scale.dtype)),
+        residual=shaped(residual.to(scale.dtype)),
+        noise=shaped(noise.to(scale.dtype)),
+        structure=None if model.structure is None else model.structure.name,
         _posterior=tree_map(Tensor.detach, posterior),
+    )
+
+
+def _residual_and_noise(
+    problem: Problem, solution: Solution, factors: Factors, units: Standardisation, final: bool, loss: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """Those of the `Result`. `loss` is the misfit's, where it is known already."""
+    misfit, iterations = problem.unweighted or problem.misfit, int(solution.iterations.max())
+    levels = None if solution.prior is None else solution.prior.noise_weights
+    last = solution.history[:, iterations - 1].square() * misfit.total_power if iterations else misfit.total_power
+    rescaled = problem.standardisation is not None or levels is not None
+    if loss is None and not final and iterations:
+        loss = last
+    elif loss is None and solution.signal is not None and problem.parameter_map.samples is not None:
+        loss = misfit.squares(problem.y - problem.parameter_map.forward(solution.signal[:, None])[:, 0])
+    elif loss is None:
+        loss = misfit.loss(factors)
+    loss = torch.where(loss.isfinite(), loss, last)  # a user's operator may have broken down
+    total_power = misfit.squares(misfit.y) if loss.requires_grad else misfit.total_power
+
+    noise = None if solution.prior is None else solution.prior.deviation
+    noise_scale = problem.noise_scale
+    if noise is None:
+        noise = safe_sqrt(ratio(loss, (problem.misfit.count - problem.degrees_of_freedom(solution.ranks)).clamp(min=1)))
+    elif not noise.requires_grad:  # a learned level is held fixed
+        noise_scale = noise_scale.detach()
+    if solution.signal is not None and problem.model.linear is not None and problem.model.linear.has_channels:
+        noise, noise_scale = channel_noise(problem, solution.signal, solution.ranks, noise), noise_scale[:, None]
+    if rescaled:  # to the root mean square over the measurements
+        for side, sums in enumerate(misfit.weight_sums):
+            variances = units.scales[side].detach().double().square() / (1 if levels is None else levels[side])
+            noise = noise * safe_sqrt(ratio((sums * variances).sum(1), sums.sum(1)))
+    if rescaled and final:
+        assert isinstance(misfit, SampledMisfit)
+        loss, total_power = _restored_loss(misfit, factors, units), _restored_loss(misfit, None, units)
+    return safe_sqrt(ratio(loss, total_power)), noise * noise_scale
+
+
+def _restored_loss(misfit: SampledMisfit, factors: Factors | None, units: Standardisation) -> Tensor:
+    """The loss in the caller's units, at the standardised `factors`, or else at X = 0."""
+    if factors is None:
+        left, right = (misfit.like.new_zeros(len(misfit.like), n, 0) for n in misfit.operator.shape)
+        factors = units.removed((left, right))
+    squares = (SampledMisfit if torch.is_grad_enabled() else type(misfit)).squared_errors(misfit, factors)
+    rows, cols = (
+        (double(part) * double(scale).square()).sum(1) for part, scale in zip(squares, units.scales, strict=True)
+    )
+    return torch.where(units.has_units[0], rows, cols)
+
+
+def _converted(problem: Problem, solution: Solution, units: Standardisation) -> tuple[Factors, Factors, Tensor]:
+    """The factors of X itself with no more columns than it needs; their basis in the solver's; and the ranks."""
+    left, right = (units.restored(s, factor, problem.model.has_offsets) for s, factor in enumerate(solution.factors))
+    if not problem.model.has_offsets:
+        return (left, right), (identity(left),) * 2, solution.ranks
+    ranks = (solution.ranks if solution.rank_of_x is None else solution.rank_of_x).clamp(max=min(problem.shape))
+    within = torch.arange(int(ranks.max()), device=ranks.device) < ranks[:, None, None]
+    to_left, to_right = (
+        part[..., : within.shape[-1]] * within for part in principal_axes(problem, solution.factors)[0]
+    )
+    factors = (double(left) @ to_left).to(left.dtype), (double(right) @ to_right).to(left.dtype)
+    return factors, (to_left.to(left.dtype), to_right.to(left.dtype)), ranks
+
+
+def _side(problem: Problem, solution: Solution, units: Standardisation, side: int, basis: Tensor) -> SidePosterior:
+    prior, model = solution.prior, problem.model
+    assert prior is not None
+    levels = prior.noise_weights or (torch.ones_like(problem.scale[:, None]),) * 2
+    return SidePosterior(
+        mean=solution.factors[side],
+        centre=units.centres[side],
+        scale=units.scales[side],
+        basis=basis,
+        has_offsets=solution.status < 0 if model.offsets is None else model.offsets,
+        noise_weights=levels[side] if model.noise is None or model.noise_is_uniform else None,
+        covariances=prior.covariances(problem.misfit, side),
+        features=prior.slopes(side),
+    )
+
+
+def _in_callers_units(prior: NewRowPrior, basis: Factors, turns: list[Tensor], scale: Tensor) -> NewRowPrior:
+    """For the factors times their `basis`, and then times `turns` (B, 1, r), each of size sqrt(scale) or zero."""
+    others = torch.stack([basis[1] * turns[1], basis[0] * turns[0]], 1)
+    return NewRowPrior(
+        precision=others.mH @ prior.precision @ others,
+        mean_covariance=others.mH @ prior.mean_covariance @ others,
+        linear=(others.mH @ prior.linear[..., None])[..., 0] * scale,
     )
 
 
 def _phases(left: Tensor) -> Factors:
     """For each side, the (B, 1, r) phases that make the largest entry of each left column positive and keep X."""
     largest = left.gather(1, power(left.detach()).argmax(1, keepdim=True))
-    largest = largest if largest.is_complex() else largest.detach()  # a sign has no derivative
     phase = torch.where(largest == 0, 1, largest).sgn()
     return phase.conj(), phase

@@ -13,22 +13,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlr.backends.choose import bind_entries
 from torchlr.core import storage
-from torchlr.core.checks import as_index, broadcast
+from torchlr.core.checks import as_count, as_index, broadcast
 from torchlr.core.memory import check_memory
 from torchlr.core.status import UNFINISHED, Status
 from torchlr.labelled.labels import Axis
 from torchlr.labelled.matrices import new_input
 from torchlr.linalg.entries import sample
-from torchlr.linalg.factors import diagonal, ratio, safe_sqrt
-from torchlr.model.priors import Ridge
+from torchlr.model.features import as_features
 from torchlr.operators.observations import observed_matrix
-from torchlr.results.diagnosis import coverage, status_of, warn_of
+from torchlr.results import prediction
+from torchlr.results.diagnosis import status_of, warn_of
+from torchlr.results.factor_posterior import deviations
+from torchlr.results.fold_in import fold_in
 from torchlr.results.posterior import Posterior
 from torchlr.results.series import SeriesResult
 from torchlr.series.modes import Modes, SeriesFit
-from torchlr.solvers.fold_in import fold_in
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,6 +113,102 @@ class Result:
         index = (part.to(self.left.device).expand(shape).reshape(1, -1) for part in (rows, cols))
         return sample(*self._factors(), *index).reshape(whole)
 
+    def stderr(self, rows: Any = None, cols: Any = None, *, row_labels: Any = None, col_labels: Any = None) -> Tensor:
+        """The posterior standard deviation of X[..., rows, cols]. The arguments are those of `predict`.
+
+        Raises:
+            ValueError: the fit has no posterior, which takes sampled entries, `ridge="auto"` and no structure.
+        """
+        return self._deviations(self._index(0, rows, row_labels), self._index(1, cols, col_labels), with_noise=False)
+
+    def interval(
+        self, rows: Any = None, cols: Any = None, level: float = 0.95, *, row_labels: Any = None, col_labels: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """(low, high), which hold a new measurement of X[..., rows, cols] with probability `level`.
+
+        They allow for the noise as well as for `stderr`. Complex ones bound the real and the imaginary part, each by
+        itself.
+        """
+        rows, cols = self._index(0, rows, row_labels), self._index(1, cols, col_labels)
+        return prediction.interval(self.predict(rows, cols), self._deviations(rows, cols, with_noise=True), level)
+
+    def _deviations(self, rows: Tensor, cols: Tensor, with_noise: bool) -> Tensor:
+        sides, scale = self._posterior.sides, self._posterior.scale
+        if sides is None or scale is None or sides[0].covariances is None or sides[1].covariances is None:
+            raise ValueError(
+                'this fit has no error bars, which come from the posterior of a completion with ridge="auto" and no '
+                "structure; for any other, torchlr.crb(A, fit, entries=(rows, cols)).pointwise bounds the variances"
+            )
+        if with_noise and sides[0].noise_weights is None:
+            raise ValueError(
+                "this fit was given a variance for each entry, so that of a new measurement is unknown; add it, "
+                "times fit.noise ** 2, to fit.stderr(rows, cols) ** 2"
+            )
+        shape = broadcast("rows and cols", rows.shape, cols.shape)
+        whole = (*self.status.shape, *shape)
+        check_memory(whole, self.left.dtype, self.left.device, "the error bars", "ask for fewer entries at a time")
+        rows, cols = (part.to(self.left.device).expand(shape).flatten() for part in (rows, cols))
+        return (deviations(sides, rows, cols, with_noise) * scale[:, None]).reshape(whole)
+
+    def fill(self, data: Any) -> Any:
+        """The data that were fitted, with their holes filled and their observed values as they are.
+
+        Args:
+            data: the M or x that was fitted, or any other of its shape. A sparse one comes back dense.
+
+        Returns:
+            The kind of container that `data` is.
+        """
+        estimate = self._series("fill()").values() if self._is_series(data) else self.matrix()
+        return prediction.filled(data, prediction.with_holes(data, self.left, self._shape_for(data)), estimate)
+
+    def fill_interval(self, data: Any, level: float = 0.95) -> tuple[Any, Any]:
+        """(low, high) like `fill(data)`: an interval for the value in each hole, and each observed value in both."""
+        values = prediction.with_holes(data, self.left, self._shape_for(data))
+        if self._is_series(data):
+            low, high = self._series("fill_interval()").value_interval(level)
+        else:
+            estimate, holes = self.matrix(), values.isnan().reshape(-1, *self.shape).any(0).nonzero(as_tuple=True)
+            deviation = torch.zeros_like(estimate.real)
+            deviation[..., holes[0], holes[1]] = self._deviations(holes[0], holes[1], with_noise=True)
+            low, high = prediction.interval(estimate, deviation, level)
+        return prediction.filled(data, values, low), prediction.filled(data, values, high)
+
+    def _is_series(self, data: Any) -> bool:
+        """Whether `data` stand for the signal of a Hankel or Toeplitz fit, and not for its matrix."""
+        is_sequence = self.signal is not None and self.structure in ("hankel", "toeplitz")
+        return is_sequence and (
+            self._posterior.record is not None
+            or tuple(getattr(data, "shape", np.shape(data) if isinstance(data, list) else ())[-2:]) != self.shape
+        )
+
+    def _shape_for(self, data: Any) -> tuple[int, ...]:
+        if self.signal is not None and self._is_series(data):
+            return tuple(self.signal.shape)
+        return *self.status.shape, *self.shape
+
+    def top(
+        self, rows: Any = None, k: int = 10, exclude: Any = None, *, row_labels: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """The largest entries of some rows of X, found a block at a time.
+
+        Args:
+            rows: integer positions, of any shape.
+            k: how many for each row; at most n2 are returned.
+            exclude: entries to pass over: a matrix such as M, whose observed entries they are, or a boolean mask.
+            row_labels: in place of `rows`, labels from the frame or the file that was fitted.
+
+        Returns:
+            The values in falling order and their columns, each (..., *rows.shape, k). Where a row runs out of
+            entries, they are -inf and -1.
+        """
+        if self.left.is_complex():
+            raise TypeError("top needs a real fit, as complex entries have no order")
+        rows, k = self._index(0, rows, row_labels), min(as_count(k, "k"), self.shape[1])
+        batch = tuple(self.status.shape)
+        values, columns = prediction.top(self._factors(), rows.to(self.left.device).flatten(), k, exclude, batch)
+        return values.reshape(*batch, *rows.shape, k), columns.reshape(*batch, *rows.shape, k)
+
     def _factors(self) -> tuple[Tensor, Tensor]:
         """The factors as the solvers hold them: (B, n1, r) and (B, n2, r)."""
         problems = math.prod(self.status.shape)
@@ -120,10 +216,11 @@ class Result:
             problems, *self.right.shape[-2:]
         ).mT
 
-    def fold_in(self, *, rows: Any = None, cols: Any = None, mask: Any = None) -> Result:
+    def fold_in(self, *, rows: Any = None, cols: Any = None, mask: Any = None, features: Any = None) -> Result:
         """Fit new `rows` (..., k, n2) or new `cols` (..., n1, k), holding the other factor and the ridge as they are.
 
         They are given as to `torchlr.complete`. The result is the fit of the new rows or columns alone.
+        Where the fit had features for that side, `features` (k, ...) are those of the new ones.
         """
         if (rows is None) == (cols is None):
             raise TypeError("fold_in takes either rows= or cols=")
@@ -131,36 +228,34 @@ class Result:
             raise ValueError(f"fold_in is for fits without structure, but this one is {self.structure}")
         side, name = (0, "rows") if cols is None else (1, "cols")
         given = new_input(cols if side else rows, side, self._axes, self.metadata)
-        seen = observed_matrix(given.values, given.alike(mask, "mask"), None, name)
+        seen = observed_matrix(given.values, given.alike(mask, "mask"), None, name, may_be_empty=features is not None)
         if seen.batch != self.status.shape or seen.shape[1 - side] != self.shape[1 - side]:
             wanted = (*self.status.shape, *((self.shape[0], "k") if side else ("k", self.shape[1])))
             raise ValueError(f"{name} must have shape {wanted}, but has shape {(*seen.batch, *seen.shape)}")
         if seen.values.is_complex() and not self.left.is_complex():
             raise TypeError(f"{name} is complex, but the fit is real")
-        fixed, values = self._factors()[1 - side], seen.values.to(self.left)
-        if fixed.requires_grad and not values.requires_grad:  # traced data stay off the compiled kernels
-            values = values.detach().requires_grad_()
-        misfit = bind_entries(seen.sampling().prepared((len(fixed),), fixed.dtype, fixed.device), values)
-        prior = self._posterior.new_rows or Ridge(values.real.new_zeros(len(fixed))).for_new_rows((fixed, fixed))
-        penalty = prior.penalty(side, misfit.weight_sums[side])
-        factors, parameters = fold_in(misfit, side, fixed, penalty)
-
-        findings = list(coverage(misfit, side, self.rank.flatten(), diagonal(penalty.precision).amax((1, 2)) == 0))
-        warn_of(findings)
-        loss, batch = misfit.loss(factors), seen.batch
-        new = factors[side].reshape(*batch, *factors[side].shape[1:])
-        residual = safe_sqrt(ratio(loss, misfit.total_power)).to(self.residual.dtype).reshape(batch)
+        fixed, values, batch = self._factors()[1 - side], seen.values.to(self.left), seen.batch
+        if features is not None:
+            known = None if self._posterior.sides is None else self._posterior.sides[side].features
+            features = as_features(given.features(features, side), "features", seen.shape[side], batch, values)
+            if known is None or known.slopes.shape[1] != features.width:
+                had = "none" if known is None else known.slopes.shape[1]
+                raise ValueError(f"features has {features.width} columns, but the fit had {had} for its {name}")
+        operator = seen.sampling().prepared((len(fixed),), fixed.dtype, fixed.device)
+        folded = fold_in(self._posterior, side, fixed, self.rank.flatten(), operator, values, features)
+        warn_of(folded.findings)
+        new, residual = folded.factor.reshape(*batch, *folded.factor.shape[1:]), folded.residual.reshape(batch)
         return replace(
             self,
             left=self.left if side else new,
             right=new.mT if side else self.right,
-            status=status_of(self.status.flatten() & UNFINISHED, findings).reshape(batch),
+            status=status_of(self.status.flatten() & UNFINISHED, folded.findings).reshape(batch),
             iterations=torch.ones_like(self.iterations),
-            history=residual.detach()[..., None],
-            residual=residual,
-            noise=safe_sqrt(loss / (misfit.count - parameters).clamp(min=1)).to(residual.dtype).reshape(batch),
+            history=residual.detach().to(self.history.dtype)[..., None],
+            residual=residual.to(self.residual.dtype),
+            noise=folded.noise.to(self.noise.dtype).reshape(batch),
             metadata=given.metadata,
-            _posterior=Posterior(new_rows=prior),
+            _posterior=folded.posterior,
         )
 
     def modes(self, interval: float | Sequence[float] = 1.0) -> Modes:

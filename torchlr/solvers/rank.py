@@ -1,14 +1,17 @@
-"""rank="auto": fit too many columns under a learned prior, and count those that survive."""
+"""rank="auto": fit too many columns under a learned prior, and keep those that lower the expected error."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.linalg.factors import Factors
-from torchlr.model.learned_prior import LearnedPrior
-from torchlr.model.priors import FrozenPrior
+from torchlr.backends.misfit import Misfit
+from torchlr.linalg.batches import select
+from torchlr.linalg.factors import Factors, balancing, column_power, double, gram, jitter_for, ratio
+from torchlr.model.frozen_prior import FrozenPrior
+from torchlr.model.learned_prior import LearnedPrior, LearnedState
+from torchlr.model.offsets import OFFSETS
 from torchlr.model.problem import Problem
 from torchlr.solvers.auto import RelaxedSweeps
 from torchlr.solvers.driver import Control, Method
@@ -16,90 +19,185 @@ from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
 
-_FIRST_WIDTH, _WIDEST, _SWEEPS = 8, 256, 100
-Found = list[tuple[Tensor, Factors]]
-"""Groups of problems, each with its index in the batch and its factors of one rank."""
+_FIRST_COLUMNS, _WIDEST = 8, 256
+_TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
+_SWEEPS, _RESIDUAL_TOL = 100, 0.02  # a search only has to tell the living columns from the dying
+_GAP = 4.0  # times what a column can take off pure noise; after one this strong, one that noise could explain is noise
+_LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
+_MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many of them have this share
+
+
+@dataclass
+class Group:
+    """The problems at `index`, with their factors of one width, and what a learned prior had found out."""
+
+    index: Tensor
+    factors: Factors
+    state: LearnedState | None = None
 
 
 def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
     """Choose each problem's rank as if it had no structure, then fit it with `method` and its own model."""
-    plain = problem.with_model(prior=LearnedPrior(), structure=None)
-    return fit_groups(method, problem, _search(RelaxedSweeps(), plain, everyone(problem), init, control), control)
+    predicts = problem.structure is None and problem.ridge is None
+    plain = problem if predicts else problem.with_model(prior=LearnedPrior(), structure=None)
+    kinds, groups = _is_table(problem) + (0 if problem.model.offsets is None else 2 * problem.model.offsets), []
+    for kind in kinds.unique().tolist():
+        index = (kinds == kind).nonzero()[:, 0]
+        start = Group(index, None if init is None else select(init, index))  # type: ignore[arg-type]
+        groups += _search(RelaxedSweeps(), _part(plain, index), start, control, predicts)
+    if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
+        return fit_groups(method, problem, groups, control)
+    order, outer = torch.cat([group.index for group in groups]).argsort(), control.view
+    ranks = torch.cat([_rank_of_x(_part(problem, group.index), group) for group in groups])[order]
+    control = replace(control, view=outer and (lambda fit: outer(replace(fit, rank_of_x=ranks))))
+    return replace(fit_groups(method, problem, groups, control), rank_of_x=ranks)
 
 
 def search_by_newton(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
     """The same under a structure that Gauss-Newton steps keep to."""
-    learned = problem.with_model(prior=LearnedPrior())
-    return fit_groups(method, problem, _search(GaussNewton(), learned, everyone(problem), init, control), control)
+    learned, start = problem.with_model(prior=LearnedPrior()), Group(everyone(problem), init)  # type: ignore[arg-type]
+    return fit_groups(method, problem, _search(GaussNewton(), learned, start, control, False), control)
 
 
 def everyone(problem: Problem) -> Tensor:
     """The index of the whole batch."""
-    return torch.arange(len(problem.y), device=problem.y.device)
+    return torch.arange(len(problem.like), device=problem.like.device)
 
 
-def _search(method: Method, problem: Problem, index: Tensor, factors: Factors | None, control: Control) -> Found:
-    """Double the width while every column survives."""
-    widest = min(*problem.shape, _WIDEST)
-    width = 0 if factors is None else factors[0].shape[-1]
-    problem = replace(problem, rank=max(width, min(widest, max(_FIRST_WIDTH, 2 * width))))
-    if factors is not None and problem.rank > width:
-        factors = extended(problem, factors, problem.rank - width)
-    fit = method.solve(problem, factors, control.inner(_SWEEPS))
-    ranks = None if fit.prior is None else fit.prior.supported_rank(problem.misfit)
-    assert ranks is not None
-    full = (ranks == problem.rank) & (problem.misfit.count > problem.degrees_of_freedom())
-    if problem.rank >= widest or control.monitor.stopped or not full.any():
-        return grouped(index, fit.factors, ranks)
-    if full.all():
-        return _search(method, problem, index, fit.factors, control)
-    done = grouped(index[~full], (fit.left[~full], fit.right[~full]), ranks[~full])
-    return done + _search(
-        method, problem.select(full.nonzero()[:, 0]), index[full], (fit.left[full], fit.right[full]), control
+def _part(problem: Problem, index: Tensor, state: LearnedState | None = None) -> Problem:
+    """The problems at `index`, which all have offsets or none, going on from `state`."""
+    part = problem if len(index) == len(problem.like) else problem.select(index)
+    if part.model.offsets is not None and not part.model.offsets.any():
+        part = part.with_model(offsets=None)
+    prior = part.model.prior
+    return part.with_model(prior=replace(prior, earlier=state)) if isinstance(prior, LearnedPrior) else part
+
+
+def _is_table(problem: Problem) -> Tensor:
+    """(B,): one where the rows or columns were standardised."""
+    if problem.standardisation is None:
+        return torch.zeros_like(problem.scale, dtype=torch.int64)
+    return torch.logical_or(*problem.standardisation.has_units).long()
+
+
+def _next_columns(problem: Problem, columns: int, extra: int) -> int:
+    """How many columns to try after so many, besides the `extra` ones for offsets."""
+    if columns >= _FIRST_COLUMNS:  # the kernels are fastest at a power of two
+        return (1 << (3 * (columns + extra) // 2 - 1).bit_length()) - extra
+    if not _is_table(problem).any():
+        return _FIRST_COLUMNS
+    entries = float(problem.misfit.count.amax()) / max(problem.shape)
+    return max(_FIRST_COLUMNS, min(_TABLE_WIDTH - extra, int(entries)))
+
+
+def _search(method: Method, problem: Problem, start: Group, control: Control, predicts: bool) -> list[Group]:
+    """Widen the fit for as long as more columns promise to help. Unless it `predicts`, only clear columns count."""
+    extra, factors, prior = OFFSETS * problem.model.has_offsets, start.factors, problem.model.prior
+    assert isinstance(prior, LearnedPrior)
+    widest = min(min(problem.shape) - bool(extra), _WIDEST - extra)
+    have = 0 if factors is None else factors[0].shape[-1] - extra
+    columns = max(have, min(widest, _next_columns(problem, have, extra)))
+    problem = replace(problem.with_model(prior=replace(prior, searching=True)), rank=columns + extra)
+    if factors is not None and columns > have:
+        left, right = extended(problem.reweighted(factors, start.state), factors, columns - have)
+        left[..., :extra] = factors[0][..., :extra]
+        factors = left, right
+    fit = method.solve(problem, factors, control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
+    assert isinstance(fit.prior, LearnedState)
+    kept, wider = _verdict(fit.prior.column_strengths(problem.misfit), problem.misfit, predicts)
+    wider &= (problem.misfit.count > problem.degrees_of_freedom(columns)) & (
+        columns < widest and not control.monitor.stopped
     )
+    widths = torch.where(wider, -1, kept.clamp(min=1) + extra)
+    groups = grouped(start.index, fit.factors, widths, fit.prior if predicts else None)
+    if len(index := wider.nonzero()[:, 0]):
+        onward = Group(start.index, fit.factors, fit.prior)
+        onward = onward if len(index) == len(wider) else select(onward, index)
+        groups += _search(method, _part(problem, index, onward.state), onward, control, predicts)
+    return groups
 
 
-def grouped(index: Tensor, factors: Factors, ranks: Tensor) -> Found:
-    """The problems at `index`, by rank, with their factors cut to it."""
-    ranks = ranks.clamp(min=1)
-    masks = ((rank, ranks == rank) for rank in ranks.unique().tolist())
-    return [(index[mask], (factors[0][mask, :, :rank], factors[1][mask, :, :rank])) for rank, mask in masks]
+def _verdict(strengths: Tensor, misfit: Misfit, predicts: bool) -> tuple[Tensor, Tensor]:
+    """How many of the leading columns to keep, and whether to try more: (B,) each."""
+    columns, clear = strengths.shape[1], strengths > 1
+    has_gap = clear.any(1) & ~(clear & (strengths < _GAP)).any(1)
+    shares = strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
+    promising = (clear | (shares > _PROMISING_SHARE)).sum(1) > _MOST * columns
+    strict = has_gap | (not predicts)
+    kept = torch.where(strict, clear.sum(1), (clear | (shares > _LEAST_SHARE)).sum(1))
+    return kept, torch.where(strict, kept == columns, promising)
 
 
-def fit_groups(method: Method, problem: Problem, groups: Found, control: Control) -> Solution:
+def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]:
+    """The basis in which the standardised X, with its centres put back, has orthogonal columns over the measurements.
+
+    Also the sum of squares (B, r) that each of them then has there, in falling order. All is in double precision.
+    """
+    units, sums = problem.units, [double(part) for part in problem.misfit.weight_sums]
+    left, right = (
+        double(units.restored(side, factor, True) / units.scales[side][..., None]) * sums[side].sqrt()[..., None]
+        for side, factor in enumerate(factors)
+    )
+    change = balancing((gram(left), gram(right)), jitter_for(left))[0]
+    return change, ratio(column_power(left @ change[0]) * column_power(right @ change[1]), sums[0].sum(1, keepdim=True))
+
+
+def _rank_of_x(problem: Problem, group: Group) -> Tensor:
+    """Offsets take no columns of their own where the others span them, up to the noise, and stand clear of it."""
+    width, state = torch.full_like(group.index, group.factors[0].shape[-1]), group.state
+    if not problem.model.has_offsets or state is None:
+        return width
+    problem = problem.reweighted(group.factors, state)
+    misfit, eps, sizes = problem.misfit, torch.finfo(problem.scale.dtype).eps, principal_axes(problem, group.factors)[1]
+    edge = (misfit.noise_edge * state.deviation.square() + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[
+        :, :1
+    ]
+    strengths = state.column_strengths(misfit)[:, : group.factors[0].shape[-1] - OFFSETS]
+    has_gap = ((strengths > 1) | (strengths * misfit.noise_edge[:, None] < _LEAST_SHARE * misfit.count[:, None])).all(1)
+    least = ((strengths > 1).sum(1)).clamp(min=1)
+    return torch.where(has_gap, (sizes > edge).sum(1).clamp(least, width), width)
+
+
+def grouped(index: Tensor, factors: Factors, widths: Tensor, state: LearnedState | None = None) -> list[Group]:
+    """The problems at `index`, by width, with their factors cut to it. A negative width leaves a problem out."""
+    widths, groups = torch.where(widths == 0, 1, widths), []
+    for width in widths[widths > 0].unique().tolist():
+        own = (widths == width).nonzero()[:, 0]
+        cut = factors[0][own, :, :width], factors[1][own, :, :width]
+        groups.append(Group(index[own], cut, state if len(own) == len(index) else select(state, own)))
+    return groups
+
+
+def fit_groups(method: Method, problem: Problem, groups: list[Group], control: Control) -> Solution:
     """Fit each group at its rank, and pad the factors with zero columns to one width."""
+
+    def part_of(group: Group) -> Problem:
+        return replace(_part(problem, group.index, group.state), rank=group.factors[0].shape[-1])
+
     if len(groups) == 1:
-        factors = groups[0][1]
-        return method.solve(replace(problem, rank=factors[0].shape[-1]), factors, control)
-    width, y = max(factors[0].shape[-1] for _, factors in groups), problem.y
+        return method.solve(part_of(groups[0]), groups[0].factors, control)
+    width, y = max(group.factors[0].shape[-1] for group in groups), problem.like
 
     def widened(fit: Solution) -> Solution:
-        rank = fit.left.shape[-1]
-        left, right = (pad(factor, (0, width - rank)) for factor in fit.factors)
-        return Solution(
-            left=left,
-            right=right,
-            status=fit.status,
-            iterations=fit.iterations,
-            history=fit.history,
-            rank=torch.full_like(fit.status, rank),
-        )
+        left, right = (pad(factor, (0, width - factor.shape[-1])) for factor in fit.factors)
+        return replace(fit, left=left, right=right, rank=fit.ranks, prior=None, signal=None, poles=None)
 
     zeros = torch.zeros(len(y), dtype=torch.int64, device=y.device)
     left, right = (y.new_zeros(len(y), n, width) for n in problem.shape)
     history = problem.misfit.count.new_zeros(len(y), 0)
     whole = Solution(left=left, right=right, status=zeros, iterations=zeros, history=history, rank=zeros + 1)
     priors, outer = [], control.view
-    for index, factors in groups:
-        part = replace(problem.select(index), rank=factors[0].shape[-1])
+    for group in groups:
+        part, index = part_of(group), group.index
 
         def view(fit: Solution, whole: Solution = whole, index: Tensor = index) -> Solution:
             assert outer is not None
             return outer(whole.merged(index, widened(fit)))
 
         spent = None if control.spent is None else control.spent[index]
-        fit = method.solve(part, factors, replace(control, view=outer and view, spent=spent))
+        fit = method.solve(part, group.factors, replace(control, view=outer and view, spent=spent))
         whole = whole.merged(index, widened(fit))
         if fit.prior is not None:
-            priors.append((index, FrozenPrior.of(fit.prior, part.misfit, fit.factors, width)))
+            misfit = part.reweighted(fit.factors, fit.prior).misfit
+            priors.append((index, FrozenPrior.of(fit.prior, misfit, fit.factors, width)))
     return replace(whole, prior=FrozenPrior.joined(priors) if len(priors) == len(groups) else None)

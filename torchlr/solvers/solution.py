@@ -21,6 +21,7 @@ class Solution:
         signal: (B, p) parameters of a linear structure; by default they are taken from the factors.
         noise: (B,) standard deviation of the noise; by default it is taken from the residual.
         rank: (B,) where the solver chose it; the columns past it are zero.
+        rank_of_x: (B,) where it is less, as the other columns span the offsets.
         poles: those of a pole fit.
     """
 
@@ -33,6 +34,7 @@ class Solution:
     signal: Tensor | None = None
     noise: Tensor | None = None
     rank: Tensor | None = None
+    rank_of_x: Tensor | None = None
     poles: PoleEstimate | None = None
 
     @property

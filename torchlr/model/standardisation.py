@@ -1,0 +1,157 @@
+"""Taking the units out of a table: y_ij = scale_i scale_j z_ij + centre_i + centre_j, where z is what is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
+from torchlr.operators.sampling import Sampling
+
+# Gaussian factors keep the columns' deviations within these multiples of their median, even at rank one.
+_UPPER_DECILE, _LARGEST = 4.0, 30.0
+_LEAST_ENTRIES = 8  # in the average column; fewer tell little of its deviation
+_TABLE_ENTRIES, _TALL = 30, 2  # a matrix with columns this well filled, and this many times as many rows, is a table
+_LEAST_DENSITY, _FEW_ENTRIES = 0.05, 2**20  # a large and sparser matrix is no table, and is spared the passes
+_WELL_FILLED = 0.5  # with this share of the entries, offsets cost nothing even where there are none
+_EVIDENCE = 5.0  # standard deviations by which the means must differ from zero more than chance would make them
+
+
+class _Moments(NamedTuple):
+    """Of each row of one side, (B, n)."""
+
+    entries: Tensor
+    mean: Tensor
+    deviation: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class Standardisation:
+    """`centres` and `scales` hold a (B, 1 or n) tensor for each side. In each problem one side has zeros and ones."""
+
+    centres: Factors
+    scales: Factors
+
+    @property
+    def has_units(self) -> Factors:
+        """For each side, (B,): whether its rows are scaled."""
+        return (self.scales[0] != 1).any(1), (self.scales[1] != 1).any(1)
+
+    def over(self, scale: Tensor) -> Standardisation:
+        """That of X / scale, for a (B,) scale."""
+        return replace(self, centres=(self.centres[0] / scale[:, None], self.centres[1] / scale[:, None]))
+
+    def applied(self, operator: Sampling, y: Tensor) -> Tensor:
+        """z, for the entries y (B, m) of the operator."""
+        centre, scale = ([_at(operator, side, pair[side]) for side in (0, 1)] for pair in (self.centres, self.scales))
+        return (y - operator.weigh(centre[0] + centre[1])) / (scale[0] * scale[1])
+
+    def restored(self, side: int, factor: Tensor, offsets: bool) -> Tensor:
+        """A factor of Z as one of X. With `offsets`, the centres join those."""
+        factor = factor * self.scales[side][..., None]
+        return factor + pad(self.centres[side][..., None], (side, factor.shape[-1] - side - 1)) if offsets else factor
+
+    def removed(self, factors: Factors) -> Factors:
+        """The factors of X as those of Z, which are two columns wider."""
+        sides = []
+        for side, factor in enumerate(factors):
+            centre = self.centres[side][..., None].expand(*factor.shape[:2], 1).to(factor.dtype)
+            extra = [-centre, torch.ones_like(centre)]
+            sides.append(torch.cat([factor, *(extra[::-1] if side else extra)], -1) / self.scales[side][..., None])
+        return sides[0], sides[1]
+
+
+def _at(operator: Sampling, side: int, values: Tensor) -> Tensor:
+    return values if values.shape[1] == 1 else values.gather(1, operator.index(side).long().expand(len(values), -1))
+
+
+def _moments(operator: Sampling, y: Tensor, side: int) -> _Moments:
+    count = operator.tally(side, operator.weigh(y.real.new_ones(1, 1))).expand(len(y), -1)
+    mean = ratio(operator.tally(side, y), count)
+    errors = y - operator.weigh(_at(operator, side, mean))
+    unit = operator.total(errors.detach().abs().sum(1, keepdim=True)) / count.sum(1, keepdim=True).clamp(min=1)
+    unit = torch.where(unit > 0, unit, 1)  # so that the squares stay in range
+    return _Moments(count, mean, unit * safe_sqrt(ratio(operator.tally(side, power(errors / unit)), count - 1)))
+
+
+def _have_units(rows: _Moments) -> Tensor:
+    """(B,): whether the rows' deviations differ more than those of any one Gaussian model would."""
+    known = torch.where((rows.entries > 2) & (rows.deviation > 0), rows.deviation.detach(), torch.nan)
+    median, upper, largest = known.nanquantile(known.new_tensor([0.5, 0.9, 1]), 1, interpolation="lower")
+    filled = rows.entries.sum(1) >= _LEAST_ENTRIES * (rows.entries > 0).sum(1)
+    return filled & ((upper > _UPPER_DECILE * median) | (largest > _LARGEST * median))
+
+
+def _have_offsets(rows: _Moments, others: _Moments) -> Tensor:
+    """(B,): whether the rows' means are further from zero than sampling leaves those of a matrix without offsets."""
+    count, measured = rows.entries.sum(1), (rows.entries > 0).sum(1)
+    density = ratio(count, (measured * (others.entries > 0).sum(1)).to(count.dtype))
+    size = (rows.mean.abs() + rows.deviation).amax(1, keepdim=True)
+    between = (rows.entries * power(ratio(rows.mean, size))).sum(1)
+    total = between + ((rows.entries - 1).clamp(min=0) * ratio(rows.deviation, size).square()).sum(1)
+    # The mean row of the other factor is not quite zero, which adds a term in proportion to the density.
+    allowed = 1 + _EVIDENCE * ((2 / measured.clamp(min=1)).sqrt() + 2 * density)
+    return (density >= _WELL_FILLED) | (between * count > allowed * measured * total)
+
+
+def _scale(rows: _Moments) -> Tensor:
+    """The deviations; where one is unknown the typical one, and for a constant row next to nothing."""
+    eps, size = torch.finfo(rows.deviation.dtype).eps, rows.mean.abs()
+    varies = (rows.entries > 2) & (rows.deviation > 16 * eps * size)
+    typical = torch.where(varies, rows.deviation.detach(), torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1)
+    constant = torch.where(size > 0, 1e4 * size, typical).detach() * eps
+    return torch.where(varies, rows.deviation, torch.where(rows.entries > 2, constant, typical))
+
+
+def examine(
+    operator: Sampling, y: Tensor, *, scales: bool, offsets: bool | None
+) -> tuple[Standardisation | None, Tensor | None]:
+    """How to standardise the entries y (B, m), or None for not at all; and which problems get offsets, (B,).
+
+    Args:
+        scales: whether the columns, or else the rows, may be scaled where they have units of their own.
+        offsets: None leaves it to the data.
+    """
+    (n1, n2), entries = operator.shape, getattr(operator, "entries", operator.m)
+    scales = scales and (entries <= _FEW_ENTRIES or entries >= _LEAST_DENSITY * n1 * n2)
+    if not scales and offsets is False:
+        return None, None
+    rows, cols = _moments(operator, y, 0), _moments(operator, y, 1)
+    wanted = torch.full_like(cols.entries[:, 0], bool(offsets), dtype=torch.bool)
+    if offsets is None:
+        wanted = _have_offsets(rows, cols) | _have_offsets(cols, rows)
+    is_table = wanted & (n1 >= _TALL * n2) & (cols.entries.sum(1) >= max(_TABLE_ENTRIES, _LEAST_DENSITY * n1) * n2)
+    by_columns = (is_table | _have_units(cols)) & scales
+    by_rows = _have_units(rows) & ~by_columns & scales
+    has_offsets, *scaled = torch.stack([wanted, by_rows, by_columns]).any(1).tolist()
+    if not has_offsets and not any(scaled):
+        return None, None
+
+    overall = ratio((cols.entries * cols.mean).sum(1), cols.entries.sum(1))[:, None]
+    centres, units = [torch.zeros_like(overall), overall * ~by_rows[:, None]], [torch.ones_like(overall.real)] * 2
+    for side, (own, chosen) in enumerate(((rows, by_rows[:, None]), (cols, by_columns[:, None]))):
+        if scaled[side]:
+            scale = _scale(own)
+            # Without offsets the mean stays in, and a constant row must not be blown up beside the others.
+            scale = torch.where(wanted[:, None], scale, torch.maximum(scale, 1e-3 * own.mean.abs()))
+            centres[side] = torch.where(chosen, torch.where(own.entries > 0, own.mean, overall), centres[side])
+            units[side] = torch.where(chosen, scale, 1)
+    left, right = (centre * wanted[:, None] for centre in centres)
+    return Standardisation(centres=(left, right), scales=(units[0], units[1])), wanted if has_offsets else None
+
+
+def for_new_rows(parent: Standardisation, side: int, operator: Sampling, y: Tensor, centred: Tensor) -> Standardisation:
+    """That of new rows on `side`: their own where the parent's had units of their own, else the parent's."""
+    centre, scale = parent.centres[side][:, :1], parent.scales[side][:, :1]
+    if parent.scales[side].shape[1] > 1:
+        own, chosen = _moments(operator, y, side), parent.has_units[side][:, None]
+        centre = torch.where(chosen, own.mean * centred[:, None], centre)
+        scale = torch.where(chosen, _scale(own), scale)
+    pairs = (
+        (pair[0], new) if side else (new, pair[1]) for pair, new in ((parent.centres, centre), (parent.scales, scale))
+    )
+    return Standardisation(**dict(zip(("centres", "scales"), pairs, strict=True)))
