@@ -1,6 +1,7 @@
 """The entry point for series."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchlr.model.noise import covariance_or_whitener, whitener_of
 from torchlr.operators.observations import observed_dense
 from torchlr.operators.series import Series
 from torchlr.results.result import Result
+from torchlr.series.residual.record import Record
 from torchlr.solvers.driver import Method
 from torchlr.structures import Hankel
 from torchlr.structures.hankel import row_major
@@ -68,9 +70,8 @@ def recover_signal(
     if not isinstance(channels, bool | np.bool_):
         raise TypeError(f"channels must be True or False, but is {channels!r}; their number comes from the shape of x")
     given = series_input(x, ndim := as_count(ndim, "ndim"))
-    seen = observed_dense(
-        as_tensor(given.values, "x"), None, given.alike(variance, "variance"), "x", dims=ndim + int(channels)
-    )
+    x, variance = as_tensor(given.values, "x"), given.alike(variance, "variance")
+    seen = observed_dense(x, None, variance, "x", dims=ndim + int(channels))
     hankel = Hankel(seen.shape, channels=bool(channels), window=window)
     if not isinstance(rank, str) and as_count(rank, "rank") > min(hankel.shape):
         samples, rows, matrix = (" x ".join(map(str, sizes)) for sizes in (seen.shape, hankel.window, hankel.shape))
@@ -90,4 +91,6 @@ def recover_signal(
         options,
     )
     fit.metadata.update(given.metadata)
-    return fit
+    stated = covariance is not None or whitener is not None
+    record = Record.of(x, variance, None, hankel, rank_chosen=isinstance(rank, str), noise_stated=stated)
+    return replace(fit, _posterior=replace(fit._posterior, record=record))
