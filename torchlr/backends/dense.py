@@ -11,7 +11,7 @@ from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import Clipped, SampledMisfit
 from torchlr.linalg.cg import Map
-from torchlr.linalg.factors import Factors, Implicit, power, ratio, safe_sqrt
+from torchlr.linalg.factors import Factors, Implicit, jitter_for, power, ratio, safe_sqrt
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
 from torchlr.operators.masked import Masked, thin_products
 
@@ -152,8 +152,9 @@ class DenseMisfit(SampledMisfit):
             return super().ridge_fit(side, factors, ridge)
         columns = factors[1 - side].mT.contiguous()
         matrices = self._normal_matrices(side, columns)
-        matrices.diagonal(dim1=2, dim2=3).add_(ridge)
-        return solve_each(matrices, torch.bmm(columns.conj(), self._back_projection[side]).mT)
+        rounding = torch.finfo(ridge.dtype).eps ** 2
+        matrices.diagonal(dim1=2, dim2=3).mul_(1 + jitter_for(matrices)).add_(ridge + rounding)
+        return solve_each(matrices, torch.bmm(columns.conj(), self._back_projection[side]).mT, definite=True)
 
     def coupling(self, factors: Factors) -> Callable[[int, Tensor], Tensor]:
         adjoints = [factor.mH.contiguous() for factor in factors]

@@ -10,11 +10,11 @@ from torchlr.backends.sampled import SampledMisfit
 from torchlr.core.status import Status
 from torchlr.gradients import compiled
 from torchlr.gradients.minimum import Minimum
-from torchlr.gradients.rows import eliminated
+from torchlr.gradients.rows import RowBlocks
 from torchlr.linalg.batches import choose
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.decompositions import eigh
-from torchlr.linalg.factors import Factors, column_power, double, gram, outer, power, ratio
+from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
 from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
@@ -73,7 +73,11 @@ class FactoredMinimum(Minimum):
         """CG with the Hessian, or without `curved` its Gauss-Newton part; and whether that reached the solution."""
         misfit, factors = self.problem.misfit, self.solution.factors
         near, residual = misfit.linearise(factors), misfit.residual(factors)
-        inverses = [self._preconditioner(side, penalties[side]) for side in (0, 1)]
+        sweeps, blocks = curved and self._sweeps_serve(penalties[0]), None
+        if curved and not (sweeps or self.symmetric) and misfit.affords_row_matrices(self.problem.rank):
+            assert isinstance(misfit, SampledMisfit)
+            blocks = RowBlocks(misfit, factors, penalties)
+        inverses = [blocks.preconditioner(s) if blocks else self._preconditioner(s, penalties[s]) for s in (0, 1)]
 
         def hessian(step: Tensor) -> Tensor:
             parts = self._sides(step)
@@ -91,14 +95,12 @@ class FactoredMinimum(Minimum):
         tol, whole = self._tolerance(near.descent, penalties), size(gradient)
         step, rest, left = torch.zeros_like(gradient), gradient, whole
         guess = None
-        if curved and self._sweeps_serve(penalties[0]):
+        if sweeps:
             guess = compiled.response(
                 misfit, factors, near.descent, penalties, self._sides(gradient), by_rows(gradient)
             )
-        elif curved and not self.symmetric and misfit.affords_row_matrices(self.problem.rank):
-            assert isinstance(misfit, SampledMisfit)
-            matrices = misfit.row_sums(1, outer(factors[0].mT.contiguous().mT)) + penalties[1].matrices
-            guess = eliminated(misfit, factors, matrices, inverses, self._sides(gradient), tol / 2)
+        elif blocks:
+            guess = blocks.solve(self._sides(gradient), tol / 2)
         if guess is not None:
             guess = project(guess)
             missed = gradient - hessian(guess)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import ratio
 from torchlr.linalg.host import Watch
 
 Map = Callable[[Tensor], Tensor]
@@ -23,14 +22,15 @@ def conjugate_gradient(
     axes = tuple(range(-dims, 0))
 
     def inner(first: Tensor, second: Tensor) -> Tensor:
-        return (first.conj() * second).real.sum(axes, keepdim=True)
+        product = (first.conj() * second).real if first.is_complex() else first * second
+        return product.sum(axes, keepdim=True)
 
     direction = precondition(residual)
     energy = inner(residual, direction)
-    length, flat = energy, torch.zeros_like(energy)  # the direction's M^-1 norm; a curvature lost in rounding
+    length, steepest = energy, torch.zeros_like(energy)  # the direction's M^-1 norm; the largest curvature
     eps = torch.finfo(energy.dtype).eps
-    enough = (tol**2 + (4 * eps) ** 2) * energy
-    active = energy > 0
+    enough = (tol**2 + (4 * eps) ** 2) * length
+    active, infinite = energy > 0, torch.full_like(energy, torch.inf)
     x = torch.zeros_like(residual)
     watch = Watch()
     for remaining in reversed(range(max_steps)):
@@ -39,17 +39,18 @@ def conjugate_gradient(
             break
         image = normal(direction)
         curvature = inner(direction, image)
-        active = active & (curvature > flat * length)
-        step = ratio(energy, curvature, active)
+        quotient = curvature / length
+        active = active & (quotient > eps * steepest)
+        step = energy / torch.where(active, curvature, infinite)
         x = torch.addcmul(x, step, direction)
         if not remaining:
             break
-        flat = torch.maximum(flat, eps * ratio(curvature, length, active))
+        steepest = torch.maximum(steepest, quotient)
         residual = torch.addcmul(residual, step, image, value=-1)
         scaled = precondition(residual)
         previous, energy = energy, inner(residual, scaled)
         active = active & (energy > enough)
-        momentum = ratio(energy, previous, active)
+        momentum = energy / torch.where(active, previous, infinite)
         direction = torch.addcmul(scaled, momentum, direction)
         length = torch.addcmul(energy, momentum.square(), length)
     return x

@@ -13,18 +13,18 @@ _MANY, _WIDEST = 256, 24  # systems and unknowns; with fewer of the first or mor
 _CHUNK = 2**19  # elements eliminated at a time, so that they stay in the cache
 
 
-def solve_each(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Each vector times the inverse of its matrix, which is damped at rounding level."""
+def solve_each(matrices: Tensor, vectors: Tensor, *, definite: bool = False) -> Tensor:
+    """Each vector times the inverse of its matrix, which is damped at rounding level unless it is `definite`."""
     if not _suits_elimination(matrices, vectors):
-        return torch.linalg.solve_ex(_damped(matrices), vectors)[0]
-    return _eliminated(matrices, vectors[..., None])[..., 0]
+        return torch.linalg.solve_ex(matrices if definite else _damped(matrices), vectors)[0]
+    return _eliminated(matrices, vectors[..., None], definite)[..., 0]
 
 
 def invert_each(matrices: Tensor) -> Tensor:
     """The inverses, damped at rounding level. They may come with the rows of the factor adjacent in memory."""
     if not _suits_elimination(matrices):
         return torch.linalg.inv_ex(_damped(matrices))[0]
-    return _eliminated(matrices, identity(matrices).expand_as(matrices))
+    return _eliminated(matrices, identity(matrices).expand_as(matrices), False)
 
 
 def times_rows(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -55,20 +55,25 @@ def _damped(matrices: Tensor) -> Tensor:
     return matrices + torch.diag_embed(_damping(diagonal(matrices), jitter_for(matrices), -1))
 
 
-def _eliminated(matrices: Tensor, targets: Tensor) -> Tensor:
+def _eliminated(matrices: Tensor, targets: Tensor, definite: bool) -> Tensor:
     """matrices^-1 targets, for targets (B, n, r, k). Definite matrices need no pivoting."""
     problems, rows, rank, _ = matrices.shape
     dim = int(problems == 1)
     size = max(1, _CHUNK // (rank * (rank + targets.shape[-1]) * (1 if dim else rows)))
-    solved = []
-    for part in zip(matrices.split(size, dim), targets.split(size, dim), strict=True):
+    whole, solved = size >= matrices.shape[dim], []
+    for part in (
+        [(matrices, targets)] if whole else zip(matrices.split(size, dim), targets.split(size, dim), strict=True)
+    ):
         table = matrices.new_empty(rank, rank + targets.shape[-1], *part[0].shape[:2])
         torch.cat([side.permute(2, 3, 0, 1) for side in part], 1, out=table)
-        scale = table.diagonal().real.movedim(-1, 0)
-        scale += _damping(scale, jitter_for(matrices), 0)
+        if not definite:
+            scale = table.diagonal().real.movedim(-1, 0)
+            scale += _damping(scale, jitter_for(matrices), 0)
         for k in range(rank):
-            column, rest = table[:, k : k + 1], table[:, k + 1 :]
-            row = rest[k] / column[k]
-            rest.addcmul_(column, row, value=-1)[k] = row
-        solved.append(table[:, rank:])
-    return (torch.cat(solved, 2 + dim) if len(solved) > 1 else solved[0]).permute(2, 3, 0, 1)
+            column, table = table.split((1, table.shape[1] - 1), 1)
+            pivot_row = table[k]
+            row = pivot_row / column[k]
+            table.addcmul_(column, row, value=-1)
+            pivot_row.copy_(row)
+        solved.append(table)
+    return (solved[0] if whole else torch.cat(solved, 2 + dim)).permute(2, 3, 0, 1)

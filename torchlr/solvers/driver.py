@@ -19,8 +19,8 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
 _RESIDUAL_TOL, _LEARNED_RESIDUAL_TOL = 1e-4, 1e-3  # of the residual: such steps are lost in the estimate's own error
-# While the steps halve, all that is left of them is less than the last. Single precision asks for no more than that.
-_SINGLE_RESIDUAL_TOL = 1e-3
+_SINGLE_RESIDUAL_TOL = 1e-3  # likewise, for all the steps still to come; a single-precision gradient is no closer
+_STEEPEST = 2  # a step is not trusted to be more than twice all that follow it
 _PRECISION_FLOOR = {torch.float32: 2e-6, torch.float64: 1e-11}  # changes that rounding lets a sweep get below
 
 
@@ -216,8 +216,9 @@ def _advance(run: _Run, new: State, problem: Batch, control: Control, give_up: C
         rounding = (new.change <= 1e3 * torch.finfo(new.left.dtype).eps) & (new.change >= run.state.change)
         threshold = control.threshold(residual, new.left.dtype)
         if control.tol is None and new.converges_linearly and new.left.dtype.to_real() == torch.float32:
-            halved = (2 * new.change <= run.state.change) & (run.iterations > 0)
-            threshold = torch.maximum(threshold, _SINGLE_RESIDUAL_TOL * residual * halved)
+            # Steps that fall by a steady ratio add up to change^2 / (last change - change) from here on.
+            fall = (run.state.change / new.change - 1).nan_to_num(0, 0).clamp(max=_STEEPEST)
+            threshold = torch.maximum(threshold, _SINGLE_RESIDUAL_TOL * residual * fall)
         converged = accepted & ((new.change <= threshold) | rounding)
         status, active = status.masked_fill(converged, int(Status.CONVERGED)), active & ~converged
     if give_up is not None:

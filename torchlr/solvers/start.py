@@ -1,5 +1,6 @@
 """Starting points."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -14,8 +15,10 @@ from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
 from torchlr.solvers.relaxation import best_relaxation
 
+_ROUGH_SVD_SWEEPS = 3  # A*(y) is far from X, so its singular vectors need not be exact
 _FALLING_RIDGES = 0.3, 0.1  # of the largest singular value that the holes alone would give the data
-_BARE_SWEEPS = 4  # on a small problem most of a sweep's cost is its bookkeeping, and the first few need none
+# The first sweeps of a small problem go without the bookkeeping, which on a tiny one costs five times the sweep.
+_BARE_SWEEPS, _TINY_BARE_SWEEPS, _TINY = 3, 6, 2**12  # the last is in cells of X
 
 
 def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors:
@@ -75,7 +78,8 @@ def _sampled_start(problem: Problem) -> Factors:
     if problem.ridge is None:
         return factors
     relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
-    return _swept(problem, factors, [problem.ridge] * _BARE_SWEEPS, relaxation)
+    sweeps = _TINY_BARE_SWEEPS if math.prod(problem.shape) <= _TINY else _BARE_SWEEPS
+    return _swept(problem, factors, [problem.ridge] * sweeps, relaxation)
 
 
 def least_squares_parameters(problem: Problem) -> Tensor:
@@ -113,11 +117,11 @@ def starting_factors(problem: Problem, init: Factors | None) -> Factors:
 
 def spectral(problem: Problem) -> Factors:
     """The truncated SVD of S(h0) for a linear structure, else of A*(y); for sampled entries, a robust form of it."""
-    structure = problem.model.linear
+    structure, sizes = problem.model.linear, (problem.shape, problem.rank)
     if structure is not None:
-        matrix = structure.matrix(least_squares_parameters(problem))
+        factors = truncated_svd(structure.matrix(least_squares_parameters(problem)), *sizes, problem.y, problem.seed)
     elif problem.misfit.splits_by_row:
         return _sampled_start(problem)
     else:
-        matrix = problem.misfit.residual(None)
-    return rescaled(problem, truncated_svd(matrix, problem.shape, problem.rank, problem.y, problem.seed))
+        factors = truncated_svd(problem.misfit.residual(None), *sizes, problem.y, problem.seed, _ROUGH_SVD_SWEEPS)
+    return rescaled(problem, factors)
