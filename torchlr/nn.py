@@ -1,6 +1,6 @@
 """The solver as a layer."""
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -12,12 +12,21 @@ from torchlr.core.checks import as_tensor
 from torchlr.core.precision import eager
 from torchlr.linalg.entries import is_sparse, stored_entries
 from torchlr.operators.base import Operator
+from torchlr.operators.convert import as_operator
 from torchlr.operators.linear_operator import LinearOperator
 from torchlr.results.result import Result
 from torchlr.solvers.driver import Method
 from torchlr.structures import Structure
 
 __all__ = ["LowRankRecovery"]
+
+
+class _Converted(NamedTuple):
+    """An operator, and what it was made from. `key` holds the ids of the `sources`, which must so stay alive."""
+
+    key: tuple[Any, ...]
+    sources: list[Tensor]
+    operator: Operator
 
 
 class LowRankRecovery(torch.nn.Module):
@@ -32,6 +41,7 @@ class LowRankRecovery(torch.nn.Module):
     ridge: Any
     variance: Any
     covariance: Any
+    _converted: _Converted | None = None
 
     def __init__(
         self,
@@ -81,13 +91,14 @@ class LowRankRecovery(torch.nn.Module):
             raise TypeError("this layer was built with A=None, so each call must pass A")
         if variance is None and covariance is None and whitener is None:
             variance, covariance, whitener = self.variance, self.covariance, getattr(self, "whitener", None)
+        constant = self._constant_operator() if A is None else None
         return recover(
-            _operator(self.A if A is None else A, "A"),
+            constant or _operator(self.A if A is None else A, "A"),
             y,
             self.rank,
             shape=self.shape,
             order=self.order,
-            real=self.real,
+            real=self.real and constant is None,
             structure=self.structure,
             ridge=self.ridge if ridge is None else ridge,
             method=self.method,
@@ -119,6 +130,22 @@ class LowRankRecovery(torch.nn.Module):
             y, A, ridge=ridge, variance=variance, covariance=covariance, whitener=whitener, init=init
         ).matrix()
 
+    def _constant_operator(self) -> Operator | None:
+        """The layer's own A, checked and converted once, if it is made of buffers. It is redone when they change."""
+        tensors = list(self.A.held().values()) if isinstance(self.A, _Tensors) else [self.A]
+        tensors = [part for part in tensors if part is not None]
+        if not tensors or not all(isinstance(part, Tensor) and _is_constant(part) for part in tensors):
+            return None
+        stamps = [(id(part), part._version, part.dtype, part.device) for part in tensors]
+        key = stamps, self.shape, self.order, self.real, torch.is_inference_mode_enabled()
+        if self._converted is None or self._converted.key != key:
+            operator = as_operator(_operator(self.A, "A"), self.shape, self.order, self.real).replace(reusable=True)
+            self._converted = _Converted(key=key, sources=tensors, operator=operator)
+        return self._converted.operator
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_converted": None}
+
     def extra_repr(self) -> str:
         shown = {name: getattr(self, name) for name in ("rank", "shape", "structure", "method")}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items() if value is not None)
@@ -134,8 +161,16 @@ class _Tensors(torch.nn.Module):
         for name in self.names:
             _hold(self, name, getattr(operator, name))
 
+    def held(self) -> dict[str, Tensor | None]:
+        return {name: getattr(self, name) for name in self.names}
+
     def operator(self) -> Operator:
-        return self.bare.replace(**{name: getattr(self, name) for name in self.names})
+        return self.bare.replace(**self.held())
+
+
+def _is_constant(tensor: Tensor) -> bool:
+    """Whether no optimiser will write to the tensor, and it counts the writes of anything else."""
+    return not (isinstance(tensor, torch.nn.Parameter) or tensor.requires_grad or tensor.is_inference())
 
 
 def _hold(module: torch.nn.Module, name: str, value: Any) -> None:

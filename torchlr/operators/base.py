@@ -70,6 +70,8 @@ class Operator(LinearOperator):
     """Whether a complex X gives real measurements, which carry half as much."""
     reads_entries = False
     """Whether the attributes `rows` and `cols` list all the entries of X that are measured."""
+    reusable = False
+    """Whether the tensors are known not to change, so that `prepared` and its tables may serve many solves."""
     tensors: ClassVar[dict[str, int]] = {}
     """The attributes that may hold a batch of tensors, each with its number of dimensions besides the batch."""
     indices: ClassVar[tuple[str, ...]] = ()
@@ -195,6 +197,12 @@ class Operator(LinearOperator):
 
     def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         """The operator for a batch of this shape, flattened, and for factors of this dtype and device."""
+        if not self.reusable:
+            return self._flattened(batch, dtype, device)
+        key = batch if self.batch_shape else (), dtype, device
+        return self.cached(key, lambda: self._flattened(*key))
+
+    def _flattened(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         ready = {}
         for name, tensor in self._own().items():
             kind = dtype if name in self.tensors else tensor.dtype

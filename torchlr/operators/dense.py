@@ -55,6 +55,9 @@ class Dense(Operator):
         return ParameterMap.of_matrix(structure.dense_sums(self._stored(self.matrix).conj()).conj())
 
     def weight_sums(self, like: Tensor) -> Factors:
+        return self.cached("weight sums", self._weight_sums) if self.reusable else self._weight_sums()
+
+    def _weight_sums(self) -> Factors:
         # Strips that fit the cache are added up in place, so that A is read once and never copied.
         size = 2**17 if self.matrix.device.type == "cpu" else 2**26
         strips = self.matrix.split(max(1, size // self.matrix[:, 0].numel()), 1)
