@@ -138,6 +138,15 @@ def place_matrix(data: Any, axes: Axes, metadata: Mapping[str, Any], name: str) 
     return Placed(values, lambda new: container.filled(new[..., rows[:, None], cols]))
 
 
+def excluded_entries(data: Any, axes: Axes, metadata: Mapping[str, Any]) -> Any:
+    """The `exclude` of `top`, on the rows and columns of the fit."""
+    if not library_of(data):
+        return data
+    placed = place_matrix(data, axes, metadata, "exclude")
+    is_mask = placed.holes is None and isinstance(np.asarray(data[:1]).flat[0], bool | np.bool_)
+    return placed.values == 1 if is_mask else placed.values
+
+
 def _triplets_of_fit(data: Any, metadata: Mapping[str, Any], name: str) -> Triplets | None:
     """A frame is long if it has the columns that the fit was made from, and a table if it has the fit's own."""
     names = {str(column): column for column in getattr(data, "columns", ())}

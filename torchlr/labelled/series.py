@@ -83,10 +83,10 @@ def place_series(data: Any, shape: tuple[int, ...], metadata: Mapping[str, Any],
     """Match a container to a fit whose signal has this `shape`. It may hold only some of the times and series."""
     container = unpack(data, name)
     time = _time_dimension(container)
-    if time is None or "time" not in metadata:
+    if time is None or ("time" not in metadata and container.values.shape == shape):
         return Placed(container.values, container.filled)
     dimension = container.dimensions[time]
-    if metadata["time"] and (dates := _dates(dimension)) is not None:
+    if metadata.get("time") and (dates := _dates(dimension)) is not None:
         samples = TimeAxis(**metadata["time"]).samples(dates[0])
     elif dimension.size == shape[-1]:
         samples = np.arange(dimension.size)
