@@ -26,9 +26,8 @@ def group_medians(values: Tensor, present: Tensor, groups: Tensor, size: int) ->
     groups = groups.long().expand_as(values).masked_fill(~present, size)
     counts = groups.new_zeros(len(values), size + 1).scatter_add(1, groups, torch.ones_like(groups))[:, :size]
     starts = counts.cumsum(1) - counts
-    # One sort orders by group and then by value: the bits of a float, with a negative one's flipped, sort as it does.
-    bits = values.float().view(torch.int32)
-    order = ((groups << 32) + (bits ^ ((bits >> 31) & 0x7FFFFFFF))).argsort(dim=1)
+    order = values.argsort(dim=1)
+    order = order.gather(1, groups.gather(1, order).argsort(dim=1, stable=True))
 
     def ranked(rank: Tensor, otherwise: float) -> Tensor:
         places = order.gather(1, (starts + rank).clamp(0, values.shape[1] - 1))

@@ -13,7 +13,7 @@ from torchlr.operators.sampling import Reader, Sampling
 from torchlr.operators.series import Series
 from torchlr.operators.whitened import Diagonal, Whitened
 
-_SIZE = 2**17  # measurements; they give a median to half a percent, and sorting many more costs as much as a sweep
+_SIZE = 2**16  # measurements; they give a median to half a percent, and sorting many more costs as much as a sweep
 _CLASSES = 24  # of stated deviations, each within a factor of two
 
 
