@@ -6,14 +6,27 @@ import torch
 from torch import Tensor
 
 from torchlr.api import routing
+from torchlr.backends.choose import bind
 from torchlr.linalg.factors import Factors
 from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import Ridge
 from torchlr.model.problem import Problem
+from torchlr.model.sample import Sample
+from torchlr.model.scales import marginal_sizes
+from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Diagonal
 from torchlr.results.outliers import by_measurement
 from torchlr.solvers.driver import Control
 from torchlr.solvers.robust import OutlierSearch
+
+_WILD = 6  # deviations; a skewed column's tail belongs to its scale
+
+
+def screened(operator: Sampling, y: Tensor) -> tuple[Sampling, Tensor]:
+    """The entries y (B, m) less those far from the rest, which would ruin the columns' means and deviations."""
+    with torch.no_grad():
+        kept = (marginal_sizes(Sample(bind(operator, y)))[0] <= _WILD).to(y.real.dtype)
+    return operator.replace(weights=operator.weigh(kept)), y * kept
 
 
 def without_outliers(

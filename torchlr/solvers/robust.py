@@ -170,7 +170,7 @@ class OutlierSearch:
         return _weighted(problem, self.loss.smooth_weights(state.errors / state.deviation[:, None]))
 
     def _descend(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
-        weighted = self._smoothly_weighted(problem, state)
+        weighted = self._smoothly_weighted(problem, state).with_model(offsets=None)  # two free columns stand for them
         if problem.model.linear is None:
             weighted = weighted.with_model(prior=_Threshold(_RIDGE * _noise_edge(problem) * state.deviation))
         control = self.control.inner(_STEPS, residual_tol=_ROUGH)
