@@ -17,8 +17,10 @@ from torchlr.core import storage
 from torchlr.core.checks import as_count, as_index, broadcast
 from torchlr.core.memory import check_memory
 from torchlr.core.status import UNFINISHED, Status
+from torchlr.labelled.containers import library_of
 from torchlr.labelled.labels import Axis
-from torchlr.labelled.matrices import new_input
+from torchlr.labelled.matrices import Placed, excluded_entries, new_input, place_matrix
+from torchlr.labelled.series import place_series
 from torchlr.linalg.entries import sample
 from torchlr.model.features import as_features
 from torchlr.operators.observations import observed_matrix
@@ -26,6 +28,7 @@ from torchlr.results import prediction
 from torchlr.results.diagnosis import status_of, warn_of
 from torchlr.results.factor_posterior import deviations
 from torchlr.results.fold_in import fold_in
+from torchlr.results.pictures import picture
 from torchlr.results.posterior import Posterior
 from torchlr.results.series import SeriesResult
 from torchlr.series.modes import Modes, SeriesFit
@@ -154,16 +157,27 @@ class Result:
         """The data that were fitted, with their holes filled and their observed values as they are.
 
         Args:
-            data: the M or x that was fitted, or any other of its shape. A sparse one comes back dense.
+            data: the M or x that was fitted, or any other of its shape. A sparse one comes back dense. A frame
+                or a DataArray is matched by its labels, and may hold only some of the fit's rows, columns or times.
 
         Returns:
             The kind of container that `data` is.
         """
+        if placed := self._placed(data):
+            return placed.filled(
+                self.predict(*placed.holes).numpy(force=True) if placed.holes else self.fill(placed.values)
+            )
         estimate = self._series("fill()").values() if self._is_series(data) else self.matrix()
         return prediction.filled(data, prediction.with_holes(data, self.left, self._shape_for(data)), estimate)
 
     def fill_interval(self, data: Any, level: float = 0.95) -> tuple[Any, Any]:
         """(low, high) like `fill(data)`: an interval for the value in each hole, and each observed value in both."""
+        if placed := self._placed(data):
+            if placed.holes:
+                ends = tuple(end.numpy(force=True) for end in self.interval(*placed.holes, level))
+            else:
+                ends = self.fill_interval(placed.values, level)
+            return placed.filled(ends[0]), placed.filled(ends[1])
         values = prediction.with_holes(data, self.left, self._shape_for(data))
         if self._is_series(data):
             low, high = self._series("fill_interval()").value_interval(level)
@@ -173,6 +187,30 @@ class Result:
             deviation[..., holes[0], holes[1]] = self._deviations(holes[0], holes[1], with_noise=True)
             low, high = prediction.interval(estimate, deviation, level)
         return prediction.filled(data, values, low), prediction.filled(data, values, high)
+
+    def plot(self, data: Any = None, *, forecast: int = 0) -> Any:
+        """Draw the fit, as the command's `--plot` does. This needs matplotlib.
+
+        A series is drawn with its gaps filled and their 95% band, and a matrix as an image beside its convergence.
+        Outliers are marked. Of a batch, it shows the first six series or the first matrix.
+
+        Args:
+            data: the M or x that was fitted, to draw with the fit.
+            forecast: how many samples to continue a series for.
+
+        Returns:
+            A matplotlib figure, which a notebook shows and `savefig` writes to a file.
+        """
+        placed = self._placed(data)
+        return picture(self, placed.values if placed else data, forecast)
+
+    def _placed(self, data: Any) -> Placed | None:
+        """Labelled `data` on the rows and columns, or the times, of the fit."""
+        if not library_of(data):
+            return None
+        if self._is_series(data):
+            return place_series(data, self._shape_for(data), self.metadata, "data")
+        return place_matrix(data, self._axes, self.metadata, "data")
 
     def _is_series(self, data: Any) -> bool:
         """Whether `data` stand for the signal of a Hankel or Toeplitz fit, and not for its matrix."""
@@ -205,7 +243,7 @@ class Result:
         if self.left.is_complex():
             raise TypeError("top needs a real fit, as complex entries have no order")
         rows, k = self._index(0, rows, row_labels), min(as_count(k, "k"), self.shape[1])
-        batch = tuple(self.status.shape)
+        batch, exclude = tuple(self.status.shape), excluded_entries(exclude, self._axes, self.metadata)
         values, columns = prediction.top(self._factors(), rows.to(self.left.device).flatten(), k, exclude, batch)
         return values.reshape(*batch, *rows.shape, k), columns.reshape(*batch, *rows.shape, k)
 
