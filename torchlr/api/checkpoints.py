@@ -15,7 +15,7 @@ from torchlr.linalg.factors import gaussian
 from torchlr.model.problem import Problem
 from torchlr.results.result import Result, load
 
-_SETTINGS = "ridge", "rank", "method", "structure", "offsets", "row_features", "col_features"
+_SETTINGS = "ridge", "rank", "method or loss", "structure", "offsets", "row_features", "col_features"
 _SAME = 1e-3  # relative; the order of a sum over the measurements may differ between runs
 
 
@@ -33,7 +33,7 @@ class Checkpointer:
             ridge = torch.full_like(problem.scale, -1) if problem.ridge is None else problem.ridge
             names = (
                 options.rank,
-                options.method,
+                (options.method, options.loss.name) if options.loss.rejects else options.method,
                 problem.structure and problem.structure.name,
                 options.offsets is True,
                 *(

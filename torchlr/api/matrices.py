@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from torchlr.api.options import Callback, CheckpointPath, Gradient, Options, Rank, Ridge
+from torchlr.api.options import Callback, CheckpointPath, Gradient, LossName, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.core.checks import as_tensor, check_finite, working_dtype
 from torchlr.core.precision import eager
@@ -27,6 +27,7 @@ def recover(
     real: bool = False,
     structure: str | Structure | None = None,
     ridge: Ridge = 0.0,
+    loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,
@@ -53,6 +54,7 @@ def recover(
         real: X is real although A and y are complex.
         structure: None, "hankel", "toeplitz", "psd", a `LinearStructure` or a `Projection`.
         ridge: a number, one for each problem, or "auto" to learn a prior and the noise level.
+        loss: "squares", or "robust" to find the outliers, leave them out of the fit and list them in `Result.outliers`.
         method: "auto", "als", "ale", "adls", "gauss_newton", or a settings object such as `ADLS(mu=30)`.
         variance: the noise variance, broadcasting against y.
         covariance: a dense or sparse (m, m) noise covariance C.
@@ -98,6 +100,7 @@ def complete(
     col_features: Any = None,
     structure: str | Structure | None = None,
     ridge: Ridge = "auto",
+    loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlr.api.compaction import Compaction
 from torchlr.api.options import Options
+from torchlr.api.robust import screened
 from torchlr.core.checks import broadcast
 from torchlr.linalg.batches import flatten
 from torchlr.model.features import Features, as_features, pattern_features
@@ -51,7 +52,7 @@ def set_up(
     options: Options,
 ) -> Setup:
     """For a prepared operator and structure, measurements y (B, m) and checked options."""
-    model = Model(prior=_prior(options.ridge, batch, y.device), noise=whitener, structure=structure)
+    model = Model(prior=_prior(options.ridge, batch, y.device), loss=options.loss, noise=whitener, structure=structure)
     # Offsets, units and features belong to the rows of a plain matrix whose entries are measured one by one.
     is_plain = isinstance(operator, Sampling) and structure is None and isinstance(whitener, Diagonal | None)
     learns = is_plain and options.ridge is None
@@ -67,9 +68,12 @@ def set_up(
     standardisation, wanted = None, y.new_ones(len(y), dtype=torch.bool) if offsets else None
     if is_plain:
         assert isinstance(operator, Sampling)
-        standardisation, wanted = examine(operator, y, scales=learns and whitener is None, offsets=offsets)
+        typical = screened(operator, y) if model.loss.rejects and (learns or offsets) else (operator, y)
+        standardisation, wanted = examine(*typical, scales=learns and whitener is None, offsets=offsets)
     model = replace(model, offsets=wanted, needs_offsets=bool(offsets))
     values = y if standardisation is None else standardisation.applied(operator, y)  # type: ignore[arg-type]
+    if model.loss.rejects and standardisation is not None:  # an outlier may overflow in its column's units
+        values = values.nan_to_num()
     problem = build_problem(
         operator, values, model, rank=(options.rank or 1) + OFFSETS * model.has_offsets, seed=options.seed
     )

@@ -12,6 +12,7 @@ from torchlr.api.compaction import Compaction
 from torchlr.api.modelling import FEATURES, set_up
 from torchlr.api.monitor import Observer
 from torchlr.api.options import Options
+from torchlr.api.robust import without_outliers
 from torchlr.api.warm_start import init_parts, initial_factors
 from torchlr.backends.choose import bind
 from torchlr.core.memory import check_memory
@@ -58,8 +59,11 @@ def run(
     if traced:
         problem = unrolled.recorded(problem) if unrolling else _unrecorded(problem)
 
+    outliers: Tensor | None = None
+
     def present(fit: Solution, final: bool = False, loss: Tensor | None = None) -> Result:
-        return compaction.result(report(problem, fit, batch, final=final, loss=loss), problem.model.learns_prior)
+        result = compaction.result(report(problem, fit, batch, final=final, loss=loss), problem.model.learns_prior)
+        return result if outliers is None else replace(result, outliers=outliers.reshape(*batch, outliers.shape[1]))
 
     def diagnosed(fit: Solution) -> tuple[Solution, list[Finding]]:
         findings = diagnose(
@@ -75,6 +79,9 @@ def run(
     try:
         with torch.set_grad_enabled(traced and unrolling):
             init = initial_factors(saved or options.init, problem, batch, options, compaction)
+        if problem.model.loss.rejects:
+            problem, init, outliers = without_outliers(problem, plan, init, control, unrolling=unrolling)
+        with torch.set_grad_enabled(traced and unrolling):
             solution = _solve(plan, problem, init, control)
     finally:
         observer.close()

@@ -19,6 +19,8 @@ class Status(IntFlag):
     """The measurements are too few to fix a matrix of this rank, or some of its rows."""
     UNOBSERVED = 16
     """No measurement touches some row or column, or the method cannot fill the gaps."""
+    OUTLIERS = 32
+    """Some measurements are gross outliers, which spoil a least-squares fit; `loss="robust"` leaves them out."""
 
 
 UNFINISHED = int(Status.MAX_ITER | Status.STOPPED | Status.DIVERGED)

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchlr.api.modelling import FEATURES
-from torchlr.api.options import Callback, CheckpointPath, Options, Rank, Ridge
+from torchlr.api.options import Callback, CheckpointPath, LossName, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.core.checks import as_tensor, check_finite
 from torchlr.core.precision import eager
@@ -39,6 +39,7 @@ def complete(
     col_features: Any = None,
     structure: str | Structure | None = None,
     ridge: Ridge = "auto",
+    loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,
@@ -91,6 +92,7 @@ def recover(
     real: bool = False,
     structure: str | Structure | None = None,
     ridge: Ridge = 0.0,
+    loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,
@@ -156,6 +158,7 @@ def _solve(
         settings |= {
             "rank": checked.rank or "auto",
             "ridge": "auto" if checked.ridge is None else described(checked.ridge, "ridge"),
+            "loss": checked.loss.name,
             "method": repr(checked.method),
             "structure": structure and structure.name,
             "offsets": checked.offsets,
@@ -166,4 +169,5 @@ def _solve(
 
         monitors = partial(SharedCheckpointer, group, keeper), partial(SharedObserver, group)
         result = run(operator, y, whitener, structure, batch, options, *monitors)
-        return Result(**group.agreed(vars(result), exact=True))
+        shared = Result(**group.agreed(vars(replace(result, outliers=None)), exact=True))
+        return replace(shared, outliers=result.outliers)  # each process has those of its own measurements

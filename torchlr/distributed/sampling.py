@@ -10,7 +10,7 @@ from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import Clipped, SampledMisfit, Size
 from torchlr.distributed.blocks import Block, exchange
 from torchlr.distributed.group import Group
-from torchlr.distributed.sharded import summed, summed_parameters
+from torchlr.distributed.sharded import pooled, summed, summed_parameters
 from torchlr.linalg.batches import tree_map
 from torchlr.linalg.factors import Factors, Implicit
 from torchlr.linalg.passes import FactorPasses
@@ -30,6 +30,9 @@ class ShardedSampling(Sampling):
 
     def total(self, partial: Tensor) -> Tensor:
         return self.group.total(partial)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return pooled(values, self.group)
 
     def back_project(self, v: Tensor) -> Implicit:
         return summed(super().back_project(v), self.group)

@@ -20,6 +20,13 @@ def summed_parameters(local: ParameterMap, group: Group) -> ParameterMap:
     return local._replace(adjoint=lambda v: group.total(local.adjoint(v)))
 
 
+def pooled(values: Tensor, group: Group) -> Tensor:
+    """The processes' (1 or B, k) values, side by side."""
+    parts = group.share(values.cpu().clone())
+    problems = max(map(len, parts))
+    return torch.cat([part.expand(problems, -1) for part in parts], 1).to(values.device)
+
+
 class Sharded(Wrapper):
     """The stack of the processes' prepared operators. Measurements, and so `m`, are this process's alone."""
 
@@ -56,6 +63,9 @@ class Sharded(Wrapper):
 
     def total(self, partial: Tensor) -> Tensor:
         return self.group.total(partial)
+
+    def pooled(self, values: Tensor) -> Tensor:
+        return pooled(values, self.group)
 
     def select(self, index: Tensor) -> Operator:
         return Sharded(self.inner.select(index), self.group)

@@ -85,7 +85,9 @@ class Whitened(Wrapper):
         return on_vectors(self.whitener.forward, torch.zeros_like(like) + (0 if inner is None else inner))
 
     def count(self, like: Tensor) -> Tensor:
-        return self.inner.count(like)
+        if not isinstance(self.whitener, Diagonal):
+            return self.inner.count(like)
+        return self.inner.count(like) - self.total((self.whitener.weights == 0).sum(-1).double().expand(len(like)))
 
     def select(self, index: Tensor) -> Operator:
         return Whitened(self.inner.select(index), self.whitener.select(index))

@@ -50,6 +50,8 @@ class Result:
             A signal with channels has one for each, (..., C).
         structure: its name, or None.
         metadata: anything that JSON can hold, saved with the fit.
+        outliers: (..., m) with `loss="robust"`, true for each measurement that the fit left out; else None. Those of a
+            table or series come in the order of its observed values, and false pads a problem that has fewer.
     """
 
     left: Tensor
@@ -63,6 +65,7 @@ class Result:
     noise: Tensor
     structure: str | None
     metadata: dict[str, Any] = field(default_factory=dict)
+    outliers: Tensor | None = None
     _posterior: Posterior = field(default_factory=Posterior)
 
     @property
@@ -293,6 +296,7 @@ class Result:
             residual=residual.to(self.residual.dtype),
             noise=folded.noise.to(self.noise.dtype).reshape(batch),
             metadata=given.metadata,
+            outliers=None,
             _posterior=folded.posterior,
         )
 
@@ -384,6 +388,7 @@ def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") ->
     return Result(
         **{name: tensors[name] for name in required},  # type: ignore[arg-type]
         signal=tensors.get("signal"),
+        outliers=tensors.get("outliers"),
         structure=meta.get("structure"),
         metadata=meta.get("metadata", {}),
         _posterior=Posterior.of_arrays(extras),
