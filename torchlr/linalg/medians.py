@@ -21,6 +21,12 @@ def median(values: Tensor, present: Tensor) -> Tensor:
     return values.masked_fill(~present, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
 
 
+def quantile(values: Tensor, present: Tensor, share: Tensor) -> Tensor:
+    """(B, 1): the value of each row of (B, k) below which lie its `share` (B, 1) of those present."""
+    ordered = values.masked_fill(~present, torch.inf).sort(1).values
+    return ordered.gather(1, (share * present.sum(1, keepdim=True)).long())
+
+
 def group_medians(values: Tensor, present: Tensor, groups: Tensor, size: int) -> GroupMedians:
     """The medians of `values` (B, k) by their `groups` (1 or B, k), which are numbered below `size`."""
     groups = groups.long().expand_as(values).masked_fill(~present, size)

@@ -18,7 +18,7 @@ from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import merge, select
 from torchlr.linalg.factors import Factors, balance, column_power, double, power, ratio, squared_norm
-from torchlr.linalg.medians import median
+from torchlr.linalg.medians import median, quantile
 from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import PriorState, Ridge
 from torchlr.model.problem import Problem
@@ -38,6 +38,7 @@ _DESCENTS, _SETTLINGS = 40, 8  # the most rounds; 10 and 2 are usual
 # The descent ends when the residual has stopped falling, no column is growing, and X moves by a share of the residual.
 _FALL, _GROWTH, _MOVE = 0.9, 1.3, 0.1
 _FIRST_WIDTH, _WIDEST = 8, 64  # of the descent, where the rank is not given
+_MOST_FITTED = 0.6  # of the measurements; a scale must not be left to the largest errors alone
 _NEGLIGIBLE = 0.005  # of the residual's energy: what the measurements that change sides may carry at the end
 _LOST = 0.8  # of the usual share of entries kept: a row with fewer may be poorly fitted, or noisier than the rest
 _WIDEST_ERROR = 1.5  # times the measurements' own spread: no prediction is worse
@@ -195,7 +196,10 @@ class OutlierSearch:
             state = replace(state, watched=state.watched | _in_rows_that_lost(problem, weighted, sample))
             sample = replace(sample, extra=state.watched)
         errors = problem.misfit.error(fit.factors).abs()
-        deviations = Scale.of(sample, sample.of(errors), state.resolution[:, None]).of_each()
+        levels = _noise_levels(fit, sample)
+        sampled = sample.of(errors if levels is None else errors / levels)
+        deviations = Scale.of(sample, sampled, state.resolution[:, None]).of_each()
+        deviations = deviations if levels is None else levels.mul_(deviations).maximum(state.resolution[:, None])
 
         # A residual is smaller than the noise, and its scale is uncertain. A prediction's error is larger.
         count = weighted.misfit.count
@@ -218,9 +222,14 @@ class OutlierSearch:
 def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) -> _Round:
     """The state with these factors and their errors."""
     errors = problem.misfit.error(factors).abs()
-    deviation = overall_scale(sample, sample.of(errors), sample.even)[:, 0]
-    ranks = factors[0].shape[-1] if problem.model.linear is not None else _strong_columns(problem, factors, deviation)
-    deviation = deviation * shrinkage(problem.misfit.count, problem.degrees_of_freedom(ranks)).to(deviation)
+    sampled, ranks = sample.of(errors), factors[0].shape[-1]
+    if problem.model.linear is None:
+        ranks = _strong_columns(problem, factors, state.deviation)
+    # Under smooth weights a fit passes through as many measurements as it has parameters. Were those counted, the
+    # scale would shrink, and the ridge with it, until the fit passed through half.
+    share = ratio(problem.degrees_of_freedom(ranks), problem.misfit.count).clamp(max=_MOST_FITTED)
+    counted = sample.even & (sampled >= quantile(sampled, sample.even, share[:, None]))
+    deviation = overall_scale(sample, sampled, counted)[:, 0]
     return replace(state, factors=factors, errors=errors, deviation=deviation.maximum(state.resolution))
 
 
@@ -233,6 +242,14 @@ def _within_screen(sample: Sample, state: _Round) -> Tensor:
 def _strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:
     """(B,): how many singular values of X exceed those that white noise of this deviation would give it."""
     return (balance(factors)[1] * problem.gain[:, None] > (_noise_edge(problem) * deviation)[:, None]).sum(1)
+
+
+def _noise_levels(fit: Solution, sample: Sample) -> Tensor | None:
+    """(B, m): the relative deviation of each entry's noise, where the prior has learned that they differ."""
+    if fit.prior is None or (weights := fit.prior.noise_weights) is None:
+        return None
+    cols, rows = sample.places
+    return at(weights[0].rsqrt(), rows.index).mul_(at(weights[1].rsqrt(), cols.index))
 
 
 def _in_rows_that_lost(problem: Problem, weighted: Problem, sample: Sample) -> Tensor:
