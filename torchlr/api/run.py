@@ -67,7 +67,11 @@ def run(
 
     def diagnosed(fit: Solution) -> tuple[Solution, list[Finding]]:
         findings = diagnose(
-            problem, fit, compaction.expanded, [getattr(options, name) is not None for name in FEATURES]
+            problem,
+            fit,
+            compaction.expanded,
+            [getattr(options, name) is not None for name in FEATURES],
+            options.rank is None,
         )
         return replace(fit, rank=fit.ranks, status=status_of(fit.status, findings)), findings
 

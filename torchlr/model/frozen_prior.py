@@ -23,6 +23,7 @@ class FrozenPrior(PriorState):
     new_rows: NewRowPrior
     noise: Tensor | None
     weights: Factors
+    predictive: tuple[Tensor, ...]
     row_covariances: tuple[RowCovariances | None, ...]
     feature_slopes: tuple[FeatureSlopes | None, ...]
 
@@ -55,7 +56,8 @@ class FrozenPrior(PriorState):
                 slopes=wide(own.slopes), intercept=wide(own.intercept), precision=square(own.precision) + hold
             )
 
-        new = prior.for_new_rows(factors)
+        new, (ones, other_ones) = prior.for_new_rows(factors), map(torch.ones_like, misfit.weight_sums)
+        predictive = [prior.predictive_weights(side) for side in (0, 1)]
         return cls(
             penalties=(penalty(0), penalty(1)),
             new_rows=NewRowPrior(
@@ -64,7 +66,10 @@ class FrozenPrior(PriorState):
                 linear=wide(new.linear),
             ),
             noise=prior.deviation,
-            weights=prior.noise_weights or tree_map(torch.ones_like, misfit.weight_sums),
+            weights=prior.noise_weights or (ones, other_ones),
+            predictive=tuple(
+                one if own is None else own for own, one in zip(predictive, (ones, other_ones), strict=True)
+            ),
             row_covariances=(covariances(0), covariances(1)),
             feature_slopes=(slopes(0), slopes(1)),
         )
@@ -82,6 +87,9 @@ class FrozenPrior(PriorState):
     @property
     def noise_weights(self) -> Factors | None:
         return self.weights if any((part != 1).any() for part in self.weights) else None
+
+    def predictive_weights(self, side: int) -> Tensor | None:
+        return self.predictive[side]
 
     def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, PriorState]:
         return self.penalties[side], self

@@ -14,7 +14,7 @@ from torchlr.linalg.factors import Factors, balancing, diagonal, gram, inverse, 
 from torchlr.linalg.host import peek
 from torchlr.linalg.rows import invert_each
 from torchlr.model.features import Features, Regression
-from torchlr.model.noise_levels import dispersion, noise_weights
+from torchlr.model.noise_levels import LEAST_PSEUDO_COUNT, dispersion, noise_weights
 from torchlr.model.offsets import OFFSETS, centring_and_balancing, ones_column, pinned, row_mean
 from torchlr.model.priors import FeatureSlopes, NewRowPrior, Prior, PriorState, RowCovariances
 
@@ -22,6 +22,8 @@ _BINS = 24  # rows are grouped by their sum of weights, within a factor of two
 # A rough start's residual is mostly signal. Taken for noise, it would switch weak columns off, and few come back.
 _FIRST_ANNEALING, _ANNEALING_GROWTH = 0.03, 1.6
 _SEARCH_ANNEALING = 0.3  # data with offsets are mostly noise, and a search adds the columns that it lacks
+_FEW_OPERATIONS, _WELL_FILLED = 2**22, 0.1  # a few milliseconds; a share of the entries
+_MOST_TABLE_ELEMENTS = 2**27  # of the rows' covariances: 1 GB in double precision
 _SETTLED = 0.1  # a sweep that changes the loss by less than this share has left mostly noise in the residual
 # Shares of the measurements that the fit leaves spare. With fewer than the first, the noise variance would swing about
 # its value unless it moved only part of the way. With fewer than the second, it keeps part of its value, as in EM.
@@ -49,11 +51,25 @@ class LearnedPrior(Prior):
     searching: bool = False
     earlier: LearnedState | None = None
 
+    def keeps_row_covariances(self, misfit: Misfit, rank: int) -> bool:
+        """Whether each row gets its own posterior covariance, at r^2 operations an entry and r^3 a row.
+
+        A table's rows need it, as their entries hardly outnumber the factor's columns. On sparse data the prior
+        dominates, and rows with equal sums of weights share one with almost no loss.
+        """
+        if not isinstance(misfit, SampledMisfit):
+            return False
+        (entries, rows), (n1, n2) = misfit.size, misfit.operator.shape
+        if self.has_units is not None and bool((self.has_units[0] | self.has_units[1]).any()):
+            return len(misfit.like) * rows * rank**2 <= _MOST_TABLE_ELEMENTS
+        is_cheap = (entries + rows * rank) * rank**2 <= _FEW_OPERATIONS
+        return misfit.affords_row_matrices(rank) and (is_cheap or entries >= _WELL_FILLED * n1 * n2)
+
     def start(
         self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
     ) -> PriorState:
         rank, sums = factors[0].shape[-1], misfit.weight_sums
-        exact = misfit.affords_row_matrices(rank) and not symmetric
+        exact = not symmetric and self.keeps_row_covariances(misfit, rank)
         sums = (sums[0] + sums[1],) * 2 if symmetric else sums
         zero = torch.zeros_like(misfit.count, dtype=sums[0].dtype)
         units = self.has_units or (zero > 0, zero > 0)
@@ -86,8 +102,10 @@ class SideState:
         covariance_by_row, covariance_by_measurement: (B, r, r) the posterior covariance, averaged over either.
         covariances, met_covariances: (B, n, r, r) each row's own, and its weighted sum of the other side's; or None,
             where rows with about the same sum of weights share one.
+        pending: (B, r, r) the change of basis that `covariances` have yet to follow; most are replaced before use.
         parameters: (B, n) each row's effective number.
         noise_weights: (B, n) each row's inverse noise level.
+        level_evidence: (B, n) the degrees of freedom behind each level, the prior's included.
         levels_differ: (B,) whether those are not all one.
         has_units: (B,) that of `LearnedPrior`.
     """
@@ -101,8 +119,10 @@ class SideState:
     covariance_by_measurement: Tensor
     covariances: Tensor | None
     met_covariances: Tensor | None
+    pending: Tensor | None = None
     parameters: Tensor
     noise_weights: Tensor
+    level_evidence: Tensor
     levels_differ: Tensor
     has_units: Tensor
 
@@ -125,9 +145,25 @@ class SideState:
             met_covariances=covariances,
             parameters=torch.zeros_like(measured),
             noise_weights=torch.ones_like(measured),
+            level_evidence=torch.full_like(measured, torch.inf),
             levels_differ=has_units,
             has_units=has_units,
         )
+
+    @property
+    def current_covariances(self) -> Tensor | None:
+        return (
+            self.covariances
+            if self.covariances is None or self.pending is None
+            else _congruent(self.covariances, self.pending)
+        )
+
+    def covariance_sums(self, misfit: SampledMisfit, side: int) -> Tensor:
+        """The weighted sums of the covariances over the entries of each row of the other `side`."""
+        assert self.covariances is not None
+        if self.pending is None or misfit.operator.shape[side] >= self.covariances.shape[1]:
+            return misfit.row_sums(side, self.current_covariances)  # type: ignore[arg-type]
+        return _congruent(misfit.row_sums(side, self.covariances), self.pending)
 
     def continuing(self, earlier: SideState) -> SideState:
         """With what `earlier` had learned of the noise and of the columns that both have."""
@@ -138,7 +174,8 @@ class SideState:
 
         covariances, regression = self.covariances, earlier.regression
         if covariances is not None:
-            known = earlier.covariance_by_row[:, None] if earlier.covariances is None else earlier.covariances
+            known = earlier.current_covariances
+            known = earlier.covariance_by_row[:, None] if known is None else known
             covariances = resized(known, 2).expand_as(covariances).contiguous()
         return replace(
             earlier,
@@ -150,6 +187,7 @@ class SideState:
             covariance_by_measurement=resized(earlier.covariance_by_measurement, 2),
             covariances=covariances,
             met_covariances=self.met_covariances,
+            pending=None,
         )
 
 
@@ -189,6 +227,10 @@ class LearnedState(PriorState):
             if differ is not None and not differ.any()
             else (self.sides[0].noise_weights, self.sides[1].noise_weights)
         )
+
+    def predictive_weights(self, side: int) -> Tensor | None:
+        own = self.sides[side]
+        return None if self.noise_weights is None else own.noise_weights * (1 - 2 / own.level_evidence).clamp(min=0.5)
 
     def degrees_of_freedom(self, misfit: Misfit, rank: int) -> Factors:
         return self.sides[0].parameters.sum(1), self.sides[1].parameters.sum(1)
@@ -235,7 +277,7 @@ class LearnedState(PriorState):
         else:
             assert isinstance(misfit, SampledMisfit)
             bins, counts = None, own.measured
-            data, met = misfit.row_sums(side, outer(fixed)), misfit.row_sums(side, other.covariances)
+            data, met = misfit.row_sums(side, outer(fixed)), other.covariance_sums(misfit, side)
             precision = met + precision
             inverses = invert_each(data + precision)
             penalty = Penalty(precision=precision, linear=linear, inverse=inverses)
@@ -248,6 +290,7 @@ class LearnedState(PriorState):
             own,
             covariances=None if met is None else covariances,
             met_covariances=met,
+            pending=None,
             covariance_by_row=by_row,
             covariance_by_measurement=by_measurement,
             parameters=parameters if bins is None else parameters.gather(1, bins) * own.measured,
@@ -300,7 +343,7 @@ class LearnedState(PriorState):
                 moment=averages[0],
                 covariance_by_row=averages[1],
                 covariance_by_measurement=averages[2],
-                covariances=None if own.covariances is None else _congruent(own.covariances, basis),
+                pending=basis if own.pending is None else own.pending @ basis,
             )
 
         state = replace(
@@ -344,7 +387,9 @@ class LearnedState(PriorState):
                 continue
             entries, parts = misfit.entries_per_row(side), 1 + misfit.like.is_complex()
             if own.covariances is None or own.met_covariances is None:
-                borrowed = entries * ratio(self.sides[1 - side].parameters.sum(1), entries.sum(1))[:, None]
+                met = self.sides[1 - side].covariance_by_measurement
+                variance = torch.linalg.vecdot(factors[side], factors[side] @ met.mT).real
+                borrowed = torch.minimum(ratio(misfit.weight_sums[side] * variance, noise), entries - own.parameters)
             else:
                 borrowed = ratio(
                     ((outer(factors[side]) + own.covariances) * own.met_covariances).real.sum((2, 3)), noise
@@ -355,7 +400,11 @@ class LearnedState(PriorState):
             )
             differ = own.has_units | ((clearly | own.levels_differ) & (pseudo_count > 0))
             expected = (squares[side] + noise * leverage) / own.noise_weights
-            weights = noise_weights(expected, entries, pseudo_count * ~own.has_units / parts)
+            pseudo_count = (pseudo_count * ~own.has_units / parts).clamp(min=LEAST_PSEUDO_COUNT)[:, None]
+            weights = noise_weights(expected, entries, pseudo_count)
+            evidence = torch.where(
+                differ[:, None], parts * (pseudo_count + (entries - leverage).clamp(min=0)), torch.inf
+            )
             weights = torch.where(due[side][:, None], torch.where(differ[:, None], weights, 1), own.noise_weights)
             # The common variance is relative to the weights, so it must move with them.
             growth = growth * ratio((weights * expected).sum(1), (own.noise_weights * expected).sum(1)).where(
@@ -364,6 +413,7 @@ class LearnedState(PriorState):
             sides[side] = replace(
                 sides[side],
                 noise_weights=weights,
+                level_evidence=torch.where(due[side][:, None], evidence, own.level_evidence),
                 levels_differ=torch.where(due[side], differ, own.levels_differ),
             )
         return replace(
@@ -391,7 +441,7 @@ class LearnedState(PriorState):
         if not misfit.splits_by_row or self.symmetric:
             return None
         return RowCovariances(
-            exact=own.covariances,
+            exact=own.current_covariances,
             weight_sums=misfit.weight_sums[side],
             moment=other.moment + other.covariance_by_measurement,
             precision=self._terms(side, own.mean, own.prior_covariance)[0],

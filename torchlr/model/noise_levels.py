@@ -28,6 +28,6 @@ def dispersion(squares: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
 
 def noise_weights(expected: Tensor, entries: Tensor, pseudo_count: Tensor) -> Tensor:
     """EM's inverse levels (B, n), of mean one over the measurements, from each row's expected sum of squared errors."""
-    total, pseudo_count = entries.sum(1, keepdim=True), pseudo_count.clamp(min=LEAST_PSEUDO_COUNT)[:, None]
+    total = entries.sum(1, keepdim=True)
     weights = (pseudo_count + entries) / (pseudo_count + ratio(expected * total, expected.sum(1, keepdim=True)))
     return weights * ratio(total, (weights * entries).sum(1, keepdim=True))

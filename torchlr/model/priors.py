@@ -98,6 +98,10 @@ class PriorState(ABC):
         """For each side, (B, n): each row's inverse noise level, where they were learned to differ."""
         return None
 
+    def predictive_weights(self, side: int) -> Tensor | None:
+        """The inverse of each row's expected noise level, which is lower than its weight where that is in doubt."""
+        return None
+
     def degrees_of_freedom(self, misfit: Misfit, rank: int) -> Factors:
         """The effective number of parameters of each factor, (B,)."""
         rows, cols = (rank * (n - rank / 2).clamp(min=0) for n in misfit.measured_rows)

@@ -97,7 +97,7 @@ class Problem:
             rank = torch.minimum(rank, torch.minimum(rows, cols))
             count = rank * (rows + cols - rank)
             if self.model.offsets is not None:  # each column of ones is known
-                count = count - self.model.offsets * (rows + cols - 2 * rank).clamp(min=0)
+                count = count - (self.model.offsets & (rank > OFFSETS)) * (rows + cols - 2 * rank).clamp(min=0)
         else:
             count = self.structure.degrees_of_freedom(self.shape, rank, self.like.dtype)
         return 2 * count if self.operator.innermost.real_output else count

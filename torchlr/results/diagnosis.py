@@ -84,7 +84,9 @@ def _runaways(problem: Problem, solution: Solution, renumber: Renumber) -> Itera
 
 
 @torch.no_grad()
-def diagnose(problem: Problem, solution: Solution, renumber: Renumber, described: Sequence[bool]) -> list[Finding]:
+def diagnose(
+    problem: Problem, solution: Solution, renumber: Renumber, described: Sequence[bool], chosen: bool
+) -> list[Finding]:
     """What the solver reported, and where the data cannot fix the answer whatever it did."""
     misfit, structure, rank, count = problem.misfit, problem.structure, solution.ranks, problem.misfit.count
 
@@ -95,13 +97,15 @@ def diagnose(problem: Problem, solution: Solution, renumber: Renumber, described
         return lambda _: words
 
     findings = [Finding(flag, reported(cause), fixed(words)) for cause, (flag, words) in _OF_SOLVER.items()]
-    needed, too_few = problem.degrees_of_freedom(rank), reported(Status.UNDERDETERMINED)
+    # A learned prior that has chosen the rank has also shrunk its weak columns to what the data can fix.
+    counted = torch.ones_like(rank) if chosen and structure is None and problem.ridge is None else rank
+    needed, too_few = problem.degrees_of_freedom(counted), reported(Status.UNDERDETERMINED)
     if structure is None or structure.counts_exactly:
         too_few |= count < needed
 
     def shortfall(number: int) -> str:
         needs = (
-            f", and rank {int(rank[number])} needs {int(needed[number]):,}" if count[number] < needed[number] else ""
+            f", and rank {int(counted[number])} needs {int(needed[number]):,}" if count[number] < needed[number] else ""
         )
         return (
             f"is underdetermined: there are too few measurements for this rank (it has {int(count[number]):,}{needs}); "

@@ -167,14 +167,15 @@ def _converted(problem: Problem, solution: Solution, units: Standardisation) -> 
 def _side(problem: Problem, solution: Solution, units: Standardisation, side: int, basis: Tensor) -> SidePosterior:
     prior, model = solution.prior, problem.model
     assert prior is not None
-    levels = prior.noise_weights or (torch.ones_like(problem.scale[:, None]),) * 2
+    weights = prior.predictive_weights(side)
+    weights = torch.ones_like(problem.scale[:, None]) if weights is None else weights
     return SidePosterior(
         mean=solution.factors[side],
         centre=units.centres[side],
         scale=units.scales[side],
         basis=basis,
         has_offsets=solution.status < 0 if model.offsets is None else model.offsets,
-        noise_weights=levels[side] if model.noise is None or model.noise_is_uniform else None,
+        noise_weights=weights if model.noise is None or model.noise_is_uniform else None,
         covariances=prior.covariances(problem.misfit, side),
         features=prior.slopes(side),
     )

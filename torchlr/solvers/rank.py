@@ -21,7 +21,8 @@ from torchlr.solvers.start import extended
 
 _FIRST_COLUMNS, _WIDEST = 8, 256
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
-_SWEEPS, _RESIDUAL_TOL = 100, 0.02  # a search only has to tell the living columns from the dying
+_SWEEPS, _RESIDUAL_TOL = 100, 0.04  # a search only has to tell the living columns from the dying
+_FINAL_RESIDUAL_TOL = 0.025  # smaller steps only trade the weakest columns for noise, which moves no prediction
 _GAP = 4.0  # times what a column can take off pure noise; after one this strong, one that noise could explain is noise
 _LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
 _MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many of them have this share
@@ -45,6 +46,8 @@ def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, con
         index = (kinds == kind).nonzero()[:, 0]
         start = Group(index, None if init is None else select(init, index))  # type: ignore[arg-type]
         groups += _search(RelaxedSweeps(), _part(plain, index), start, control, predicts)
+    if predicts:
+        control = replace(control, residual_tol=_FINAL_RESIDUAL_TOL)
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
         return fit_groups(method, problem, groups, control)
     order, outer = torch.cat([group.index for group in groups]).argsort(), control.view
@@ -80,10 +83,12 @@ def _is_table(problem: Problem) -> Tensor:
     return torch.logical_or(*problem.standardisation.has_units).long()
 
 
-def _next_columns(problem: Problem, columns: int, extra: int) -> int:
+def _next_columns(problem: Problem, prior: LearnedPrior, columns: int, extra: int) -> int:
     """How many columns to try after so many, besides the `extra` ones for offsets."""
-    if columns >= _FIRST_COLUMNS:  # the kernels are fastest at a power of two
-        return (1 << (3 * (columns + extra) // 2 - 1).bit_length()) - extra
+    if columns >= _FIRST_COLUMNS:
+        width = 3 * (columns + extra) // 2
+        # A matrix for each row costs the cube of the width; without, the kernels are fastest at a power of two.
+        return (width if prior.keeps_row_covariances(problem.misfit, width) else 1 << (width - 1).bit_length()) - extra
     if not _is_table(problem).any():
         return _FIRST_COLUMNS
     entries = float(problem.misfit.count.amax()) / max(problem.shape)
@@ -96,7 +101,7 @@ def _search(method: Method, problem: Problem, start: Group, control: Control, pr
     assert isinstance(prior, LearnedPrior)
     widest = min(min(problem.shape) - bool(extra), _WIDEST - extra)
     have = 0 if factors is None else factors[0].shape[-1] - extra
-    columns = max(have, min(widest, _next_columns(problem, have, extra)))
+    columns = max(have, min(widest, _next_columns(problem, prior, have, extra)))
     problem = replace(problem.with_model(prior=replace(prior, searching=True)), rank=columns + extra)
     if factors is not None and columns > have:
         left, right = extended(problem.reweighted(factors, start.state), factors, columns - have)
