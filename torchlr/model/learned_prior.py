@@ -66,7 +66,7 @@ class LearnedPrior(Prior):
         return misfit.affords_row_matrices(rank) and (is_cheap or entries >= _WELL_FILLED * n1 * n2)
 
     def start(
-        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
+        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: Tensor | bool, offsets: bool = False
     ) -> PriorState:
         rank, sums = factors[0].shape[-1], misfit.weight_sums
         exact = not symmetric and self.keeps_row_covariances(misfit, rank)
@@ -79,7 +79,7 @@ class LearnedPrior(Prior):
         first_annealing = _SEARCH_ANNEALING if self.searching and offsets else _FIRST_ANNEALING
         state = LearnedState(
             noise_variance=_TABLE_NOISE * by_em + zero,
-            annealing=torch.where(by_em, 1, zero + (first_annealing if rough else 1)),
+            annealing=torch.where(~by_em & rough, first_annealing, zero + 1),
             by_em=by_em,
             loss=torch.full_like(misfit.count, torch.inf),
             sides=(left, right),

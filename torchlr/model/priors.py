@@ -80,7 +80,7 @@ class Prior(ABC):
 
     @abstractmethod
     def start(
-        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
+        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: Tensor | bool, offsets: bool = False
     ) -> PriorState:
         """The state before its first `update`. `rough` factors are a spectral start, not an earlier fit."""
 
@@ -146,7 +146,7 @@ class Ridge(Prior, PriorState):
         return Ridge((self.ridge * factor).to(factor.dtype))
 
     def start(
-        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: bool, offsets: bool = False
+        self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: Tensor | bool, offsets: bool = False
     ) -> PriorState:
         return self
 

@@ -162,7 +162,7 @@ class Problem:
         return replace(self.with_model(prior=self.model.prior.scaled(growth)), misfit=misfit)
 
     def start_prior(
-        self, factors: Factors, loss: Tensor, *, symmetric: bool = False, rough: bool = False
+        self, factors: Factors, loss: Tensor, *, symmetric: bool = False, rough: Tensor | bool = False
     ) -> tuple[Factors, PriorState]:
         """The prior's first state, and the factors in its basis. See `Prior.start`."""
         prior = self.model.prior
