@@ -15,7 +15,7 @@ from torchlr.backends.segments import Design, SegmentedRows, Segments
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, Implicit, gaussian, outer, power, ratio
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
-from torchlr.linalg.svd import nonbacktracking_subspace
+from torchlr.linalg.svd import sampled_subspace
 from torchlr.operators.sampling import Sampling
 
 Order, Rows = TypeVar("Order"), TypeVar("Rows")
@@ -54,7 +54,7 @@ class SampledMisfit(Misfit):
         super().__init__(operator, y)
         self.size = size or Size.of(operator)
         self._orders: dict[tuple[int, Callable], Any] = {}
-        self._sorted: dict[tuple[int, Callable], Any] = {}
+        self._arranged: dict[tuple[int, Callable], Any] = {}
 
     def rebound(self, operator: Sampling, y: Tensor) -> Misfit:
         other = type(self)(operator, y, self.size)
@@ -68,9 +68,9 @@ class SampledMisfit(Misfit):
         if key not in self._orders:
             rows, cols = (operator.index(s).expand(len(self.like), -1) for s in (side, 1 - side))
             self._orders[key] = sort(rows, cols, (operator.shape[side], operator.shape[1 - side]))
-        if key not in self._sorted:
-            self._sorted[key] = arrange(self._orders[key], self.y, operator.weights)
-        return self._sorted[key]
+        if key not in self._arranged:
+            self._arranged[key] = arrange(self._orders[key], self.y, operator.weights)
+        return self._arranged[key]
 
     def affords_row_matrices(self, rank: int) -> bool:
         """Whether an r x r matrix for each row is cheap, in time (rank^2 an entry) and in memory."""
@@ -180,7 +180,5 @@ class SampledMisfit(Misfit):
         loss = self.total_power if factors is None else self.loss(factors)
         limit = _CLIP * ratio(loss, self.count * (2 if self.like.is_complex() else 1)).sqrt()
         matrix, squares = self.clipped(factors, limit)
-        rows, cols = (ratio(torch.ones_like(w), w + w.mean(1, keepdim=True))[..., None] for w in self.weight_sums)
-        diagonals = squares(0, cols), squares(1, rows)
-        first = gaussian((1, cols.shape[1], rank), self.like, seed)
-        return nonbacktracking_subspace(matrix, (rows, cols), diagonals, first, self.passes)
+        first = gaussian((1, self.operator.shape[1], rank), self.like, seed)
+        return sampled_subspace(matrix, squares, self.weight_sums, first, self.passes)

@@ -21,12 +21,12 @@ class Segments(NamedTuple):
     Attributes:
         row: (S,) each segment's row, counted through the batch.
         source: (S, L) each entry's place in the flattened batch. Padding points one past the end.
-        index: (S, L) its column, likewise.
+        column: (S, L) the row of the other factor that it meets, likewise.
     """
 
     row: Tensor
     source: Tensor
-    index: Tensor
+    column: Tensor
 
     @classmethod
     def of(cls, rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> "Segments":
@@ -41,7 +41,7 @@ class Segments(NamedTuple):
         source = pad(order, (0, 1), value=len(order))[torch.where(place < start[row + 1, None], place, len(order))]
         columns = cols + shape[1] * torch.arange(len(cols), device=cols.device)[:, None]
         index = pad(columns.flatten(), (0, 1), value=len(cols) * shape[1])[source]
-        return cls(row=row, source=source, index=index.int() if len(cols) * shape[1] < 2**31 else index)
+        return cls(row=row, source=source, column=index.int() if len(cols) * shape[1] < 2**31 else index)
 
 
 class SegmentedRows:
