@@ -24,6 +24,7 @@ class Group:
 
     Each collective opens with a roll call of fixed size, in which a process says what it is about to do, or that it
     has failed. So a process that raises can always answer the others' next call, and none is left waiting.
+    A process that dies is an error for the others under gloo; under NCCL, PyTorch's watchdog ends them.
     """
 
     def __init__(self, handle: "dist.ProcessGroup | None") -> None:

@@ -1,0 +1,1 @@
+"""Fused GPU kernels for sampled entries (docs/gpu.md)."""
