@@ -28,9 +28,9 @@ _SETTLED = 0.1  # a sweep that changes the loss by less than this share has left
 # Shares of the measurements that the fit leaves spare. With fewer than the first, the noise variance would swing about
 # its value unless it moved only part of the way. With fewer than the second, it keeps part of its value, as in EM.
 _STEADY_SPARE, _LEAST_SPARE = 0.6, 0.15
-# Of a standardised column's variance. A table that is fitted with columns to spare leaves no residual to tell its noise
-# by, so EM starts from here: low enough for weak columns to live, and high enough that none fits one column's noise.
-_TABLE_NOISE = 0.05
+# A table that is fitted with columns to spare leaves no residual to tell its noise by, so EM starts from here:
+# low enough for weak columns to live, and high enough that none fits one column's noise.
+_TABLE_NOISE, _MOST_TABLE_NOISE = 0.01, 0.15  # of the variance of all the columns, and of one
 
 
 @dataclass(kw_only=True)
@@ -78,7 +78,7 @@ class LearnedPrior(Prior):
         by_em = is_table & self.searching
         first_annealing = _SEARCH_ANNEALING if self.searching and offsets else _FIRST_ANNEALING
         state = LearnedState(
-            noise_variance=_TABLE_NOISE * by_em + zero,
+            noise_variance=min(_TABLE_NOISE * min(misfit.operator.shape), _MOST_TABLE_NOISE) * by_em + zero,
             annealing=torch.where(~by_em & rough, first_annealing, zero + 1),
             by_em=by_em,
             loss=torch.full_like(misfit.count, torch.inf),

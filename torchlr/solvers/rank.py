@@ -91,8 +91,7 @@ def _next_columns(problem: Problem, prior: LearnedPrior, columns: int, extra: in
         return (width if prior.keeps_row_covariances(problem.misfit, width) else 1 << (width - 1).bit_length()) - extra
     if not _is_table(problem).any():
         return _FIRST_COLUMNS
-    entries = float(problem.misfit.count.amax()) / max(problem.shape)
-    return max(_FIRST_COLUMNS, min(_TABLE_WIDTH - extra, int(entries)))
+    return _TABLE_WIDTH - extra
 
 
 def _search(method: Method, problem: Problem, start: Group, control: Control, predicts: bool) -> list[Group]:
