@@ -1,24 +1,27 @@
 """method="auto": cheap sweeps while they pay, then Gauss-Newton."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchlr.core.status import Status
-from torchlr.linalg.batches import choose, select
+from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
-from torchlr.solvers import gauss_newton
 from torchlr.solvers.adls import ADLS
-from torchlr.solvers.als import ALS, MAX_ITER, SweepState, best_relaxation
+from torchlr.solvers.als import ALS, MAX_ITER, SweepState
 from torchlr.solvers.driver import Control, Method, iterate
-from torchlr.solvers.gauss_newton import GaussNewton
+from torchlr.solvers.gauss_newton import GaussNewton, part_of
+from torchlr.solvers.relaxation import best_relaxation
+from torchlr.solvers.second_opinion import always_in_doubt, in_doubt, second_opinion, worth_searching
 from torchlr.solvers.solution import Solution
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
-_SCARCE = 2  # measurements for each degree of freedom, below which sweeps may settle in a wrong minimum
-_SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may find nothing better
+_NEARLY_THERE = 10  # times the tolerance: from such a step even slow sweeps soon converge
+# Of the residual. Under a learned prior a smaller step is the prior's drift, which Gauss-Newton follows no faster.
+_DRIFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class RelaxedSweeps(Method):
     """Over-relaxed ALS alone."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        return relaxed_sweeps(problem, init, control, patient=True)
+        return iterate(_sweep, problem, _first_state(problem, init), control.for_model(problem.model), MAX_ITER)[0]
 
 
 @dataclass(frozen=True)
@@ -45,88 +48,93 @@ class SweepsThenNewton(Method):
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         if control.tol == 0:
-            return relaxed_sweeps(problem, init, control, patient=True)
-        fit = relaxed_sweeps(problem, init, control, patient=False)
+            return RelaxedSweeps().solve(problem, init, control)
+        fit, swept = _watched_sweeps(problem, init, control.for_model(problem.model))
         if control.monitor.stopped or not fit.history.shape[-1]:
             return fit
-        left = fit.iterations if control.spent is None else fit.iterations + control.spent
-        has_time = left < (MAX_ITER if control.max_iter is None else control.max_iter)
-        stalled = (fit.status == Status.MAX_ITER) & has_time
-        index = (stalled | (_may_be_local(problem, fit) & has_time)).nonzero()[:, 0]
+        used = fit.iterations if control.spent is None else fit.iterations + control.spent
+        has_time = used < (MAX_ITER if control.max_iter is None else control.max_iter)
+        stalled, doubt = (fit.status == Status.MAX_ITER) & has_time, in_doubt(problem, fit) & has_time
+        index = (stalled | doubt).nonzero()[:, 0]
         if not len(index):
             return fit
-        return _second_opinion(problem, fit, index, stalled[index], control)
+
+        part, stalled, doubt = part_of(problem, index), stalled[index], doubt[index]
+        state, better = second_opinion(part, select(fit, index), doubt, stalled, control)
+        # A search that finds nothing better under a learned prior shows that the sweeps were only slow.
+        by_sweeps = stalled & doubt & ~better & (problem.ridge is None)
+        budget = replace(control, max_iter=control.max_iter or MAX_ITER)
+        if len(these := ((stalled | better) & ~by_sweeps).nonzero()[:, 0]):
+            following = budget.following(fit, index[these])
+            rest = GaussNewton().descend(part_of(part, these), select(state, these), following)[0]
+            fit = _continued(fit, index[these], rest)
+        if len(these := index[by_sweeps]):
+            following = budget.following(fit, these).for_model(problem.model)
+            rest = iterate(_sweep, part_of(problem, these), select(swept, these), following, MAX_ITER)[0]
+            fit = _continued(fit, these, rest)
+        return fit
+
+
+def _continued(fit: Solution, index: Tensor, rest: Solution) -> Solution:
+    return fit.merged(index, rest.after(fit.iterations[index], fit.history[index]))
 
 
 @dataclass(kw_only=True)
 class _WatchedState(SweepState):
-    """`recent` (B, window) holds the last sweeps' movements, oldest first."""
+    """The state between over-relaxed sweeps.
+
+    Attributes:
+        recent: (B, window) the last sweeps' movements, oldest first.
+        stalled: (B,) whether the sweeps have stopped paying.
+        drift: (B,) the share of the residual below which a slow step is no stall.
+        relaxation: (B,) that of the start.
+    """
 
     recent: Tensor
     stalled: Tensor
+    drift: Tensor
+    relaxation: Tensor
 
 
-def relaxed_sweeps(problem: Problem, init: Factors | None, control: Control, patient: bool) -> Solution:
-    """Over-relaxed ALS. Unless `patient`, a problem whose sweeps have stopped paying ends early."""
-    als, control = ALS(), control.for_model(problem.model)
+def _relaxation(problem: Problem, state: SweepState) -> Tensor:
+    assert state.prior is not None
+    degrees = state.prior.degrees_of_freedom(problem.misfit, problem.rank)
+    return best_relaxation(degrees, problem.misfit.count).to(problem.scale.dtype)
+
+
+def _first_state(problem: Problem, init: Factors | None) -> _WatchedState:
+    first = ALS().start(problem, init)
+    drift = torch.zeros_like(first.moved)
+    if problem.ridge is None:
+        drift = torch.where(always_in_doubt(problem), drift, torch.where(worth_searching(problem), _DRIFT, torch.inf))
+    return _WatchedState(
+        **vars(first),
+        recent=first.moved[:, None].expand(-1, _WINDOW),
+        stalled=first.moved < 0,
+        drift=drift,
+        relaxation=_relaxation(problem, first),
+    )
+
+
+def _sweep(problem: Problem, state: _WatchedState) -> _WatchedState:
+    """One sweep of over-relaxed ALS."""
+    new = ALS().step(problem, state, _relaxation(problem, state) if problem.ridge is None else state.relaxation)
+    return replace(state, **vars(new))
+
+
+def _watched_sweeps(problem: Problem, init: Factors | None, control: Control) -> tuple[Solution, _WatchedState]:
+    """Sweeps that end early for a problem once they have stopped paying."""
+    numbers = itertools.count()
 
     def step(problem: Problem, state: _WatchedState) -> _WatchedState:
-        assert state.prior is not None
-        new = als.step(
-            problem,
-            state,
-            best_relaxation(state.prior.degrees_of_freedom(problem.misfit, problem.rank), problem.misfit.count),
-        )
-        far = new.moved > 10 * control.threshold(problem.relative(new.loss), new.left.dtype)
-        stalled = far & (new.moved > _PROGRESS * state.recent[:, 0])
-        if problem.ridge is None:  # what is slow may be the prior, which Gauss-Newton steps learn no faster
-            stalled &= _searchable(problem)
-        recent = torch.cat([state.recent[:, 1:], new.moved[:, None]], -1)
-        return _WatchedState(**vars(new), recent=recent, stalled=stalled)
+        new = _sweep(problem, state)
+        new.recent = torch.cat([state.recent[:, 1:], new.moved[:, None]], -1)
+        if next(numbers) >= _WINDOW:
+            residual = problem.relative(new.loss)
+            least = _NEARLY_THERE * control.threshold(residual, new.left.dtype)
+            if problem.ridge is None:
+                least = torch.maximum(least, state.drift * residual)
+            new.stalled = new.moved > torch.maximum(least, _PROGRESS * state.recent[:, 0])
+        return new
 
-    first = als.start(problem, init)
-    state = _WatchedState(**vars(first), recent=first.moved[:, None].expand(-1, _WINDOW), stalled=first.moved < 0)
-    return iterate(step, problem, state, control, MAX_ITER, None if patient else lambda state: state.stalled)[0]
-
-
-def _searchable(problem: Problem) -> Tensor:
-    """Whether a lower residual would mean a better fit, and the search is affordable."""
-    count = problem.misfit.count
-    affordable = count * problem.rank**3 <= _SEARCH_BUDGET
-    return (count > 1.1 * problem.degrees_of_freedom()) & (affordable | (problem.ridge is not None))
-
-
-def _may_be_local(problem: Problem, fit: Solution) -> Tensor:
-    """Whether what the sweeps left unexplained may not be noise."""
-    count = problem.misfit.count
-    scarce = count < _SCARCE * problem.degrees_of_freedom()
-    supported = None if fit.prior is None else fit.prior.supported_rank(problem.misfit)
-    if supported is not None:  # weak columns may have been taken for noise
-        scarce |= (count < 1.5 * _SCARCE * problem.degrees_of_freedom()) & (supported < problem.rank)
-    inexact = ~problem.is_exact(fit.history[:, -1])
-    return inexact & scarce & (count * problem.rank**3 <= _SEARCH_BUDGET) & _searchable(problem)
-
-
-def _second_opinion(problem: Problem, fit: Solution, index: Tensor, stalled: Tensor, control: Control) -> Solution:
-    """Search afresh for the problems at `index`, and go on by Gauss-Newton with those that stalled or found better."""
-    newton = GaussNewton()
-    part = problem if len(index) == len(problem.y) else problem.select(index)
-    mine = select(fit, index)
-    state = replace(gauss_newton.start(part, mine.factors), left=mine.left, right=mine.right, prior=mine.prior)
-    better = _searchable(part)
-    if better.any():
-        found = gauss_newton.start(part, newton.search(part, control))
-        assert mine.prior is not None
-        if mine.prior.deviation is None:
-            better &= gauss_newton.objective(part, found.factors) < 0.999 * gauss_newton.objective(part, mine.factors)
-        else:  # an unregularised fit always leaves less, so it must leave far less
-            better &= found.loss < 0.1 * mine.prior.deviation**2 * (part.misfit.count - part.degrees_of_freedom())
-        state = choose(better, found, state)
-    keep = (better | stalled).nonzero()[:, 0]
-    if not len(keep):
-        return fit
-    if len(keep) < len(index):
-        part, state, mine, index = part.select(keep), select(state, keep), select(mine, keep), index[keep]
-    budget = replace(control, max_iter=control.max_iter or MAX_ITER)
-    finished = newton.finish(part, state, budget.following(fit, index))
-    return fit.merged(index, finished.after(mine.iterations, mine.history))
+    return iterate(step, problem, _first_state(problem, init), control, MAX_ITER, lambda state: state.stalled)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torchlr.model.problem import Problem
 from torchlr.solvers import trials
 from torchlr.solvers.als import UsesCG
 from torchlr.solvers.driver import Control, State, iterate, unknown
+from torchlr.solvers.projection import affords_projection, projected
+from torchlr.solvers.propagation import affords_propagation, propagate
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
 from torchlr.structures.psd import hermitian_part
@@ -22,7 +25,8 @@ MAX_ITER = 300
 # While the rank grows, the ridge starts at this share of the residual's largest singular value, and falls each step.
 _FIRST_ANNEALING, _COOLING = 0.5, 0.9
 _STAGES, _STAGE_STEPS, _LAST_STAGE_STEPS = 8, 10, 80  # an early stage only has to point the next one the right way
-_RESTARTS, _RESTART_STEPS = 12, 200  # enough to find the best known minima of the tracking problems in every seed
+_RESTARTS, _ANNEALING_STEPS, _RESTART_STEPS = 12, 30, 120  # a run that needs more steps is in a wrong valley
+_SAME_MINIMUM = 2e-3  # of the objective: 0.1% of the residual, by which the tracking literature counts a success
 _REGROWTHS, _VERY_SCARCE = 2, 1.6  # below this many measurements a degree of freedom, a column may settle on a few rows
 
 
@@ -34,24 +38,41 @@ class DampedState(State):
     annealing: Tensor
 
 
+@dataclass(kw_only=True)
+class _Rival(DampedState):
+    """A restart, with its objective `value` (B,), the best so far, and whether it has drawn `level` with that."""
+
+    value: Tensor
+    record: Tensor
+    level: Tensor
+
+
+Damped = TypeVar("Damped", bound=DampedState)
+
+
 @dataclass(frozen=True, kw_only=True)
 class GaussNewton(UsesCG):
     """Steps in both factors at once; for a Hankel or Toeplitz X, in its poles."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         factors = self.search(problem, control) if init is None else init
-        return self.finish(problem, start(problem, factors), control)
+        return self.descend(problem, start(problem, factors), control)[0]
 
-    def finish(self, problem: Problem, state: DampedState, control: Control) -> Solution:
+    def descend(self, problem: Problem, state: DampedState, control: Control) -> tuple[Solution, DampedState]:
         """Minimise the problem's own objective from `state`."""
         step = partial(self.step, _trial_for(problem))
-        return iterate(step, problem, state, control.for_model(problem.model), MAX_ITER)[0]
+        return iterate(step, problem, state, control.for_model(problem.model), MAX_ITER)
+
+    def first_guess(self, problem: Problem, control: Control) -> Factors:
+        """A start that needs few measurements, whatever the condition number."""
+        if affords_propagation(problem):
+            return propagate(problem, control)
+        return self._regrow(problem, self._grow(problem, control), control)
 
     def search(self, problem: Problem, control: Control) -> Factors:
         """A start in the basin of the best minimum."""
-        factors = self._grow(problem, control)
-        again = self._restart if _trial_for(problem) is trials.projected else self._regrow
-        return again(problem, factors, control)
+        factors = self.first_guess(problem, control)
+        return self.restart(problem, factors, control) if projects(problem) else factors
 
     def _grow(self, problem: Problem, control: Control, factors: Factors | None = None) -> Factors:
         """Add the residual's leading directions a few at a time, under a ridge that follows the residual down."""
@@ -85,55 +106,69 @@ class GaussNewton(UsesCG):
         return factors
 
     def _annealing_step(self, problem: Problem, state: DampedState) -> DampedState:
-        weight_sums = problem.misfit.weight_sums
-        edge = (weight_sums[0].mean(-1) * weight_sums[1].mean(-1)) ** 0.25 * ratio(
-            state.loss, problem.misfit.count
-        ).sqrt()
-        state = replace(
-            state, prior=Ridge((state.annealing * edge).to(problem.scale.dtype)), annealing=_COOLING * state.annealing
+        return self.step(
+            trials.symmetric if problem.model.symmetric else trials.joint, problem, _cooled(problem, state)
         )
-        return self.step(trials.symmetric if problem.model.symmetric else trials.joint, problem, state)
 
-    def _restart(self, problem: Problem, factors: Factors, control: Control) -> Factors:
+    def restart(self, problem: Problem, factors: Factors, control: Control) -> Factors:
         """Try random starts until the best minimum is exact or has been found twice (Hong and Fitzgibbon, 2015)."""
         inner = control.inner(_RESTART_STEPS, residual_tol=1e-3)
-        best = self.finish(problem, start(problem, factors), inner).factors
+        best = self.descend(problem, start(problem, factors), inner)[0].factors
         lowest = objective(problem, best)
         index = (~problem.is_exact(problem.relative(lowest))).nonzero()[:, 0]
         for attempt in range(_RESTARTS):
             if not len(index) or control.monitor.stopped:
                 break
-            part, seed = problem.select(index), 1000 * problem.seed + 2 * attempt + 100
-            left, right = (gaussian((1, n, part.rank), part.y, seed + side) for side, n in enumerate(part.shape))
-            size = len(index), -1, -1
-            found = self.finish(part, start(part, (left.expand(size), right.expand(size))), inner).factors
-            value, record = objective(part, found), lowest[index]
-            better = value < record
-            best = merge(best, index[better], (found[0][better], found[1][better]))
-            lowest = lowest.index_copy(0, index, torch.where(better, value, record))
-            index = index[~(part.is_exact(part.relative(value)) | ((value - record).abs() <= 1e-4 * record))]
+            part, record = part_of(problem, index), lowest[index]
+            first = start(part, self._annealed_draw(part, 1000 * problem.seed + 2 * attempt + 100, control))
+            run = _Rival(**vars(first), record=record, value=unknown(part), level=record < 0)
+            run = iterate(self._rival_step, part, run, inner, _RESTART_STEPS, lambda state: state.level)[1]
+            better = run.value < record
+            best = merge(best, index[better], (run.left[better], run.right[better]))
+            lowest = lowest.index_copy(0, index, torch.minimum(run.value, record))
+            twice = (run.value - record).abs() <= _SAME_MINIMUM * record
+            index = index[~(twice | part.is_exact(part.relative(run.value)))]
         return best
 
-    def step(self, propose: Callable[..., trials.Trial], problem: Problem, state: DampedState) -> DampedState:
+    def _annealed_draw(self, problem: Problem, seed: int, control: Control) -> Factors:
+        """Random factors, after steps under a falling ridge. It keeps the rows of a band from settling apart."""
+        like, size = problem.y, (len(problem.scale), -1, -1)
+        left, right = (gaussian((1, n, problem.rank), like, seed + k).expand(size) for k, n in enumerate(problem.shape))
+
+        def step(problem: Problem, state: DampedState) -> DampedState:
+            return self.step(projected, problem, _cooled(problem, state))
+
+        inner = control.inner(_ANNEALING_STEPS, tol=0)
+        return iterate(step, problem, start(problem, (left, right)), inner, _ANNEALING_STEPS)[0].factors
+
+    def _rival_step(self, problem: Problem, state: _Rival) -> _Rival:
+        """A minimum's last digits take most of the steps, so a run ends once it levels off just above the record."""
+        state = self.step(projected, problem, state)
+        value = objective(problem, state.factors)
+        close = (value >= state.record) & (value <= (1 + _SAME_MINIMUM) * state.record)
+        return replace(state, value=value, level=close & (state.value - value < 0.1 * _SAME_MINIMUM * value))
+
+    def step(self, propose: Callable[..., trials.Trial], problem: Problem, state: Damped) -> Damped:
         misfit, factors, prior = problem.misfit, state.factors, state.prior
         assert prior is not None
         on_right, prior = prior.penalty(misfit, 1, factors[0])
         on_left, prior = prior.penalty(misfit, 0, factors[1])
         near = misfit.linearise(factors)
         damping = state.damping.to(problem.scale.dtype)[:, None, None]
-        trial, expected = propose(misfit, near, factors, (on_left, on_right), damping, self.accuracy(0.1, 100))
+        penalties = on_left, on_right
+        trial = propose(misfit, near, factors, penalties, damping, self.accuracy(0.1, 100))
 
-        loss = misfit.loss(trial)
-        before, after = (on_left.value(pair[0]) + on_right.value(pair[1]) for pair in (factors, trial))
-        fall = near.loss - loss + before - after
-        change = relative_change(factors, trial).double()
+        before = trials.penalised(near.loss, factors, penalties)
+        fall = before - trials.penalised(trial.loss, trial.factors, penalties)
+        change = relative_change(factors, trial.factors).double()
         # Below rounding the objective cannot judge a step, but the steps must still be shrinking.
         eps = 8 * torch.finfo(problem.y.dtype).eps
-        rounding = eps * (near.loss.sqrt() + near.loss + before.abs() + eps * misfit.count)
-        blind = (expected <= rounding) & (fall >= -10 * rounding)
-        accept = (fall > 0) | blind
-        factor = torch.where(blind, torch.where(change < state.change, 1.0, 4.0), torch.where(accept, 0.1, 10.0))
-        factors, loss = choose(accept, (trial, loss), (factors, near.loss))
+        rounding = eps * (near.loss.sqrt() + near.loss + (before - near.loss).abs() + eps * misfit.count)
+        blind = (trial.expected_fall <= rounding) & (fall >= -10 * rounding)
+        accept = ((fall > 0) | blind) & trial.expected_fall.isfinite()
+        factor = torch.where(accept, torch.where(trial.length < 1, 1 / trial.length, 0.1), 10.0)
+        factor = torch.where(blind, torch.where(change < state.change, 1.0, 4.0), factor)
+        factors, loss = choose(accept, (trial.factors, trial.loss), (factors, near.loss))
         basis, prior = prior.update(misfit, factors, loss)
         factors = rebased(factors, basis)
         if propose is trials.symmetric:
@@ -153,7 +188,7 @@ def start(problem: Problem, factors: Factors) -> DampedState:
         factors = root, root.conj().resolve_conj()
     loss = problem.misfit.loss(factors)
     factors, prior = problem.start_prior(factors, loss, symmetric=problem.model.symmetric)
-    damping = 1e-6 if _trial_for(problem) is trials.projected else 1e-2
+    damping = 1e-6 if projects(problem) else 1e-2
     return DampedState(
         left=factors[0],
         right=factors[1],
@@ -165,6 +200,23 @@ def start(problem: Problem, factors: Factors) -> DampedState:
     )
 
 
+def noise_ridge(problem: Problem, loss: Tensor) -> Tensor:
+    """(B,): the ridge that would switch off a column that fits only noise, if all of `loss` were noise."""
+    rows, cols = (sums.mean(-1) for sums in problem.misfit.weight_sums)
+    return (rows * cols) ** 0.25 * ratio(loss, problem.misfit.count).sqrt()
+
+
+def _cooled(problem: Problem, state: DampedState) -> DampedState:
+    """The state with the next ridge of its annealing."""
+    ridge = Ridge((state.annealing * noise_ridge(problem, state.loss)).to(problem.scale.dtype))
+    return replace(state, prior=ridge, annealing=_COOLING * state.annealing)
+
+
+def part_of(problem: Problem, index: Tensor) -> Problem:
+    """The problems at `index`, which ascends. If that is all of them, they keep the tables built for them."""
+    return problem if len(index) == len(problem.scale) else problem.select(index)
+
+
 def objective(problem: Problem, factors: Factors) -> Tensor:
     """The misfit plus the fixed ridge."""
     assert problem.ridge is not None
@@ -172,9 +224,13 @@ def objective(problem: Problem, factors: Factors) -> Tensor:
     return problem.misfit.loss(factors) + problem.ridge * norms
 
 
+def projects(problem: Problem) -> bool:
+    """Whether the steps are by variable projection. A learned prior already smooths out the valleys that it is for."""
+    fixed = problem.ridge is not None and not problem.model.symmetric
+    return fixed and affords_projection(problem.misfit, problem.rank)
+
+
 def _trial_for(problem: Problem) -> Callable[..., trials.Trial]:
     if problem.model.symmetric:
         return trials.symmetric
-    # A learned prior already smooths out the valleys that variable projection is for.
-    fixed = problem.ridge is not None
-    return trials.projected if fixed and trials.affords_projection(problem.misfit, problem.rank) else trials.joint
+    return projected if projects(problem) else trials.joint
