@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlr.core.status import Status
 from torchlr.linalg.batches import choose, merge, select
 from torchlr.linalg.factors import Factors, power, ratio
+from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.priors import Ridge
 from torchlr.model.problem import Problem
 from torchlr.solvers import gauss_newton
@@ -30,8 +31,13 @@ _FAR_LESS = 0.1  # of the loss that the learned noise accounts for
 
 
 def worth_searching(problem: Problem) -> Tensor:
-    """Whether a lower residual would mean a better fit, and a search that may find none is affordable, (B,)."""
-    return _overdetermined(problem) & (problem.misfit.count * problem.rank**3 <= _SEARCH_BUDGET)
+    """Whether a lower residual would mean a better fit, and a search that may find none is affordable, (B,).
+
+    The searches know nothing of offsets and features, so they could only lose to a fit that has them.
+    """
+    prior = problem.model.prior
+    plain = not problem.model.has_offsets and not (isinstance(prior, LearnedPrior) and any(prior.features))
+    return _overdetermined(problem) & (problem.misfit.count * problem.rank**3 <= _SEARCH_BUDGET) & plain
 
 
 def always_in_doubt(problem: Problem) -> Tensor:
@@ -55,9 +61,15 @@ def in_doubt(problem: Problem, fit: Solution) -> Tensor:
         needed = torch.where(supported < problem.rank, _MAY_LOSE_A_COLUMN, needed)
     few = problem.misfit.count < needed * problem.degrees_of_freedom()
     doubt = few & worth_searching(problem) & ~problem.is_exact(residual)
+    prior = problem.model.prior
+    if isinstance(prior, LearnedPrior) and prior.earlier is not None:  # the rank was chosen to leave only noise
+        doubt &= fit.status == Status.MAX_ITER
     if not doubt.any():
         return doubt
-    return doubt & (always_in_doubt(problem) | (residual.square() < _WEAK_COLUMNS * _centred_share(problem)))
+    weak = residual.square() < _WEAK_COLUMNS * _centred_share(problem)
+    if fit.prior is not None and (levels := fit.prior.noise_weights) is not None:  # the mark of a real table
+        weak &= (levels[0] == 1).all(1) & (levels[1] == 1).all(1)
+    return doubt & (weak | always_in_doubt(problem))
 
 
 def second_opinion(
