@@ -16,6 +16,7 @@ from torchlr.api.robust import without_outliers
 from torchlr.api.warm_start import init_parts, initial_factors
 from torchlr.backends.choose import bind
 from torchlr.core.memory import check_memory
+from torchlr.core.precision import check_double
 from torchlr.core.status import Status
 from torchlr.gradients import unrolled
 from torchlr.gradients.guards import refuse_forward_mode
@@ -44,6 +45,7 @@ def run(
 ) -> Result:
     """Solve for measurements y (B, m) of a prepared operator and structure."""
     options = options.checked(operator.shape)
+    check_double(y.device)
     size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
     check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
     setup = set_up(operator, y, whitener, structure, batch, options)

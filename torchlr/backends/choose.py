@@ -10,6 +10,8 @@ from torchlr.backends.compiled.sensing import CompiledSparse
 from torchlr.backends.dense import DenseMisfit
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.sampled import SampledMisfit, Size
+from torchlr.backends.triton import gate
+from torchlr.linalg.entries import sample
 from torchlr.operators.base import Operator
 from torchlr.operators.masked import Masked, suits_table
 from torchlr.operators.sampling import Sampling
@@ -32,10 +34,27 @@ def bind_entries(operator: Sampling, y: Tensor, size: Size | None = None) -> Sam
     size = size or Size.of(operator)
     if isinstance(operator, Masked) and size.entries < _TABLE_GAIN * COMPILE_FROM:
         return DenseMisfit(operator, y, size)
-    traced = torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in (y, operator.weights))
+    traced = _is_traced(y, operator.weights)
     if y.device.type == "cpu" and len(y) * size.entries >= COMPILE_FROM and not traced:
         return CompiledMisfit(operator, y, size, small=size.entries < COMPILE_FROM)
+    if not dense and not traced and gate.serves(y):
+        from torchlr.backends.triton.misfit import TritonMisfit
+
+        return TritonMisfit(operator, y, size)
     return (DenseMisfit if dense else SampledMisfit)(operator, y, size)
+
+
+def entries_of(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
+    """`linalg.entries.sample`, on the fastest back end."""
+    if not _is_traced(left, right) and gate.serves(left):
+        from torchlr.backends.triton import launch
+
+        return launch.sample(left, right, rows, cols)
+    return sample(left, right, rows, cols)
+
+
+def _is_traced(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(part is not None and part.requires_grad for part in tensors)
 
 
 def accelerated(operator: Operator) -> Operator:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.factors import Factors, balancing, diagonal, gram, inverse, jitter_for, outer, ratio, with_side
+from torchlr.linalg.factors import Factors, diagonal, gram, inverse, jitter_for, outer, ratio, with_side
 from torchlr.linalg.host import peek
 from torchlr.linalg.rows import invert_each
 from torchlr.model.features import Features, Regression
@@ -307,10 +307,10 @@ class LearnedState(PriorState):
         left, right = (sizes[s] * (moments[s] + own.covariance_by_measurement) for s, own in enumerate(self.sides))
         if self.offsets:
             change = centring_and_balancing(
-                (left, right), (row_mean(factors[0], sums[0]), row_mean(factors[1], sums[1]))
+                (left, right), (row_mean(factors[0], sums[0]), row_mean(factors[1], sums[1])), misfit.passes
             )
         else:
-            change = balancing((left, right), jitter_for(left))[0]
+            change = misfit.passes.balancing((left, right), jitter_for(left))[0]
         annealing = (_ANNEALING_GROWTH * self.annealing).clamp(max=1)
         rounding = torch.finfo(annealing.dtype).eps ** 2 * ratio(misfit.total_power, misfit.count) / 100
         noise_variance = annealing * torch.maximum(self._noise_variance(misfit, loss), rounding).to(annealing.dtype)

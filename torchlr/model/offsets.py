@@ -13,7 +13,8 @@ from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
-from torchlr.linalg.factors import Factors, balance, balancing, identity, jitter_for, ratio
+from torchlr.linalg.factors import Factors, balance, identity, jitter_for, ratio
+from torchlr.linalg.passes import FactorPasses
 from torchlr.model.priors import NewRowPrior, PriorState
 
 OFFSETS = 2
@@ -53,7 +54,7 @@ def with_offsets(factors: Factors, misfit: Misfit, width: int) -> Factors:
     return torch.cat([a, torch.ones_like(a), left], -1), torch.cat([torch.ones_like(b), b, right], -1)
 
 
-def centring_and_balancing(moments: Factors, means: Factors) -> Factors:
+def centring_and_balancing(moments: Factors, means: Factors, passes: FactorPasses) -> Factors:
     """The change of basis that keeps the ones, gives a, U and V zero means, and balances U and V.
 
     `moments` are the factors' Gram matrices, and `means` (B, 1, r) their mean rows.
@@ -65,7 +66,7 @@ def centring_and_balancing(moments: Factors, means: Factors) -> Factors:
     left, right = (
         (basis.mH @ moment @ basis)[:, OFFSETS:, OFFSETS:] for basis, moment in zip(centring, moments, strict=True)
     )
-    rest = balancing((left, right), jitter_for(eye))[0]
+    rest = passes.balancing((left, right), jitter_for(eye))[0]
     return centring[0] @ _beside_offsets(rest[0]), centring[1] @ _beside_offsets(rest[1])
 
 
@@ -91,7 +92,7 @@ class RidgeBesideOffsets(PriorState):
     def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, PriorState]:
         left, right = (misfit.passes.gram(factor) for factor in factors)
         rows, cols = (factor.mean(1, keepdim=True) for factor in factors)
-        return centring_and_balancing((left, right), (rows, cols)), self
+        return centring_and_balancing((left, right), (rows, cols), misfit.passes), self
 
     def for_new_rows(self, factors: Factors) -> NewRowPrior:
         precision, linear = (torch.stack(pair, 1) for pair in zip(*map(self._terms, (0, 1), factors), strict=True))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
-from torchlr.linalg.factors import Factors, balancing, identity, jitter_for
+from torchlr.linalg.factors import Factors, identity, jitter_for
 from torchlr.linalg.rows import invert_each
 
 
@@ -156,7 +156,7 @@ class Ridge(Prior, PriorState):
 
     def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, PriorState]:
         moments = misfit.passes.gram(factors[0]), misfit.passes.gram(factors[1])
-        return balancing(moments, jitter_for(factors[0]))[0], self
+        return misfit.passes.balancing(moments, jitter_for(factors[0]))[0], self
 
     def for_new_rows(self, factors: Factors) -> NewRowPrior:
         precision = self.ridge[:, None, None, None] * identity(factors[0]).expand(2, -1, -1)

@@ -13,15 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import entries_of
 from torchlr.core import storage
 from torchlr.core.checks import as_count, as_index, broadcast
 from torchlr.core.memory import check_memory
+from torchlr.core.precision import eager
 from torchlr.core.status import UNFINISHED, Status
 from torchlr.labelled.containers import library_of
 from torchlr.labelled.labels import Axis
 from torchlr.labelled.matrices import Placed, excluded_entries, new_input, place_matrix
 from torchlr.labelled.series import place_series
-from torchlr.linalg.entries import sample
 from torchlr.model.features import as_features
 from torchlr.operators.observations import observed_matrix
 from torchlr.results import prediction
@@ -117,7 +118,7 @@ class Result:
         whole = (*self.status.shape, *shape)
         check_memory(whole, self.left.dtype, self.left.device, "the prediction", "ask for fewer entries at a time")
         index = (part.to(self.left.device).expand(shape).reshape(1, -1) for part in (rows, cols))
-        return sample(*self._factors(), *index).reshape(whole)
+        return entries_of(*self._factors(), *index).reshape(whole)
 
     def stderr(self, rows: Any = None, cols: Any = None, *, row_labels: Any = None, col_labels: Any = None) -> Tensor:
         """The posterior standard deviation of X[..., rows, cols]. The arguments are those of `predict`.
@@ -257,6 +258,7 @@ class Result:
             problems, *self.right.shape[-2:]
         ).mT
 
+    @eager
     def fold_in(self, *, rows: Any = None, cols: Any = None, mask: Any = None, features: Any = None) -> Result:
         """Fit new `rows` (..., k, n2) or new `cols` (..., n1, k), holding the other factor and the ridge as they are.
 
