@@ -19,7 +19,9 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
 _RESIDUAL_TOL, _LEARNED_RESIDUAL_TOL = 1e-4, 1e-2  # of the residual: such steps are lost in the estimate's own error
-_SINGLE_RESIDUAL_TOL = 1e-3  # of the residual, for all the steps still to come; a single-precision gradient is no closer
+_SINGLE_RESIDUAL_TOL = (
+    1e-3  # of the residual, for all the steps still to come; a single-precision gradient is no closer
+)
 _STEEPEST = 2  # a step is not trusted to be more than twice all that follow it
 _PRECISION_FLOOR = {torch.float32: 2e-6, torch.float64: 1e-11}  # changes that rounding lets a sweep get below
 

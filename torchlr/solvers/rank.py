@@ -23,6 +23,7 @@ _FIRST_COLUMNS, _WIDEST = 8, 256
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
 _SWEEPS, _RESIDUAL_TOL = 100, 0.04  # a search only has to tell the living columns from the dying
 _FINAL_RESIDUAL_TOL = 0.025  # smaller steps only trade the weakest columns for noise, which moves no prediction
+_FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
 _GAP = 4.0  # times what a column can take off pure noise; after one this strong, one that noise could explain is noise
 _LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
 _MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many of them have this share
@@ -106,11 +107,34 @@ def _search(method: Method, problem: Problem, start: Group, control: Control, pr
         left, right = extended(problem.reweighted(factors, start.state), factors, columns - have)
         left[..., :extra] = factors[0][..., :extra]
         factors = left, right
-    fit = method.solve(problem, factors, control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
+    if have or not _is_table(problem).any():
+        return _judged(method, problem, replace(start, factors=factors), control, predicts, columns < widest)
+    # Most of a table's spare columns die at once, and the sweeps cost less without them.
+    fit = method.solve(problem, None, control.inner(_FIRST_SWEEPS))
     assert isinstance(fit.prior, LearnedState)
-    kept, wider = _verdict(fit.prior.column_strengths(problem.misfit), problem.misfit, predicts)
-    wider &= (problem.misfit.count > problem.degrees_of_freedom(columns)) & (
-        columns < widest and not control.monitor.stopped
+    alive = (_shares(fit.prior.column_strengths(problem.misfit), problem.misfit) > _DEAD_SHARE).sum(1).clamp(min=1)
+    groups = []
+    for group in grouped(everyone(problem), fit.factors, (alive + _SPARE).clamp(max=columns) + extra, fit.prior):
+        part = replace(_part(problem, group.index, group.state), rank=group.factors[0].shape[-1])
+        groups += _judged(
+            method, part, replace(group, index=start.index[group.index]), control, predicts, columns < widest
+        )
+    return groups
+
+
+def _judged(
+    method: Method, problem: Problem, start: Group, control: Control, predicts: bool, may_widen: bool
+) -> list[Group]:
+    """Fit at the problem's width, and keep what survives or search on."""
+    extra = OFFSETS * problem.model.has_offsets
+    fit = method.solve(problem, start.factors, control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
+    assert isinstance(fit.prior, LearnedState)
+    strengths = fit.prior.column_strengths(problem.misfit)
+    kept, wider = _verdict(strengths, problem.misfit, predicts)
+    if _is_table(problem).any():  # its sweeps cost the most, and new columns live only beside clear ones
+        wider &= (strengths > 1).all(1)
+    wider &= (problem.misfit.count > problem.degrees_of_freedom(problem.rank - extra)) & (
+        may_widen and not control.monitor.stopped
     )
     widths = torch.where(wider, -1, kept.clamp(min=1) + extra)
     groups = grouped(start.index, fit.factors, widths, fit.prior if predicts else None)
@@ -121,11 +145,16 @@ def _search(method: Method, problem: Problem, start: Group, control: Control, pr
     return groups
 
 
+def _shares(strengths: Tensor, misfit: Misfit) -> Tensor:
+    """What each column explains, over the noise's power."""
+    return strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
+
+
 def _verdict(strengths: Tensor, misfit: Misfit, predicts: bool) -> tuple[Tensor, Tensor]:
     """How many of the leading columns to keep, and whether to try more: (B,) each."""
     columns, clear = strengths.shape[1], strengths > 1
     has_gap = clear.any(1) & ~(clear & (strengths < _GAP)).any(1)
-    shares = strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
+    shares = _shares(strengths, misfit)
     promising = (clear | (shares > _PROMISING_SHARE)).sum(1) > _MOST * columns
     strict = has_gap | (not predicts)
     kept = torch.where(strict, clear.sum(1), (clear | (shares > _LEAST_SHARE)).sum(1))
@@ -157,7 +186,7 @@ def _rank_of_x(problem: Problem, group: Group) -> Tensor:
         :, :1
     ]
     strengths = state.column_strengths(misfit)[:, : group.factors[0].shape[-1] - OFFSETS]
-    has_gap = ((strengths > 1) | (strengths * misfit.noise_edge[:, None] < _LEAST_SHARE * misfit.count[:, None])).all(1)
+    has_gap = ((strengths > 1) | (_shares(strengths, misfit) < _LEAST_SHARE)).all(1)
     least = ((strengths > 1).sum(1)).clamp(min=1)
     return torch.where(has_gap, (sizes > edge).sum(1).clamp(least, width), width)
 
