@@ -19,6 +19,7 @@ from torchlr.bounds.stochastic import stochastic
 from torchlr.bounds.tangents import Semidefinite, Unstructured
 from torchlr.core.checks import as_count, as_index, as_number, as_tensor, broadcast, check_choice
 from torchlr.core.memory import check_memory
+from torchlr.core.precision import check_double, eager
 from torchlr.linalg.factors import Factors
 from torchlr.model.noise import covariance_or_whitener
 from torchlr.structures import Hankel, Structure, as_structure
@@ -57,6 +58,7 @@ class Bound:
         return f"Bound({float(self.value):.6g}{error}, SRER {float(self.srer_db):.2f} dB)"
 
 
+@eager
 @torch.no_grad()
 def crb(
     A: Any,
@@ -105,6 +107,7 @@ def crb(
     """
     covariance = covariance_or_whitener(covariance, whitener)
     matrices = as_matrices(X, "X")
+    check_double(matrices.parts[0].device)
     shape, fit = matrices.shape, X if is_fit(X) else None
     if rank is not None and (rank := as_count(rank, "rank")) > min(shape):
         raise ValueError(f"rank {rank} cannot fit a {shape[0]} x {shape[1]} matrix; use at most {min(shape)}")
@@ -237,7 +240,7 @@ def _chosen(
 
 def _hankel_of_mask(A: Any, shape: tuple[int, int], structure: Any, fit: Any) -> Hankel | None:
     """The structure that A implies, if it is the mask of a signal's samples."""
-    hankel = fit._series("crb").structure if fit and fit.structure in ("hankel", "toeplitz") else None
+    hankel = fit._series("crb").fit.structure if fit and fit.structure in ("hankel", "toeplitz") else None
     if getattr(structure, "grid", None):
         hankel = structure
     elif hankel is None or (structure is not None and hankel.signal_shape == (sum(shape) - 1,)):

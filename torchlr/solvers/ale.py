@@ -8,6 +8,7 @@ from torch import Tensor
 from torchlr.core.checks import check_choice
 from torchlr.core.status import Cause
 from torchlr.linalg.batches import per_problem
+from torchlr.linalg.decompositions import qr
 from torchlr.linalg.factors import Factors, Implicit, balance, best_fit, power, ratio
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
@@ -72,7 +73,7 @@ class ALE(Method):
 def _first_columns(problem: Problem, matrix: Implicit) -> Tensor:
     """An orthonormal basis of the first r columns: L R depends on their span alone, and they are nearly dependent."""
     picker = torch.eye(problem.shape[1], problem.rank, dtype=problem.y.dtype, device=problem.y.device)
-    return torch.linalg.qr(matrix(0, picker.expand(len(problem.y), -1, -1))).Q
+    return qr(matrix(0, picker.expand(len(problem.y), -1, -1)))[0]
 
 
 def _loss(problem: Problem, h: Tensor) -> Tensor:
