@@ -8,10 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlr.core.checks import as_count, as_number
+from torchlr.core.checks import as_count
 from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import ratio
 from torchlr.results.posterior import Posterior
+from torchlr.results.prediction import interval
 from torchlr.series.forecast import continuation, continuation_variance, last_modes, shown_growth, warn_of_growth
 from torchlr.series.modes import Modes, SeriesFit, modes, signal_variance
 from torchlr.series.residual.screening import Screening
@@ -30,11 +31,11 @@ class SeriesResult:
     @cached_property
     def _screening(self) -> Screening | None:
         """None where the fit has no samples: one of other measurements, or one saved without them."""
-        return self.posterior.record and Screening(self.fit, self.posterior.record)
+        return Screening(self.fit, self.posterior.record) if self.posterior.record else None
 
-    def modes(self, interval: float | Sequence[float]) -> Modes:
+    def modes(self, spacing: float | Sequence[float]) -> Modes:
         """The modes of the signal."""
-        return modes(under_correlated_noise(self.fit, self._screening) if self._screening else self.fit, interval)
+        return modes(under_correlated_noise(self.fit, self._screening) if self._screening else self.fit, spacing)
 
     def values(self) -> Tensor:
         """The prediction for every sample of the record, shaped like the signal."""
@@ -103,15 +104,8 @@ class SeriesResult:
         )
 
     def _interval(self, level: float, predicted: Predicted, shape: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """Student's interval; for complex samples, that of the real and of the imaginary part."""
-        from scipy.special import stdtrit
-
-        if not 0 < as_number(level, "level") < 1:
-            raise ValueError(f"level must be between 0 and 1, such as 0.95, but is {level}")
         assert predicted.variance is not None
-        mean, freedom = predicted.mean, predicted.degrees_of_freedom.numpy(force=True).clip(max=1e9)
-        quantile = predicted.variance.new_tensor(stdtrit(freedom, (1 + level) / 2))
-        margin = (quantile[..., None] * (predicted.variance + predicted.noise[..., None]).sqrt()).to(mean.real.dtype)
-        if mean.is_complex():
-            margin = torch.complex(margin, margin)
-        return self._shaped(mean - margin, shape), self._shaped(mean + margin, shape)
+        mean = predicted.mean
+        deviation = ((predicted.variance + predicted.noise[..., None]) * (1 + mean.is_complex())).sqrt()
+        low, high = interval(mean, deviation, level, predicted.degrees_of_freedom[..., None])
+        return self._shaped(low.to(mean.dtype), shape), self._shaped(high.to(mean.dtype), shape)

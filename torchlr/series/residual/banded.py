@@ -2,9 +2,13 @@
 
 import numpy as np
 
+# Relative increases of the diagonal, tried in turn. Rounding can make the precision of a very smooth process indefinite
+# in a long gap; loading it draws the process toward zero where it is all but unknown anyway.
+_LOADINGS = (0.0, 1e-14, 1e-12, 1e-10)
+
 
 class Banded:
-    """The Cholesky factorisation of the matrix Q with `band[j, lag] = Q[j + lag, j]`.
+    """The Cholesky factorisation of the matrix Q with `band[j, lag] = Q[j + lag, j]`. It takes over `band`.
 
     Raises:
         numpy.linalg.LinAlgError: Q is not positive definite to working precision.
@@ -14,10 +18,13 @@ class Banded:
         from scipy.linalg import get_lapack_funcs  # slow to import, and most programs never need it
 
         factorise, self._solve = get_lapack_funcs(("pbtrf", "pbtrs"), (band,))
-        factor, failed = factorise(band.T, lower=1)
-        if failed:
-            raise np.linalg.LinAlgError("the band matrix is not positive definite")
-        self.band, self.factor = band, factor.T
+        for loading in _LOADINGS:
+            band[:, 0] *= 1 + loading
+            factor, failed = factorise(band.T, lower=1)
+            if not failed:
+                self.band, self.factor = band, factor.T
+                return
+        raise np.linalg.LinAlgError("the band matrix is not positive definite")
 
     def log_pivots(self) -> np.ndarray:
         """The terms whose sum is log det Q."""
@@ -44,7 +51,7 @@ class Banded:
         precision = forward @ _adjoint(forward) + backward @ _adjoint(backward) - lower - _adjoint(np.tril(lower, -1))
         diagonal = np.empty(size)
         diagonal[starts[:, None] + np.arange(span)] = np.linalg.inv(precision).diagonal(0, 1, 2).real
-        return diagonal
+        return np.abs(diagonal)
 
 
 def _blocks(band: np.ndarray, starts: np.ndarray, span: int) -> np.ndarray:

@@ -71,9 +71,8 @@ class Imputer:
         return self.parts * (squares + log_determinant + penalty)
 
     def _filtered(self, values: np.ndarray) -> np.ndarray:
-        return sum(
-            matrix @ values[:, self.order - lag : self.length - lag] for lag, matrix in enumerate(self.coupling.filters)
-        )  # type: ignore[return-value]
+        lagged = [values[:, self.order - lag : self.length - lag] for lag in range(self.order + 1)]
+        return np.hstack(list(self.coupling.filters)) @ np.vstack(lagged)
 
     def _unfiltered(self, innovations: np.ndarray) -> np.ndarray:
         total = np.zeros(self.seen.shape, innovations.dtype)
@@ -100,8 +99,8 @@ class Imputer:
         band = np.zeros((len(times), width), filters.dtype)
         for offset in range(width):
             early, late = slice(len(times) - offset), slice(offset, None)
-            lag, pair = (times[late] - times[early]).clip(max=order + 1), (channels[late], channels[early])
-            band[early, offset] = sums[lag, last[late], *pair] - sums[lag, first[late], *pair]
+            lags, pair = (times[late] - times[early]).clip(max=order + 1), (channels[late], channels[early])
+            band[early, offset] = sums[lags, last[late], *pair] - sums[lags, first[late], *pair]
         band[:, 0] += times < order
         return band
 

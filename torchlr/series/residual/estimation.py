@@ -87,7 +87,7 @@ class NoiseLikelihood:
         first = max(seen[-_ENOUGH_SAMPLES:][0], min(seen[-_FEW_SAMPLES:][0], seen[-1] - _ENOUGH_POSITIONS))
         window = slice(first, seen[-1] + 1)
         self.rows, self.weights = np.vstack([fixed[:, window], residual[window]]), weights[window]
-        self.stretches, self.seen = Stretches(self.weights), np.count_nonzero(self.weights)
+        self.stretches, self.seen = Stretches(self.weights), int(np.count_nonzero(self.weights))
         self.complex = np.iscomplexobj(self.rows)
         self.count = self.seen * (1 + self.complex)
 

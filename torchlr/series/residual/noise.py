@@ -11,9 +11,6 @@ import numpy as np
 
 from torchlr.series.residual.banded import Banded
 
-# Added to Q's diagonal, to outweigh the rounding that makes it indefinite in a long gap of very smooth noise.
-_JITTER = 1e-15
-
 
 @dataclass(frozen=True, kw_only=True)
 class Noise:
@@ -55,7 +52,7 @@ class Smoother:
 
     def __init__(self, noise: Noise, weights: np.ndarray) -> None:
         filters = noise.filters()
-        order, seen = filters.shape[1] - 1, np.count_nonzero(weights)
+        order, seen = filters.shape[1] - 1, int(np.count_nonzero(weights))
         shrinkage = 1 - np.abs(np.atleast_2d(noise.partials)) ** 2
         self.noise, self.weights = noise, weights
         self.precision = weights / np.reshape(noise.white, (-1, 1))
@@ -65,7 +62,7 @@ class Smoother:
         self._first_rows = filters[:, :order, :order] * np.sqrt(shrinkage[:, ::-1].cumprod(1)[:, ::-1, None])
         self._filter = filters[:, -1]
         band = _precision_band(self._filter, len(weights))
-        band[..., 0] += self.precision + _JITTER
+        band[..., 0] += self.precision
         self.posterior = Banded(band.reshape(-1, order + 1))
         of_posterior = self.posterior.log_pivots().reshape(len(band), -1).sum(1)
         of_prior = np.log(shrinkage) @ np.arange(1, order + 1)

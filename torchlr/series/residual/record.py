@@ -127,7 +127,7 @@ class Models:
                 for problem, model in self.joint.items()
             ],
         }
-        lists = {
+        lists: dict[str, list[Any]] = {
             "shares": [model.share for model in singles],
             "exponents": [model.terms.exponents for model in singles],
             "damped": [model.terms.damped for model in singles],

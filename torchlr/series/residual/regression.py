@@ -7,6 +7,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -111,8 +112,9 @@ def triangle(columns: np.ndarray) -> np.ndarray:
         factor = np.linalg.cholesky(gram).conj().T
         if (factor.diagonal().real ** 2 > _SAFE_PIVOT * gram.diagonal().real).all():
             return factor
-    factor = np.linalg.qr(columns, mode="r")
-    return np.linalg.qr(np.vstack([factor, np.diag(_RIDGE * np.linalg.norm(factor, axis=0) + 1e-100)]), mode="r")
+    upper: Any = np.linalg.qr(columns, mode="r")
+    ridge = np.diag(_RIDGE * np.linalg.norm(upper, axis=0) + 1e-100)
+    return np.linalg.qr(np.vstack([upper, ridge]))[1]
 
 
 @dataclass(frozen=True, kw_only=True)

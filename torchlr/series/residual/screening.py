@@ -16,7 +16,7 @@ _FEWEST_SAMPLES = 12  # fewer say nothing of the noise's correlation
 # A fit is exact if it leaves this share of the samples' spread, or this many units of their rounding.
 _EXACT_SHARE, _EXACT_ROUNDING = 1e-8, 16
 _TESTED_LAGS = 24
-# Beyond BIC's penalty, in deviance. White noise then fails the test in about one series of 100 at 100 samples.
+# Beyond BIC's penalty, in deviance. White noise then fails the test in about one series of 50 at 100 samples.
 _WHITENESS_MARGIN = 2.0
 # A mode's score is judged here by itself, so it needs a margin for what the other modes could take over.
 _GROWTH_MARGIN = 4.0
@@ -60,14 +60,20 @@ class Screening:
 
     @cached_property
     def correlated(self) -> Tensor:
-        """Whether the first few autocorrelations together beat BIC's penalty for them."""
+        """Whether the first few autocorrelations beat BIC's penalty, or that of neighbours across the gaps does."""
         errors = ratio(self.errors, self.errors.abs().amax(-1, keepdim=True))
         squares, parts = power(errors), 1 + errors.is_complex()
-        total = best = torch.zeros_like(self.variance)
+
+        def gain(early: Tensor, late: Tensor, spread: Tensor) -> Tensor:
+            return parts * (ratio(power(torch.linalg.vecdot(early, late)), spread) - self.count.log())
+
+        times = torch.arange(errors.shape[-1], device=errors.device)
+        previous = errors.gather(-1, (times * (self.weights > 0)).cummax(-1).values)[..., :-1]
+        best = gain(previous, errors[..., 1:], torch.linalg.vecdot(power(previous), squares[..., 1:]))
+        total = torch.zeros_like(best)
         for lag in range(1, min(_TESTED_LAGS + 1, errors.shape[-1])):
-            product = torch.linalg.vecdot(errors[..., :-lag], errors[..., lag:])
             spread = torch.linalg.vecdot(squares[..., :-lag], squares[..., lag:])
-            total = total + parts * (ratio(power(product), spread) - self.count.log())
+            total = total + gain(errors[..., :-lag], errors[..., lag:], spread)
             best = best.maximum(total)
         return self.has_residual & (best > _WHITENESS_MARGIN)
 

@@ -12,10 +12,12 @@ from torchlr.series.residual.noise import Smoother
 from torchlr.series.residual.record import Channel, ChannelModel, JointModel, Models
 from torchlr.series.residual.regression import Regression, Terms
 from torchlr.series.residual.screening import Screening
-from torchlr.series.residual.selection import SLOW_CYCLES, select, unconfirmed
+from torchlr.series.residual.selection import SLOW_CYCLES, has_slow_modes, select, unconfirmed
 
 # With this many samples, wandering shows in the residual whatever the slow modes have taken of it.
 _LONG_RECORD = 1 << 13
+# A jump is a step, in the last 3 samples, of over twice any before them.
+_LAST_SAMPLES, _JUMP = 3, 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,12 +61,27 @@ def _channel_models(screening: Screening) -> dict[Channel, list[ChannelModel]]:
         values, white = Standardised.of(samples, weights).values, Smoother(white_noise(samples.dtype), weights)
         runs_away = suspect[problem, channel] and unconfirmed(Regression.of(modes, white, values)).any()
         if runs_away or doubtful[problem, channel]:
-            accounts = select(modes, values, weights)
+            accounts = select(modes, values, _without_abrupt_end(values, weights))
             if runs_away or not _confirms(accounts[0][1], modes, screening):
                 models[problem, channel] = [
                     ChannelModel(share=share, terms=one.terms, noise=one.smoother.noise) for share, one in accounts
                 ]
     return models
+
+
+def _without_abrupt_end(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weights, with none from a jump in the last few samples on.
+
+    Nothing follows such a jump to say whether it is an outlier, a new level or a new slope, so it must not choose the
+    model. The model that the rest of the record chooses then decides what to make of it.
+    """
+    seen = np.flatnonzero(weights)
+    steps = np.abs(np.diff(values[seen]))
+    jumps = steps[-_LAST_SAMPLES:] > _JUMP * steps[:-_LAST_SAMPLES].max()
+    kept = weights.copy()
+    if steps[:-_LAST_SAMPLES].any():
+        kept[seen[-_LAST_SAMPLES:][jumps.cumsum() > 0]] = 0
+    return kept
 
 
 def _terms(exponents: np.ndarray, real: bool, length: int) -> Terms:
@@ -81,7 +98,7 @@ def _confirms(best: Regression, modes: Terms, screening: Screening) -> bool:
         return False
     if not screening.record.rank_chosen or screening.count.shape[1] > 1:  # the caller or other channels vouch for them
         return not best.terms.slope or kept < fitted
-    return kept >= fitted - 1 and (best.terms.cycles <= SLOW_CYCLES).any()  # the constant may replace one
+    return kept >= fitted - 1 and has_slow_modes(best)  # the constant may replace one
 
 
 def joint_residuals(screening: Screening, problem: int, channels: np.ndarray, about_signal: bool) -> Standardised:

@@ -73,8 +73,8 @@ def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[
     if slow > _FEW_SLOW_MODES:  # these leave a residual too tame to show which of them only follow its wandering
         starts.append(_pruned(Regression.of(modes, walk, values)))
     for start in starts:
-        fit = _pruned(_under(start, _likelihood(start).rough())) if _has_slow_modes(start) else start
-        if _has_slow_modes(fit) and criterion(fit) < limit:
+        fit = _pruned(_under(start, _likelihood(start).rough())) if has_slow_modes(start) else start
+        if has_slow_modes(fit) and criterion(fit) < limit:
             fit = _under_best_noise(fit)
             scored.append((criterion(fit), fit))
     return _shares(scored)
@@ -100,7 +100,8 @@ def criterion(fit: Regression) -> float:
     return deviance + penalty * (1 + 2 * (fit.parameters + len(smoother.noise.partials)) / count)
 
 
-def _has_slow_modes(fit: Regression) -> bool:
+def has_slow_modes(fit: Regression) -> bool:
+    """Whether some mode may be no more than a bend in the trend."""
     return bool((fit.terms.cycles <= SLOW_CYCLES).any())
 
 

@@ -32,8 +32,7 @@ def under_correlated_noise(fit: SeriesFit, screening: Screening) -> SeriesFit:
             basis = select(group.space, group.index.new_tensor([member])).evaluate(1)[0]
             parts = basis, screening.errors[problem, channel], screening.weights[problem, channel]
             if (root := _information(*(part.numpy(force=True) for part in parts))) is not None:
-                root = torch.from_numpy(root).to(information.device)
-                information[problem, channel, :used, :used] = root * deviation[problem, channel]
+                information[problem, channel, :used, :used] = information.new_tensor(root) * deviation[problem, channel]
     return replace(fit, estimate=replace(estimate, information=information.reshape_as(estimate.information)))
 
 
