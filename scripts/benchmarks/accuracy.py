@@ -1,5 +1,7 @@
-"""How few samples a matrix needs, and how well the defaults do on real data."""
+"""How few samples a matrix needs, banded patterns, and ALS beside the paper's dense algorithm."""
 
+import itertools
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -7,8 +9,13 @@ from pathlib import Path
 import harness
 import numpy as np
 import scipy.io
+import torch
 
 import torchlr
+from torchlr import experiments
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+import paper as transcription
 
 
 def relative_error(fit, X):
@@ -16,36 +23,51 @@ def relative_error(fit, X):
 
 
 def sampled(rng, X, count, least=0):
-    """X with NaN outside `count` random entries, redrawn until every row and column holds `least`."""
-    while True:
-        seen = rng.choice(X.size, count, replace=False)
-        counts = (
-            np.bincount(index, minlength=n) for index, n in zip(np.divmod(seen, X.shape[1]), X.shape, strict=True)
-        )
-        if min(count.min() for count in counts) >= least:
-            M = np.full_like(X, np.nan)
-            M.flat[seen] = X.flat[seen]
-            return M
+    """X with NaN outside `count` random entries, of which every row and column holds at least `least`.
+
+    The rows' counts and the columns' are each redrawn until they qualify, and are then paired at random.
+    """
+
+    def index(n):
+        while (counts := rng.multinomial(count, np.full(n, 1 / n))).min() < least:
+            pass
+        return np.repeat(np.arange(n), counts)
+
+    if least:
+        rows, cols = index(X.shape[0]), rng.permutation(index(X.shape[1]))
+        while len(first := np.unique(rows * X.shape[1] + cols, return_index=True)[1]) < count:
+            for repeat in np.setdiff1d(np.arange(count), first):
+                pair = [repeat, rng.integers(count)]
+                cols[pair] = cols[pair[::-1]]
+    else:
+        rows, cols = np.divmod(rng.choice(X.size, count, replace=False), X.shape[1])
+    M = np.full_like(X, np.nan)
+    M[rows, cols] = X[rows, cols]
+    return M
 
 
-def scarce_errors(ratio, condition, draws, **options):
-    """1000 x 1000, rank 5, noiseless, with log-spaced singular values."""
-    errors = []
+def scarce_fits(ratio, condition, draws, **options):
+    """The errors, and which fits are flagged: 1000 x 1000, rank 5, noiseless, with log-spaced singular values."""
+    errors, flagged = [], []
     for seed in range(draws):
         rng = np.random.default_rng(seed)
         U, V = (np.linalg.qr(rng.standard_normal((1000, 5)))[0] for _ in range(2))
         X = (U * np.geomspace(condition, 1, 5)) @ V.T
-        errors.append(relative_error(torchlr.complete(sampled(rng, X, int(ratio * 5 * 1995), 5), 5, **options), X))
-    return np.array(errors)
+        fit = torchlr.complete(sampled(rng, X, int(ratio * 5 * 1995), 5), 5, **options)
+        errors.append(relative_error(fit, X))
+        flagged.append(bool(fit.status))
+    return np.array(errors), np.array(flagged)
 
 
 def scarce(args):
-    for ratio, condition in ((1.35, 10), (1.5, 1e5)):
-        start = time.perf_counter()
-        errors = scarce_errors(ratio, condition, 20)
+    for ratio, condition in ((1.35, 10), (1.25, 10), (1.5, 1e5)):
+        start = time.process_time()
+        errors, flagged = scarce_fits(ratio, condition, 20)
+        missed = errors > 1e-6
         print(
-            f"{ratio} samples a degree of freedom, condition {condition:g}: median error {np.median(errors):.1e}, "
-            f"{(errors <= 1e-6).sum()} of 20 within 1e-6, {(time.perf_counter() - start) / 20:.1f} s a draw"
+            f"{ratio} samples a degree of freedom, condition {condition:g}: {(~missed).sum()} of 20 within 1e-6, "
+            f"median error {np.median(errors):.0e}, worst {errors.max():.0e}; flagged: {flagged[missed].sum()} of the "
+            f"misses and {flagged[~missed].sum()} of the others; {(time.process_time() - start) / 20:.1f} CPU s a draw"
         )
 
 
@@ -57,7 +79,7 @@ def curves(args):
             if args.methods and method not in args.methods:
                 continue
             options = {"method": method, "ridge": ridge, "max_iter": 300}
-            wins = [(scarce_errors(ratio, condition, args.draws, **options) <= 1e-6).sum() for ratio in ratios]
+            wins = [(scarce_fits(ratio, condition, args.draws, **options)[0] <= 1e-6).sum() for ratio in ratios]
             print(f"| {method}, ridge {ridge} | {condition:g} | " + " | ".join(map(str, wins)) + " |")
 
 
@@ -77,14 +99,58 @@ def rank(args):
 
 def tracks(args):
     for name, true, best in (("dino_trimmed", 4, 1.084673), ("giraffe", 6, 0.322795)):
-        data, start = scipy.io.loadmat(args.data / f"{name}.mat"), time.perf_counter()
+        data, start = scipy.io.loadmat(args.data / f"{name}.mat"), time.process_time()
         M, seen = data["M"], data["W"] > 0
-        fits = (torchlr.complete(M, true, mask=seen, ridge=0, seed=seed) for seed in range(10))
+        fits = (torchlr.complete(M, true, mask=seen, ridge=0, seed=seed) for seed in range(args.draws))
         rms = np.array([np.sqrt(np.mean((fit.matrix().numpy() - M)[seen] ** 2)) for fit in fits])
         print(
-            f"{name}: {(rms <= 1.001 * best).sum()} of 10 seeds within 0.1% of {best}, worst {rms.max():.6f}, "
-            f"{(time.perf_counter() - start) / 10:.1f} s a seed"
+            f"{name}: {(rms <= 1.001 * best).sum()} of {args.draws} within 0.1% of {best}, worst {rms.max():.6f}, "
+            f"{(time.process_time() - start) / args.draws:.1f} CPU s a seed"
         )
+
+
+def banded(args):
+    """100 x 8000, rank 4, 1% noise; each column is seen in one run of 4 to 12 rows."""
+    for seed in range(args.draws):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal((100, 4)) @ rng.standard_normal((4, 8000)) / 2
+        lengths = rng.integers(4, 13, 8000)
+        place = np.arange(100)[:, None] - rng.integers(0, 101 - lengths)
+        M = np.where((place >= 0) & (place < lengths), X + 0.01 * rng.standard_normal(X.shape), np.nan)
+        best, start = torchlr.complete(M, 4, ridge=0, method="gauss_newton", init=X), time.process_time()
+        fit = torchlr.complete(M, 4, ridge=0)
+        print(
+            f"banded, draw {seed}: residual {fit.residual:.7f} in {time.process_time() - start:.1f} CPU s; "
+            f"from the truth {best.residual:.7f}"
+        )
+
+
+def unpenalised(args):
+    """100,000 x 100,000, rank 10, 4 million noisy entries: two for each degree of freedom."""
+    torchlr.complete(harness.completion(3000, 300_000, 10, noise=0.1).sparse, 10, ridge=0)  # loads the kernels
+    data = harness.completion(100_000, 4_000_000, 10, noise=0.1)
+    for ridge in ("auto", 0):
+        start, fit = time.process_time(), torchlr.complete(data.sparse, 10, ridge=ridge)
+        print(f"ridge {ridge}: error {data.score(fit):.4f} in {time.process_time() - start:.1f} CPU s; {fit}")
+
+
+def als(args):
+    """The paper's problem without structure: 80 x 80, rank 4, 1280 measurements at 15 dB, at most 100 iterations."""
+    squares = []
+    for seed in range(30):
+        X = experiments.prony_hankel((80, 80), 4, seed=seed)
+        X, A = X / X.norm(), experiments.gaussian_operator((80, 80), 1280, seed=seed)
+        y = experiments.measure(A, X.mT, 15, seed=seed)[0]
+        fit = torchlr.recover(A, y, 4, shape=(80, 80), order="F", method="als", max_iter=100)
+        start = transcription.svd_factors(transcription.mat((A.T @ y).numpy(), 80), 4)
+        for old, new in itertools.pairwise(itertools.islice(transcription.als(A.numpy(), y.numpy(), *start), 100)):
+            if np.linalg.norm(new - old) <= 1e-4 * 10 ** (-15 / 20) * np.linalg.norm(new):
+                break
+        squares.append([float((estimate - X).square().sum()) for estimate in (fit.matrix(), torch.from_numpy(new))])
+    ours, theirs = np.transpose(squares)
+    gain, stderr = experiments.report.decibels(theirs, ours)
+    srer = -10 * np.log10(np.mean(squares, 0))
+    print(f"SRER {srer[0]:.2f} dB, transcription {srer[1]:.2f} dB; difference {gain:.2f} ± {stderr:.2f} dB")
 
 
 def metro(args):
@@ -97,10 +163,10 @@ def metro(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (scarce, curves, rank, tracks, metro)}
+    parts = {part.__name__: part for part in (scarce, curves, rank, tracks, banded, unpenalised, als, metro)}
     parser = harness.parser(__doc__, device=False)
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--draws", type=int, default=10, help="for each point of the curves; twice as many for rank")
+    parser.add_argument("--draws", type=int, default=10, help="for curves, tracks and banded; twice as many for rank")
     parser.add_argument("--methods", nargs="+", help="limits the curves to these")
     parser.add_argument("--data", type=Path, help="the folder of the real data sets, for tracks and metro")
     args = parser.parse_args()

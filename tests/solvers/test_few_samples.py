@@ -1,0 +1,117 @@
+"""Belief propagation, variable projection, and when method="auto" turns to them."""
+
+import numpy as np
+import pytest
+import torch
+from draws import array, error, holed, low_rank, normal
+
+import torchlr
+from torchlr.backends.penalty import Penalty
+from torchlr.backends.sampled import SampledMisfit
+from torchlr.linalg import tiles
+from torchlr.solvers import projection, trials
+
+
+def runs(rng, n1, n2, shortest, longest):
+    """A mask in which each column is seen in one run of rows."""
+    lengths = rng.integers(shortest, longest + 1, n2)
+    place = np.arange(n1)[:, None] - rng.integers(0, n1 + 1 - lengths)
+    return (place >= 0) & (place < lengths)
+
+
+def spread_evenly(rng, X, count, least):
+    while True:
+        M = holed(rng, X, count)
+        if min((~np.isnan(M)).sum(axis).min() for axis in (0, 1)) >= least:
+            return M
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    """The names of the searches that have run."""
+    names = []
+
+    def watch(name):
+        search = getattr(torchlr.GaussNewton, name)
+        monkeypatch.setattr(torchlr.GaussNewton, name, lambda *args: names.append(name) or search(*args))
+
+    watch("first_guess")
+    watch("restart")
+    return names
+
+
+@pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
+def test_the_reduced_system_is_the_schur_complement(rng, put, shape, is_complex, monkeypatch):
+    monkeypatch.setattr(tiles, "_OVERHEAD", 0)
+    monkeypatch.setattr(projection, "_STRIP", 8)
+    (n1, n2), rank, m, ridge = shape, 2, 45, 0.3
+    rows, cols = rng.integers(n1, size=(2, m)), rng.integers(n2, size=(2, m))  # with repeats
+    weights = rng.uniform(0.5, 2, (2, m)) * (rng.random((2, m)) < 0.9)  # and padding
+    y, left, right = (normal(rng, 2, *size, is_complex=is_complex) for size in ((m,), (n1, rank), (n2, rank)))
+    misfit = SampledMisfit(torchlr.Sampling(put(rows), put(cols), shape).replace(weights=put(weights)), put(y))
+    factors = put(left), put(right)
+    penalties = (Penalty(precision=put(np.full((2, 1, rank), ridge)), linear=0 * factors[0][:, :1]),) * 2
+    descent = trials.descents(misfit.linearise(factors), factors, penalties)
+    matrices, targets = map(array, projection.reduced_system(misfit, factors, penalties, descent))
+
+    is_left = np.arange((n1 + n2) * rank) < n1 * rank
+    kept = is_left if n1 < n2 else ~is_left
+    for k in range(2):
+        J = np.zeros((m, n1 + n2, rank), y.dtype)
+        J[np.arange(m), rows[k]], J[np.arange(m), n1 + cols[k]] = right[k, cols[k]], left[k, rows[k]]
+        J = weights[k, :, None] * J.reshape(m, -1)
+        residual = y[k] - weights[k] * (left[k] @ right[k].T)[rows[k], cols[k]]
+        H = J.conj().T @ J + ridge * np.eye(len(kept))
+        g = J.conj().T @ residual - ridge * np.concatenate([left[k], right[k]]).ravel()
+        relay = H[kept][:, ~kept] @ np.linalg.inv(H[~kept][:, ~kept])
+        assert error(np.tril(matrices[k]), np.tril(H[kept][:, kept] - relay @ H[~kept][:, kept])) < 1e-10
+        assert error(targets[k].ravel(), g[kept] - relay @ g[~kept]) < 1e-10
+
+
+def test_tiles_of_a_band_are_narrow_however_it_is_numbered(rng):
+    cols, rows = np.nonzero(runs(rng, 200, 20_000, 4, 12)[rng.permutation(200)])
+    tiling = tiles.Tiling(torch.tensor(rows)[None], torch.tensor(cols)[None], torch.ones(1, 1), (20_000, 200))
+    assert tiling.pairs < 20_000 * 30**2
+    assert tiling.depth >= 200 // 2 // 11
+    assert sum(float(tile.weights.sum()) for tile in tiling.tiles) == len(rows)
+
+
+def test_a_long_banded_table_reaches_the_minimum_found_from_the_truth(rng, put):
+    X = low_rank(rng, 100, 1800, 2)  # its dense reduced system would take more than 2^24 products
+    M = put(np.where(runs(rng, 100, 1800, 4, 12), X + 0.01 * normal(rng, *X.shape), np.nan))
+    best = torchlr.complete(M, 2, ridge=0, method="gauss_newton", init=put(X))
+    assert float(torchlr.complete(M, 2, ridge=0).residual) == pytest.approx(float(best.residual), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+def test_a_third_more_samples_than_degrees_of_freedom_suffice(rng, put, is_complex):
+    U, V = (np.linalg.qr(normal(rng, 3, n, 6, is_complex=is_complex))[0] for n in (90, 80))
+    X = (U * np.geomspace(10, 1, 6)) @ V.transpose(0, 2, 1)
+    M = np.stack([spread_evenly(rng, one, int(1.33 * 6 * 164), 7) for one in X])
+    fit = torchlr.complete(put(M), 6)
+    assert max(error(mine, one) for mine, one in zip(fit.matrix(), X, strict=True)) < 1e-8
+    assert not fit.status.any()
+
+
+@pytest.mark.parametrize("ratio", [2, 10, -0.5])
+def test_a_tiny_table_is_filled_exactly(put, ratio):
+    fit = torchlr.complete(put(np.array([[1, ratio], [ratio, np.nan]])), 1)
+    assert float(fit.matrix()[1, 1]) == pytest.approx(ratio**2)
+
+
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+def test_noisy_ratings_are_not_searched(rng, put, searches):
+    X = 3.5 + 0.3 * low_rank(rng, 200, 150, 2) + 0.8 * normal(rng, 200, 150)
+    chances = 0.1 * np.outer(rng.lognormal(0, 0.8, 200), rng.lognormal(0, 0.8, 150))
+    M = np.where(rng.random(X.shape) < chances, X, np.nan)
+    rank = int((~np.isnan(M)).sum() / 1.7 / 340)
+    assert torchlr.complete(put(M), rank).iterations > 0
+    assert not searches
+
+
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+def test_a_noisy_batch_with_a_spare_column_is_not_searched(rng, put, searches):
+    X = np.stack([low_rank(rng, 24, 20, 2) for _ in range(8)])
+    M = np.where(rng.random(X.shape) < 0.7, X + 0.3 * normal(rng, *X.shape), np.nan)
+    assert torchlr.complete(put(M), 3, ridge=0.5).converged.all()
+    assert not searches
