@@ -29,7 +29,8 @@ class Sparse(Operator):
             parts = tuple(part.unflatten(0, batch) for part in padded)
         self.owner, flat, self.values = parts
         width = shape[0] if transposed else shape[1]
-        slow, fast = flat // width, flat % width
+        slow = flat.div(width, rounding_mode="trunc")  # the same as floor for indices, and far quicker
+        fast = flat.sub(slow, alpha=width)
         self.rows, self.cols = (fast, slow) if transposed else (slow, fast)
 
     @property

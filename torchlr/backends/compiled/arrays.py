@@ -57,7 +57,7 @@ def empty_table(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
     """A (B, n, r) tensor for a kernel to fill, padding and all."""
     parts = 2 if dtype.is_complex else 1
     padded = *shape[:-1], stride_for(parts * shape[-1]) // parts
-    memory = _aligned(math.prod(padded), torch.empty(0, dtype=dtype).numpy().dtype)
+    memory = _aligned(math.prod(padded), np.dtype(str(dtype).removeprefix("torch.")))
     _TABLES[memory.ctypes.data, shape[-1]] = memory
     return torch.from_numpy(memory).view(padded)[..., : shape[-1]]
 

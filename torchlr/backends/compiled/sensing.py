@@ -1,20 +1,24 @@
 """The compiled CPU back end for a real sparse sensing matrix."""
 
-from itertools import pairwise
+from itertools import product
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr.backends.compiled import threads
-from torchlr.backends.compiled.arrays import empty_table, flat, lanes_for, reals_of, table_of
-from torchlr.backends.compiled.kernels.arguments import Matrix, Tables
+from torchlr.backends.compiled.arrays import as_table, empty_table, flat, lanes_for, reals_of, table_of
 from torchlr.backends.compiled.sorting import group_starts, index_type, order_of
-from torchlr.linalg.factors import Implicit
+from torchlr.backends.misfit import Accuracy, Misfit
+from torchlr.backends.penalty import Penalty
+from torchlr.linalg.factors import Factors, Implicit, with_side
 from torchlr.operators.base import LinearMap, Operator
 from torchlr.operators.sparse import Sparse
+from torchlr.operators.whitened import Diagonal, Whitened
 
 _ENTRIES_PER_ROW = 8  # the fewest for which a thread's own copy of the result is worth clearing and adding up
+_CACHED_BYTES = 2**19  # of factors that a second-level cache holds, beside their images
 
 
 class SensingLayout:
@@ -31,42 +35,38 @@ class SensingLayout:
         assert start is not None
         self._start, self._index, self._values = start, (rows, cols), values
 
-    def residual_product(
-        self, side: int, own: Tensor | None, other: Tensor, y: Tensor | None, weights: Tensor, wanted: bool = True
-    ) -> tuple[Tensor, Tensor]:
-        """A*(weights e) times `other` if it is `wanted`, and the errors e = y - weights A(X), (B, m).
+    def residual_products(
+        self, factors: tuple[Any, Any], y: Tensor | None, weights: Tensor, sides: tuple[int, ...]
+    ) -> tuple[list[Tensor], Tensor]:
+        """The errors e = y - weights A(X), (B, m), last; and first A*(weights e) times the other factor, for `sides`.
 
-        X has the factor `own` on `side`, and `other`; None is zero. `weights` is (1 or B, 1 or m).
+        A factor or a `y` of None is zero. `weights` is (1 or B, 1 or m).
         """
-        from torchlr.backends.compiled.kernels.sensing import residual_product
+        from torchlr.backends.compiled.kernels.sensing import residual_products
 
-        (problems, _, rank), n, nothing = other.shape, self._shape[side], self._values[:0]
-        parts = int(np.clip(len(self._values) // (_ENTRIES_PER_ROW * n), 1, torch.get_num_threads()))
-        cuts = [0, *self._start.searchsorted(np.arange(1, parts) * len(self._values) // parts), len(self._start) - 1]
-        images, errors = (
-            empty_table((parts * problems, n * wanted, rank), other.dtype),
-            other.new_empty(problems, cuts[-1]),
-        )
-        outs, weights = reals_of(images).reshape(parts, problems, -1), weights.expand(problems, -1)
-        matrix = Matrix(start=self._start, index=self._index[1 - side], values=self._values, scale=None, weights=None)
-        owns, others = (nothing if table is None else table_of(table) for table in (own, other))
+        like, nothing = factors[factors[0] is None], self._values[:0]
+        problems, rank, entries = len(like), like.shape[2], len(self._values)
+        rows = sum(self._shape[side] for side in sides)
+        parts = min(entries // (_ENTRIES_PER_ROW * rows + 1) or 1, torch.get_num_threads())
+        cuts = [0, *self._start.searchsorted(np.arange(1, parts) * entries // parts).tolist(), len(self._start) - 1]
+        images = {side: empty_table((parts * problems, self._shape[side], rank), like.dtype) for side in sides}
+        outs = [(reals_of(images[s]) if s in sides else nothing).reshape(parts, problems, -1) for s in (0, 1)]
+        tables = [(nothing if factor is None else table_of(factor)).reshape(problems, -1) for factor in factors]
+        given, each = (nothing if y is None else flat(y)).reshape(problems, -1), flat(weights).reshape(weights.shape)
+        errors = np.empty((problems, cuts[-1]), nothing.dtype)
+        lanes, far = lanes_for(rank), sum(array[0].nbytes for array in tables) > _CACHED_BYTES
 
-        def task(problem: int, part: int, first: int, last: int) -> None:
-            tables = Tables(
-                own=owns.reshape(problems, -1)[problem],
-                other=others.reshape(problems, -1)[problem],
-                out=outs[part, problem],
-                rank=rank,
-                rows=n,
-            )
-            tables.out.fill(0)
-            vectors = nothing if y is None else flat(y[problem]), flat(weights[problem]), flat(errors[problem])
-            residual_product(int(first), int(last), lanes_for(rank), matrix, self._index[side], tables, *vectors)
+        def task(b: int, part: int) -> None:
+            pair, mine = (tables[0][b], tables[1][b]), (outs[0][part, b], outs[1][part, b])
+            for out in mine:
+                out.fill(0)
+            arrays = self._start, self._index, self._values, pair, given[b], each[b % len(each)], errors[b], mine
+            residual_products(cuts[part], cuts[part + 1], lanes, *arrays, far)
 
-        threads.run(task, [(b, part, *cut) for b in range(problems) for part, cut in enumerate(pairwise(cuts))])
-        for out in outs[1:]:
-            outs[0] += out
-        return images[:problems], errors
+        threads.run(task, list(product(range(problems), range(parts))))
+        for out, part in product(outs, range(1, parts)):
+            out[0] += out[part]
+        return [images[side][:problems] for side in sides], torch.from_numpy(errors)
 
 
 class CompiledSparse(Sparse):
@@ -82,15 +82,62 @@ class CompiledSparse(Sparse):
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
         if torch.is_grad_enabled():
             return super().apply(left, right)
-        return self.layout.residual_product(0, left, right, None, -left.new_ones(1, 1), wanted=False)[1]
+        return self.layout.residual_products((left, right), None, -left.new_ones(1, 1), sides=())[1]
 
     def back_project(self, v: Tensor) -> Implicit:
         def times(side: int, other: Tensor) -> Tensor:
             if torch.is_grad_enabled():
                 return Sparse.back_project(self, v)(side, other)
-            return self.layout.residual_product(side, None, other.expand(len(v), -1, -1), v, v.new_ones(1, 1))[0]
+            factors = with_side((other.expand(len(v), -1, -1),) * 2, side, None)
+            return self.layout.residual_products(factors, v, v.new_ones(1, 1), sides=(side,))[0][0]
 
         return times
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:
         return (Sparse.half if torch.is_grad_enabled() else Operator.half)(self, side, fixed)
+
+
+class SparseMisfit(Misfit):
+    """The misfit of a weighted `CompiledSparse` operator, where the errors and their back-projection take one pass."""
+
+    def __init__(self, operator: Operator, y: Tensor) -> None:
+        super().__init__(operator, y)
+        found = _unwrapped(operator, y)
+        assert found is not None
+        self._sparse, self._weights = found
+
+    @staticmethod
+    def suits(operator: Operator, y: Tensor) -> bool:
+        """Whether the operator is of this kind."""
+        return _unwrapped(operator, y) is not None
+
+    def descent(self, factors: Factors) -> tuple[list[Tensor], Tensor]:
+        """`Linearised.descent` and the loss, outside autograd."""
+        images, error = self._sparse.layout.residual_products(factors, self.y, self._weights, sides=(0, 1))
+        return images, self.squares(error)
+
+    def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
+        if torch.is_grad_enabled():
+            return super().solve(side, factors, penalty, accuracy)
+        x, fixed = factors[side], as_table(factors[1 - side])
+
+        def products(own: Tensor, y: Tensor | None) -> tuple[list[Tensor], Tensor]:
+            pair = with_side((fixed, fixed), side, own)
+            return self._sparse.layout.residual_products(pair, y, self._weights, sides=(side,))
+
+        (descent,), error = products(x, self.y)
+        step = self._step(
+            lambda direction: penalty.times(direction) - products(direction, None)[0][0],
+            penalty.descent(x) + descent,
+            self.preconditioner(side, factors[1 - side], penalty),
+            accuracy,
+        )
+        return x + step, self.squares(error)
+
+
+def _unwrapped(operator: Operator, y: Tensor) -> tuple[CompiledSparse, Tensor] | None:
+    """The sparse matrix and the weights (1 or B, 1 or m) of its measurements, if the operator is no more than that."""
+    weights = y.new_ones(1, 1)
+    while isinstance(operator, Whitened) and isinstance(operator.whitener, Diagonal):
+        operator, weights = operator.inner, weights * operator.whitener.weights
+    return (operator, weights) if isinstance(operator, CompiledSparse) else None

@@ -1,13 +1,16 @@
-"""A thread pool for kernels that release the GIL.
+"""Threads for kernels that release the GIL.
 
-Numba's `parallel=True` would load a second OpenMP runtime, change torch's thread count and kill forked workers.
+Where it can, the work runs on the threads of PyTorch's OpenMP runtime. After each tensor operation they spin for
+milliseconds, and would keep other threads off the cores for as long. Elsewhere there is a pool. Numba's
+`parallel=True` would load a second OpenMP runtime, change torch's thread count and kill forked workers.
 """
 
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -18,15 +21,24 @@ from torchlr.core.progress import report_progress
 
 _GROUP_COST = 16  # entries that take as long as the work on their group itself
 _LEAST_SHARED = 2**16  # entries; fewer are done before another thread wakes
+_BODY = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_FIRST_PROCESS = os.getpid()
+
+
+@cache
+def _parallel_region() -> Any:
+    """`GOMP_parallel(body, data, threads, flags)` of the runtime that PyTorch is linked to, or None."""
+    try:
+        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (OSError, AttributeError):
+        return None
+    start.argtypes, start.restype = (_BODY, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return start
 
 
 @lru_cache(maxsize=1)
-def _pool(workers: int) -> ThreadPoolExecutor:
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="torchlr")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
 
 
 def run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], stage: str | None = None) -> None:
@@ -34,26 +46,27 @@ def run(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], stage: str | 
 
     `stage` names the work in the progress bar.
     """
-    queue = enumerate(jobs, 1)
+    queue, threads, errors = enumerate(jobs, 1), torch.get_num_threads(), []
 
-    def work() -> None:
+    def work(_: Any = None) -> None:
         try:
             for number, job in queue:
                 task(*job)
                 report_progress(stage, number / len(jobs))
-        finally:
-            deque(queue, maxlen=0)  # after an error or Ctrl-C, the other threads start no more jobs
+        except BaseException as error:  # Ctrl-C too, which cannot pass through the OpenMP runtime
+            errors.append(error)
+            deque(queue, maxlen=0)
 
-    threads = torch.get_num_threads()
-    others = [_pool(threads - 1).submit(work) for _ in range(min(threads, len(jobs)) - 1)]
-    try:
+    if min(threads, len(jobs)) <= 1:
         work()
-    finally:
-        # A thread may get no core for milliseconds while torch's idle ones spin; do not wait for it to find no work.
-        started = [other for other in others if not other.cancel()]
-        wait(started)
-    for other in started:
-        other.result()
+    elif os.getpid() == _FIRST_PROCESS and (region := _parallel_region()):  # no thread survives a fork
+        region(_BODY(work), None, threads, 0)
+    else:
+        others = [_pool(threads - 1, os.getpid()).submit(work) for _ in range(min(threads, len(jobs)) - 1)]
+        work()
+        wait([other for other in others if not other.cancel()])
+    if errors:
+        raise errors[0]
 
 
 def ranges(start: np.ndarray) -> list[tuple[int, int]]:
