@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlr.backends.compiled import threads
 from torchlr.backends.compiled.arrays import aligned_zeros, empty_table, flat, lanes_for, real_width, reals_of, table_of
 from torchlr.backends.compiled.kernels.arguments import Matrix, RowPenalty, Tables, Weights
-from torchlr.backends.compiled.sorting import Runs, chunks, order_of, sort_by
+from torchlr.backends.compiled.sorting import Runs, chunks, index_type, order_of, sort_by
 from torchlr.backends.misfit import Accuracy
 from torchlr.backends.penalty import Penalty
 
@@ -84,10 +84,11 @@ class RowLayout:
             weights=flat(values.real[:, :0] if weights is None else weights.expand_as(values)),
         )
         if values.is_complex():
-            start, index, each = 2 * start, np.stack([2 * index, 2 * index + 1], -1).reshape(-1), each.repeat(2)
+            start = 2 * start.astype(index_type(2 * len(index) + 1))
+            index, each = np.stack([2 * index, 2 * index + 1], -1).reshape(-1), each.repeat(2)
         matrix = Matrix(
             start=start,
-            index=index,
+            columns=index,
             values=ordered.view(each.dtype),
             scale=each.dtype.type(scale),
             weights=None if weights is None else _unit_weights(each.dtype)._replace(entries=each, entry_step=1),

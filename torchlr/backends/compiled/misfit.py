@@ -90,7 +90,7 @@ class CompiledMisfit(SampledMisfit):
             self._orders[side] = RowLayout.order(self._index(side), self.like.shape, self.operator.shape[side])
         return self._orders[side]
 
-    def _sorted(self, side: int) -> RowLayout:
+    def _new_layout(self, side: int) -> RowLayout:
         shape, weights = self.operator.shape, self.operator.weights
         return RowLayout.of(
             rows=self._index(side),
@@ -104,7 +104,7 @@ class CompiledMisfit(SampledMisfit):
     def layout(self, side: int) -> RowLayout:
         """The entries sorted by `side`."""
         if side not in self._layouts:
-            self._layouts[side] = (self._make_layout or self._sorted)(side)
+            self._layouts[side] = (self._make_layout or self._new_layout)(side)
         return self._layouts[side]
 
     def row_weights(self, side: int) -> Tensor:

@@ -48,7 +48,8 @@ class SensingLayout:
         problems, rank, entries = len(like), like.shape[2], len(self._values)
         rows = sum(self._shape[side] for side in sides)
         parts = min(entries // (_ENTRIES_PER_ROW * rows + 1) or 1, torch.get_num_threads())
-        cuts = [0, *self._start.searchsorted(np.arange(1, parts) * entries // parts).tolist(), len(self._start) - 1]
+        shares = (np.arange(1, parts) * entries // parts).astype(self._start.dtype)
+        cuts = [0, *self._start.searchsorted(shares).tolist(), len(self._start) - 1]
         images = {side: empty_table((parts * problems, self._shape[side], rank), like.dtype) for side in sides}
         outs = [(reals_of(images[s]) if s in sides else nothing).reshape(parts, problems, -1) for s in (0, 1)]
         tables = [(nothing if factor is None else table_of(factor)).reshape(problems, -1) for factor in factors]

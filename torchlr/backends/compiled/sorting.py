@@ -18,10 +18,11 @@ class Runs:
     """A sorted index that is held as where each value's run starts, as the rows of a CSR matrix are."""
 
     def __init__(self, start: np.ndarray) -> None:
-        self.start = start.astype(np.int64, copy=False)
+        self.start = start.astype(index_type(int(start[-1]) + 1), copy=False)
 
     def __getitem__(self, span: slice) -> np.ndarray:
-        first, last = self.start.searchsorted(span.start, "right") - 1, self.start.searchsorted(span.stop)
+        kind = self.start.dtype.type  # with any other, NumPy would convert the whole array
+        first, last = self.start.searchsorted(kind(span.start), "right") - 1, self.start.searchsorted(kind(span.stop))
         lengths = np.diff(self.start[first : last + 1].clip(span.start, span.stop))
         return np.arange(first, first + len(lengths), dtype=index_type(len(self.start))).repeat(lengths)
 
@@ -30,7 +31,7 @@ class Sorted(NamedTuple):
     """Where each group starts, and the entries in that order. `weights` may be empty."""
 
     start: np.ndarray
-    index: np.ndarray
+    others: np.ndarray
     values: np.ndarray
     weights: np.ndarray
 
@@ -49,7 +50,9 @@ def group_starts(keys: np.ndarray, groups: int) -> np.ndarray | None:
     """Where each group starts, if the keys are already in order."""
     if any((keys[1:][span] < keys[:-1][span]).any() for span in chunks(len(keys))):
         return None
-    return np.append(keys.searchsorted(np.arange(groups, dtype=keys.dtype)), len(keys))
+    return np.append(keys.searchsorted(np.arange(groups, dtype=keys.dtype)), len(keys)).astype(
+        index_type(len(keys) + 1)
+    )
 
 
 def sort_by(
@@ -64,7 +67,7 @@ def sort_by(
         index = index[0 : len(values)]
         if len(values) <= 64 * _CHUNK:  # the copy costs less than kernels for a second index type
             index = index.astype(index_type(size), copy=False)
-        return Sorted(start=start, index=index, values=values, weights=weights)
+        return Sorted(start=start, others=index, values=values, weights=weights)
     from torchlr.backends.compiled.kernels import buckets
 
     each = (
@@ -82,7 +85,7 @@ def sort_by(
     edges = np.append(0, counts.sum(0).cumsum())
     cursors = edges[:-1] + counts.cumsum(0) - counts
 
-    start, low = np.full(groups + 1, len(values)), np.empty(len(values), _LOW)
+    start, low = np.full(groups + 1, len(values), index_type(len(values) + 1)), np.empty(len(values), _LOW)
     target = np.empty(len(values), index_type(size)), np.empty_like(values), np.empty_like(weights)
 
     def deal(chunk: slice, cursor: np.ndarray) -> None:
@@ -96,10 +99,10 @@ def sort_by(
 
     threads.run(deal, list(zip(spans, cursors, strict=True)), "sorting, step 1 of 2")
     threads.run(place, [(bucket,) for bucket in range(counts.shape[1])], "sorting, step 2 of 2")
-    return Sorted(start=start, index=target[0], values=target[1], weights=target[2])
+    return Sorted(start=start, others=target[0], values=target[1], weights=target[2])
 
 
 def order_of(keys: np.ndarray | Runs, groups: int, entries: int) -> np.ndarray:
     """The stable order of the keys."""
     places, unused = np.arange(entries, dtype=index_type(entries)), np.empty(entries, np.float32)
-    return sort_by(keys, groups, places, entries, unused, unused[:0]).index
+    return sort_by(keys, groups, places, entries, unused, unused[:0]).others

@@ -19,10 +19,10 @@ class Weights(NamedTuple):
 
 
 class Matrix(NamedTuple):
-    """A CSR matrix: a row's entries are `start[row] : start[row + 1]` of `index` and of `scale * values`."""
+    """A CSR matrix: a row's entries are `start[row] : start[row + 1]` of `columns` and of `scale * values`."""
 
     start: np.ndarray
-    index: np.ndarray
+    columns: np.ndarray
     values: np.ndarray
     scale: Any
     weights: Weights | None

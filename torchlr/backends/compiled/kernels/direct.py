@@ -63,7 +63,7 @@ def _sum_equations(
 
     The right-hand side is of the errors if `close`, and else of the values: an error costs as much as an outer product.
     """
-    table, index, stride, part = tables.other, matrix.index, len(lanes), tile_lanes(lanes)
+    table, index, stride, part = tables.other, matrix.columns, len(lanes), tile_lanes(lanes)
     begin, end = get(matrix.start, row), get(matrix.start, row + 1)
     ahead, loss = look_ahead(matrix, row, lanes), table.dtype.type(0)
     for column in range(0, stride, len(part)):

@@ -33,28 +33,29 @@ def weight_of(weights: Any, matrix: Matrix, row: int, entry: int) -> Any:
     if weights is None:
         return matrix.values.dtype.type(1)
     step = weights.line_step
-    by_lines = get(weights.rows, row * step) * get(weights.columns, get(matrix.index, entry) * step)
+    by_lines = get(weights.rows, row * step) * get(weights.columns, get(matrix.columns, entry) * step)
     return get(weights.entries, entry * weights.entry_step) * by_lines
 
 
 @inlined
 def row_of(matrix: Matrix, tables: Tables, entry: int, lanes: Any) -> Any:
     """The table row that an entry meets."""
-    return load(tables.other, get(matrix.index, entry) * len(lanes), lanes)
+    return load(tables.other, get(matrix.columns, entry) * len(lanes), lanes)
 
 
 @inlined
 def look_ahead(matrix: Matrix, row: int, lanes: Any) -> tuple[int, int]:
     """How many entries ahead a pass over this row asks for table rows, without leaving the matrix. See `fetch`."""
-    left, vectors = len(matrix.index) - get(matrix.start, row + 1), (len(lanes) + TILE - 1) // TILE
-    return min(_FAR // vectors + _FAR // 4, left), min(max(_NEAR // vectors, 4), left)
+    left, vectors = len(matrix.columns) - get(matrix.start, row + 1), (len(lanes) + TILE - 1) // TILE
+    return min(_FAR // vectors + _FAR // 4, left), min(_NEAR, left)
 
 
 @inlined
 def fetch(matrix: Matrix, tables: Tables, entry: int, ahead: tuple[int, int], lanes: Any) -> None:
     """Ask for the table rows of later entries: in two stages, as the first-level cache can await few lines at once."""
-    prefetch_far(tables.other, get(matrix.index, entry + ahead[0]) * len(lanes), lanes)
-    prefetch(tables.other, get(matrix.index, entry + ahead[1]) * len(lanes), lanes)
+    prefetch_far(tables.other, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
+    if len(lanes) <= TILE:  # a wider row's own loads keep enough lines in flight
+        prefetch(tables.other, get(matrix.columns, entry + ahead[1]) * len(lanes), lanes)
 
 
 @inlined
