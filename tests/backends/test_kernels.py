@@ -218,7 +218,7 @@ def test_offsets_past_two_to_the_31():
     matrix = Matrix(np.array([0, 3]), 2**30 - 1 - np.arange(3, dtype=np.int32), values, np.float32(1), None)
     tables, penalty = Tables(zero, table, out, 3, 1), RowPenalty(zero, zero, zero[:0], zero, True)
     work = tuple(np.zeros(size, np.float32) for size in direct.workspace(4))
-    direct.solve(0, 1, work, (0,) * 4, matrix, tables, zero.copy(), penalty, values, np.float32(0), zero[:0])
+    direct.solve(0, 1, work, (0,) * 4, matrix, tables, zero.copy(), penalty, values, np.float32(0))
     assert out.tolist() == [4, 5, 6, 0]
 
 

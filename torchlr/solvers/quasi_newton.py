@@ -13,14 +13,12 @@ from torchlr.backends.compiled.sensing import SparseMisfit
 from torchlr.core.status import Status
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, gram, identity, inverse, ratio, relative_change
-from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
 from torchlr.solvers.als import MAX_ITER
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import rescaled
+from torchlr.solvers.start import starting_factors
 
-_START_SWEEPS = 4  # of subspace iteration; a further one gains less than a step that costs half as much
 _STEPS = 3  # in an iteration, which then gains about as much as a sweep
 _MEMORY = 4  # pairs of a step and its change of gradient; the problem is well conditioned, and more gain nothing
 _LENGTHS = 1.0, 0.25, 0.06  # of a step, tried in turn until the objective falls
@@ -57,7 +55,7 @@ class QuasiNewtonFirst(Method):
     @staticmethod
     def suits(problem: Problem) -> bool:
         """Whether this is a single, well-determined problem of least squares with a ridge, and a compiled sparse A."""
-        if not isinstance(problem.misfit, SparseMisfit) or len(problem.misfit.like) > 1 or problem.ridge is None:
+        if not isinstance(problem.misfit, SparseMisfit) or len(problem.like) > 1 or problem.ridge is None:
             return False
         return problem.model.loss.name == "squares"
 
@@ -73,13 +71,7 @@ class QuasiNewtonFirst(Method):
 
 
 def _start(problem: Problem, init: Factors | None) -> _State:
-    if init is None:
-        misfit = problem.misfit
-        leading = truncated_svd(
-            misfit.residual(None), problem.shape, problem.rank, misfit.y, problem.seed, _START_SWEEPS
-        )
-        init = rescaled(problem, leading)
-    factors, prior = problem.start_prior(init, unknown(problem))
+    factors, prior = problem.start_prior(starting_factors(problem, init), unknown(problem))
     point = _evaluated(problem, torch.cat(factors, 1))
     return _State(
         left=factors[0],

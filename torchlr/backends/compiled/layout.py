@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,17 +22,6 @@ _STRIP = 64  # columns that `row_sums` takes at a time, so that few widths are c
 def is_direct(factor: Tensor) -> bool:
     """Whether rows as wide as this factor's are solved exactly by default, not by CG."""
     return real_width(factor) <= _LARGEST_DIRECT
-
-
-class SolvedRows(NamedTuple):
-    """A half-step's new factor (B, n, r), and each row's weighted squared error before it, (B, n).
-
-    `inverses` (B, n, r, r) are those of the rows' normal matrices, penalty included, where they were asked for.
-    """
-
-    factor: Tensor
-    losses: Tensor
-    inverses: Tensor | None
 
 
 class RowLayout:
@@ -146,12 +135,10 @@ class RowLayout:
         threads.run(task, self._jobs)
         return out, torch.from_numpy(losses)
 
-    def solve(
-        self, own: Tensor, other: Tensor, penalty: Penalty, accuracy: Accuracy | None, invert: bool = False
-    ) -> SolvedRows:
-        """Each row's ridge regression on `other`, from `own`: by CG, or exactly if `accuracy` is None.
+    def solve(self, own: Tensor, other: Tensor, penalty: Penalty, accuracy: Accuracy | None) -> tuple[Tensor, Tensor]:
+        """Each row's ridge regression on `other`, from `own`; and the row's weighted squared error at `own`, (B, n).
 
-        Only the exact solve takes a matrix for each row in the penalty, and can `invert`.
+        It is by CG, or exact if `accuracy` is None. Only the exact solve takes a matrix for each row in the penalty.
         """
         from torchlr.backends.compiled.kernels import direct, iterative
 
@@ -175,14 +162,9 @@ class RowLayout:
         if accuracy is not None:
             full = precision.ndim == 4 or penalty.mean_covariance is not None
             settings = table_of(shared.diagonal(dim1=2, dim2=3)), full, accuracy.steps, float(accuracy.tol)
-            factor, losses = self._run(iterative.solve, own, other, arrays, *settings)
-            return SolvedRows(factor=factor, losses=losses, inverses=None)
-        inverses = shared.new_empty(problems, n if invert else 0, *shared.shape[2:])
-        settings = flat(self.squares), np.finfo(self._real).eps, flat(inverses)
-        factor, losses = self._run(direct.solve, own, other, arrays, *settings, workspace=direct.workspace)
-        if invert and self._is_complex:
-            inverses = torch.complex(inverses[..., ::2, ::2], inverses[..., 1::2, ::2])
-        return SolvedRows(factor=factor, losses=losses, inverses=inverses if invert else None)
+            return self._run(iterative.solve, own, other, arrays, *settings)
+        eps = np.finfo(self._real).eps
+        return self._run(direct.solve, own, other, arrays, flat(self.squares), eps, workspace=direct.workspace)
 
     def residual_product(
         self, own: Tensor | None, other: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False

@@ -35,12 +35,14 @@ class CompiledMisfit(SampledMisfit):
     fused = True
 
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None, small: bool = False) -> None:
-        self.operator, self.size, self._small = operator, size or Size.of(operator), small
-        self._values, self._scale = y, 1.0
+        super().__init__(operator, y, size)
+        del self.y
+        self._small, self._values, self._scale = small, y, 1.0
         self._make_y: Callable[[], Tensor] = lambda: y
         self._make_layout: Callable[[int], RowLayout] | None = None
+        self._plain: CompiledMisfit | None = None  # before `weighted_by_rows`
         self._layouts: dict[int, RowLayout] = {}
-        self._orders: dict[int, np.ndarray] = {}
+        self._places: dict[int, np.ndarray] = {}
 
     @cached_property
     def y(self) -> Tensor:  # type: ignore[override]
@@ -76,7 +78,7 @@ class CompiledMisfit(SampledMisfit):
             return (rows * cols)[..., 0]
 
         other = self.rebound(LazilyWeighted(self.operator, roots), self._values)
-        other._make_y, other.count = lambda: self.y * roots(), self.count
+        other._make_y, other.count, other._plain = lambda: self.y * roots(), self.count, self
         other._make_layout = lambda side: self.layout(side).weighted_by_rows(weights[side], weights[1 - side])
         return other
 
@@ -86,9 +88,9 @@ class CompiledMisfit(SampledMisfit):
 
     def _order(self, side: int) -> np.ndarray:
         """Which measurement each entry of a layout is."""
-        if side not in self._orders:
-            self._orders[side] = RowLayout.order(self._index(side), self.like.shape, self.operator.shape[side])
-        return self._orders[side]
+        if side not in self._places:
+            self._places[side] = RowLayout.order(self._index(side), self.like.shape, self.operator.shape[side])
+        return self._places[side]
 
     def _new_layout(self, side: int) -> RowLayout:
         shape, weights = self.operator.shape, self.operator.weights
@@ -114,9 +116,8 @@ class CompiledMisfit(SampledMisfit):
     def weight_sums(self) -> Factors:
         return self.row_weights(0), self.row_weights(1)
 
-    @cached_property
-    def count(self) -> Tensor:
-        return self.operator.count(self.like)
+    def entries_per_row(self, side: int) -> Tensor:
+        return super().entries_per_row(side) if self._plain is None else self._plain.entries_per_row(side)
 
     @cached_property
     def total_power(self) -> Tensor:
@@ -154,8 +155,8 @@ class CompiledMisfit(SampledMisfit):
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own = factors[side]
         exact = is_direct(own) or penalty.precision.shape[1] > 1 or self.affords_row_matrices(own.shape[-1])
-        solved = self.layout(side).solve(own, factors[1 - side], penalty, None if exact else accuracy)
-        return solved.factor, _total(solved.losses)
+        new, losses = self.layout(side).solve(own, factors[1 - side], penalty, None if exact else accuracy)
+        return new, _total(losses)
 
     def row_sums(self, side: int, moments: Tensor) -> Tensor:
         sums = self.layout(side).row_sums(moments.flatten(2).to(self.like.dtype))

@@ -30,10 +30,10 @@ _CANCELLATION = 1e3  # a loss within this many roundings of its terms is summed 
 
 
 def workspace(stride: int) -> tuple[int, ...]:
-    """The sizes of four arrays of zeros: the records, the block, three numbers for each row, and the inverses."""
+    """The sizes of three arrays of zeros: the records, the block, and three numbers for each of its rows."""
     width = min(stride, TILE)
     record = 3 * stride + -(-stride * (stride + 1) // (2 * width)) * width
-    return width * record, width * record, width * 3, width * stride * stride
+    return width * record, width * record, width * 3
 
 
 @inlined
@@ -137,7 +137,7 @@ def _add_penalty(
 
 @inlined
 def _eliminate(block: Any, rank: int, stride: int, lanes: Any) -> None:
-    """Solve a block's equations, and add the step to x. Each column keeps its multipliers and its pivot's inverse."""
+    """Solve a block's equations, and add the step to x."""
     width = len(lanes)
     target, packed = 2 * stride * width, 3 * stride * width
     for k in range(rank - 1, -1, -1):
@@ -164,29 +164,13 @@ def _eliminate(block: Any, rank: int, stride: int, lanes: Any) -> None:
         store(block, k * width, load(block, k * width, lanes) + step)
 
 
-@inlined
-def _invert(block: Any, rank: int, stride: int, inverses: Any, lanes: Any) -> None:
-    """The inverses of an eliminated block, (rank, rank) vectors, by Takahashi's recurrence."""
-    width = len(lanes)
-    for k in range(rank):
-        column = (3 * stride + k * (k + 1) // 2) * width
-        for j in range(k + 1):
-            element = load(block, column + k * width, lanes) if j == k else zeros(block, lanes)
-            for i in range(k):
-                element = element - load(block, column + i * width, lanes) * load(
-                    inverses, (j * rank + i) * width, lanes
-                )
-            store(inverses, (k * rank + j) * width, element)
-            store(inverses, (j * rank + k) * width, element)
-
-
 @compiled
 def solve(
     first: int, last: int, work: Any, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, penalty: RowPenalty,
-    squares: Any, eps: Any, inverses: Any,
+    squares: Any, eps: Any,
 ) -> None:  # fmt: skip
-    """Solve the rows `first` to `last`. `squares` is their loss at zero; `inverses`, unless empty, is filled."""
-    records, block, notes, block_inverses = work
+    """Solve the rows `first` to `last`. `squares` is their loss at zero."""
+    records, block, notes = work
     rank, stride, part = tables.rank, len(lanes), tile_lanes(lanes)
     width, record = len(part), len(records) // len(part)
     while first < last:
@@ -219,11 +203,4 @@ def solve(
         for slot in range(count):
             store(tables.out, (first + slot) * stride, load(records, slot * record, lanes))
             loss[first + slot] = get(notes, slot)
-        if len(inverses):
-            _invert(block, rank, stride, block_inverses, part)
-            for slot in range(count):
-                for element in range(rank * rank):
-                    inverses[np.uint64((first + slot) * rank * rank + element)] = get(
-                        block_inverses, element * width + slot
-                    )
         first += count

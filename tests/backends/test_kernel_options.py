@@ -1,0 +1,94 @@
+"""What the compiled back end does for learned priors and robust losses, against dense algebra."""
+
+import numpy as np
+import pytest
+import torch
+from draws import error, normal
+
+import torchlr
+from torchlr.backends.compiled.arrays import stride_for
+from torchlr.backends.compiled.kernels import direct
+from torchlr.backends.compiled.misfit import CompiledMisfit
+from torchlr.backends.misfit import Accuracy
+from torchlr.backends.penalty import Penalty
+
+N1, N2, M = 37, 25, 1500
+
+
+def drawn(rng, rank, is_complex, problems=2):
+    """A weighted misfit with skewed rows and repeats, its weights, and factors."""
+    rows, cols = (rng.random((problems, M)) ** 2 * N1).astype(int), rng.integers(N2, size=(problems, M))
+    roots = torch.tensor(rng.uniform(0.5, 2, (problems, M)) * (rng.random(M) < 0.9))
+    y = torch.tensor(normal(rng, problems, M, is_complex=is_complex)) * roots
+    factors = tuple(torch.tensor(normal(rng, problems, n, rank, is_complex=is_complex)) for n in (N1, N2))
+    return CompiledMisfit(torchlr.Sampling(rows, cols, (N1, N2)).weighted(roots), y), factors
+
+
+def designs(misfit, right):
+    """For each row, the (B, n1, m, r) matrix from it to the measurements."""
+    operator = misfit.operator
+    met = right[torch.arange(len(right))[:, None], operator.cols] * operator.weights[..., None]
+    return met[:, None] * (operator.rows[:, None] == torch.arange(N1)[:, None])[..., None]
+
+
+@pytest.mark.parametrize(("rank", "is_complex"), [(3, True), (7, False), (9, True), (20, False)])
+def test_rows_with_their_own_precisions_are_solved_exactly(rng, rank, is_complex):
+    misfit, (left, right) = drawn(rng, rank, is_complex)
+    root = torch.tensor(normal(rng, 2, N1, rank + 3, rank, is_complex=is_complex))
+    penalty = Penalty(precision=root.mH @ root, linear=left.flip(1))
+    design = designs(misfit, right)
+    inverses = torch.linalg.inv(design.mH @ design + penalty.precision)
+    expected = inverses @ (design.mH @ misfit.y[:, None, :, None] + penalty.linear[..., None])
+    assert error(misfit.solve(0, (left, right), penalty, Accuracy(0.1, 1))[0], expected[..., 0]) < 1e-10
+    moments = right.conj()[..., None] * right[..., None, :]
+    assert error(misfit.row_sums(0, moments), design.mH @ design) < 1e-12
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_new_weights_need_no_new_sort(rng, monkeypatch, is_complex):
+    plain, factors = drawn(rng, 3 if is_complex else 7, is_complex)
+    roots = torch.tensor(rng.random((2, M)) * (rng.random(M) < 0.8))
+    levels = tuple(torch.tensor(rng.uniform(0.5, 2, (2, n))) for n in (N1, N2))
+    rows, cols = plain.operator.rows, plain.operator.cols
+    by_rows = (levels[0].gather(1, rows) * levels[1].gather(1, cols)).sqrt()
+    errors = plain.y - plain.operator.weights * (factors[0] @ factors[1].mT)[torch.arange(2)[:, None], rows, cols]
+    assert plain.weight_sums
+    monkeypatch.delattr("torchlr.backends.compiled.layout.RowLayout.of")
+    for misfit, factor in [
+        (plain.weighted(roots), roots),
+        (plain.weighted_by_rows(levels), by_rows),
+        (plain.weighted_by_rows(levels).weighted(roots), by_rows * roots),
+    ]:
+        squares, weights = (errors * factor).abs().square(), plain.operator.weights * factor
+        with torch.no_grad():
+            assert error(misfit.error(factors), errors * factor) < 1e-12
+        assert error(misfit.largest_error(factors), squares.amax(1).sqrt()) < 1e-12
+        for side, (index, n) in enumerate([(rows, N1), (cols, N2)]):
+            member = (index[..., None] == torch.arange(n)).double()
+            assert error(misfit.squared_errors(factors)[side], (squares[:, None] @ member)[:, 0]) < 1e-12
+            assert error(misfit.weight_sums[side], (weights.square()[:, None] @ member)[:, 0]) < 1e-12
+            assert error(misfit.entries_per_row(side), ((weights > 0).double()[:, None] @ member)[:, 0]) == 0
+
+
+def test_a_pinned_column_costs_no_accuracy_in_single_precision(rng):
+    left, right = normal(rng, N1, 3), normal(rng, 200, 3)
+    left[:, 0] = 1
+    X = left @ right.T + 0.3 * normal(rng, N1, 200)
+    misfit = CompiledMisfit(
+        torchlr.Sampling(*np.indices(X.shape).reshape(2, 1, -1), X.shape), torch.tensor(X.reshape(1, -1)).float()
+    )
+    pin, factors = torch.tensor([[[2.0**30, 0, 0]]]), tuple(torch.tensor(part[None]).float() for part in (left, right))
+    new, loss = misfit.solve(0, factors, Penalty(precision=pin, linear=pin), Accuracy(0, 3))
+    assert error(new[0, :, 1:], np.linalg.lstsq(right[:, 1:], (X - right[:, 0]).T, rcond=None)[0].T) < 1e-6
+    assert float(loss) == pytest.approx(np.sum((X - left @ right.T) ** 2), rel=1e-5)
+
+
+def test_ranks_share_a_few_compiled_widths(rng):
+    assert sorted(set(map(stride_for, range(1, 257)))) == [4, 8, 16, 32, 48, 64, 96, 128, 192, 256]
+    counts = []
+    for rank in (5, 6, 7, 8):
+        misfit, factors = drawn(rng, rank, False)
+        one = torch.ones(2, 1, rank, dtype=torch.float64)
+        misfit.solve(0, factors, Penalty(precision=one, linear=one), Accuracy(0, 1))
+        counts.append(len(direct.solve.signatures))
+    assert len(set(counts)) == 1
