@@ -62,7 +62,8 @@ def test_new_weights_need_no_new_sort(rng, monkeypatch, is_complex):
         squares, weights = (errors * factor).abs().square(), plain.operator.weights * factor
         with torch.no_grad():
             assert error(misfit.error(factors), errors * factor) < 1e-12
-        assert error(misfit.largest_error(factors), squares.amax(1).sqrt()) < 1e-12
+        norms = squares.sqrt().sum(1), squares.sum(1), squares.amax(1).sqrt()
+        assert max(map(error, misfit.error_norms(factors), norms)) < 1e-12
         for side, (index, n) in enumerate([(rows, N1), (cols, N2)]):
             member = (index[..., None] == torch.arange(n)).double()
             assert error(misfit.squared_errors(factors)[side], (squares[:, None] @ member)[:, 0]) < 1e-12
@@ -81,6 +82,14 @@ def test_a_pinned_column_costs_no_accuracy_in_single_precision(rng):
     new, loss = misfit.solve(0, factors, Penalty(precision=pin, linear=pin), Accuracy(0, 3))
     assert error(new[0, :, 1:], np.linalg.lstsq(right[:, 1:], (X - right[:, 0]).T, rcond=None)[0].T) < 1e-6
     assert float(loss) == pytest.approx(np.sum((X - left @ right.T) ** 2), rel=1e-5)
+
+
+def test_moments_lose_no_digits_to_a_large_mean(rng):
+    rows, cols, y = rng.integers(1, N1, M), rng.integers(N2, size=M), 1e9 + normal(rng, M)
+    found = CompiledMisfit(torchlr.Sampling(rows[None], cols[None], (N1, N2)), torch.tensor(y[None])).moments()
+    assert [float(part[0, 0]) for part in found[0]] == [0, 0, 0]
+    expected = [[len(own := y[cols == j]), own.mean(), own.std(ddof=1)] for j in range(N2)]
+    assert np.allclose(torch.cat(found[1]).T, expected, rtol=1e-6)
 
 
 def test_ranks_share_a_few_compiled_widths(rng):

@@ -176,12 +176,12 @@ class RowLayout:
         limits = np.array([np.inf] if limit is None else limit.numpy(), self._real)
         return self._run(self._kernels.residual_product, own, other, self._real(data), limits, squared)
 
-    def squared_errors(self, own: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-        """The sum of each row's weighted squared errors and the largest of them, each (B, n)."""
-        tables, (sums, largest) = self._tables(own, other, None), np.empty((2, *self._shape), self._real)
-        arguments = lanes_for(tables.rank), self._matrix, tables, sums.reshape(-1), largest.reshape(-1)
+    def squared_errors(self, own: Tensor, other: Tensor) -> Tensor:
+        """Of each row's weighted squared errors: their sum, that of their roots, and the largest; (3, B, n)."""
+        tables, found = self._tables(own, other, None), np.empty((3, *self._shape), self._real)
+        arguments = lanes_for(tables.rank), self._matrix, tables, *found.reshape(3, -1)
         threads.run(self._kernels.squared_errors, [(*job, *arguments) for job in self._jobs])
-        return torch.from_numpy(sums), torch.from_numpy(largest)
+        return torch.from_numpy(found)
 
     def row_sums(self, other: Tensor) -> Tensor:
         """For each row, the weighted sum of the rows of `other` that it meets."""

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.backends.compiled import threads
+from torchlr.backends.compiled.arrays import flat
 from torchlr.backends.compiled.factors import CompiledPasses
 from torchlr.backends.compiled.layout import RowLayout, is_direct, predictions
-from torchlr.backends.compiled.sorting import Runs
+from torchlr.backends.compiled.sorting import Runs, group_moments
 from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import Clipped, SampledMisfit, Size
@@ -141,11 +143,27 @@ class CompiledMisfit(SampledMisfit):
         """The weighted squared errors, summed over each row (B, n1) and over each column (B, n2)."""
         return self.layout(0).squared_errors(*factors)[0], self.layout(1).squared_errors(*factors[::-1])[0]
 
-    def largest_error(self, factors: Factors) -> Tensor:
-        """The largest modulus of `error`, (B,)."""
-        if self.like.is_complex():
-            return self.error(factors).abs().amax(-1)
-        return self.layout(0).squared_errors(*factors)[1].amax(-1).sqrt()
+    def error_norms(self, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum of the moduli of `error`, that of their squares, and the largest; each (B,)."""
+        if self.like.is_complex():  # the kernels see the two parts one by one
+            return super().error_norms(factors)
+        squares, moduli, largest = self.layout(0).squared_errors(*factors)
+        return moduli.sum(-1), squares.sum(-1), largest.amax(-1).sqrt()
+
+    def moments(self) -> list[list[Tensor]] | None:
+        """For each side, each row's count, mean and deviation, (1, n); None unless y is one real, unweighted list."""
+        values, found = self._values, {}
+        if len(values) > 1 or values.is_complex() or self._scale != 1 or self.operator.weights is not None:
+            return None
+
+        def find(side: int) -> None:
+            index = self._index(side)
+            keys = index if isinstance(index, Runs) else flat(index)
+            parts = group_moments(keys, self.operator.shape[side], flat(values))
+            found[side] = [torch.from_numpy(part).to(values.dtype)[None] for part in parts]
+
+        threads.run(find, [(0,), (1,)])
+        return [found[0], found[1]]
 
     def error(self, factors: Factors | None) -> Tensor:
         if factors is None or self.like.is_complex() or torch.is_grad_enabled():

@@ -7,6 +7,7 @@ import torch
 
 from torchlr.backends.compiled import threads
 from torchlr.core.memory import check_memory
+from torchlr.core.progress import report_progress
 
 _CHUNK = 2**20  # entries that a thread takes at a time
 _BUCKET_BITS = 8, 11  # the fewest and most: each bucket keeps three cache lines open while entries are dealt
@@ -106,3 +107,20 @@ def order_of(keys: np.ndarray | Runs, groups: int, entries: int) -> np.ndarray:
     """The stable order of the keys."""
     places, unused = np.arange(entries, dtype=index_type(entries)), np.empty(entries, np.float32)
     return sort_by(keys, groups, places, entries, unused, unused[:0]).others
+
+
+def group_moments(keys: np.ndarray | Runs, groups: int, values: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each group's count, mean and standard deviation, in double precision, with no sort and no copy."""
+    from torchlr.backends.compiled.kernels.buckets import add_moments
+
+    sums, unit = np.zeros((groups, 4)), float(np.abs(values[:_CHUNK]).max()) or 1.0  # keeps the squares in range
+    for span in chunks(len(values)):
+        add_moments(keys[span], values[span], 1 / unit, sums)
+        report_progress("looking for offsets", span.stop / len(values))
+    count, first, distances, squares = sums.T
+    shift = distances / count.clip(min=1)
+    return (
+        count,
+        unit * (first + shift),
+        unit * np.sqrt((squares - shift * distances).clip(min=0) / (count - 1).clip(min=1)),
+    )

@@ -56,3 +56,17 @@ def place(low: Any, source: Any, begin: int, start: Any, cursor: Any, target: An
         index[slot], values[slot] = get(source[0], entry), get(source[1], entry)
         if len(weights):
             weights[slot] = get(source[2], entry)
+
+
+@compiled
+def add_moments(keys: Any, values: Any, scale: float, sums: Any) -> None:
+    """For each key: its count, its first value, and the sums of the distances from that and of their squares.
+
+    Values are multiplied by `scale`. Distances, unlike the values themselves, lose no digits to a large mean.
+    """
+    for entry in range(len(keys)):
+        own, value = sums[np.uint64(get(keys, entry))], get(values, entry) * scale
+        if own[0] == 0:
+            own[1] = value
+        distance = value - own[1]
+        own[0], own[2], own[3] = own[0] + 1, own[2] + distance, own[3] + distance * distance

@@ -17,6 +17,7 @@ from torchlr.backends.compiled.kernels.vectors import (
     pack,
     prefetch,
     prefetch_far,
+    root,
     store,
     total,
     totals,
@@ -66,13 +67,14 @@ def pass_over(
     """Weighted sums over a row's entries, of which the compiler drops those that are not used.
 
     With f the table row that an entry meets, its error e is data * value, less f x if the pass `predicts`. The sums
-    are those of e^2, of e f and of f^2; then come four peaks, among which is the largest weighted e^2.
-    In the second sum the weighted errors are
-    clipped at `limit`, and perhaps `squared`. A row that is `cached` needs no `fetch`.
+    are those of e^2, of e f and of f^2. Last come two vectors, which hold parts of the sum of the roots of the weighted
+    e^2, and candidates for the largest of those. In the second sum the weighted errors are clipped at `limit`, and
+    perhaps `squared`. A row that is `cached` needs no `fetch`.
     """
     table, weights, slope = tables.other, matrix.weights, data * matrix.scale
     entry, end, ahead = get(matrix.start, row), get(matrix.start, row + 1), look_ahead(matrix, row, lanes)
     squares, peaks, image, diagonal = zeros(table, _FOUR), zeros(table, _FOUR), zeros(table, lanes), zeros(table, lanes)
+    moduli = squares
     while entry + 4 <= end:  # four inner products are summed in the time of two
         i, j, k, n = entry, entry + 1, entry + 2, entry + 3
         for later in range(0 if cached else 4):
@@ -86,6 +88,7 @@ def pass_over(
             errors = errors - totals((a * x, b * x, c * x, d * x))
         weighted = pack(table, (wa, wb, wc, wd)) * errors
         squares, peaks, e = squares + weighted * errors, larger(peaks, weighted * errors), clip(weighted, limit)
+        moduli = moduli + root(weighted * errors)
         if squared:
             e = e * e
         image = image + (a * lane(e, 0) + b * lane(e, 1) + c * lane(e, 2) + d * lane(e, 3))
@@ -99,11 +102,12 @@ def pass_over(
         error = get(matrix.values, entry) * slope
         if predicts:
             error -= total(f * x)
-        loss, peaks = loss + weight * error * error, larger(peaks, zeros(table, _FOUR) + weight * error * error)
+        square = pack(table, (weight * error * error, 0, 0, 0))
+        loss, moduli, peaks = loss + lane(square, 0), moduli + root(square), larger(peaks, square)
         clipped = lane(clip(zeros(table, _FOUR) + weight * error, limit), 0)
         image, diagonal = image + f * (clipped * clipped if squared else clipped), diagonal + f * f * weight
         entry += 1
-    return loss, image, diagonal, peaks
+    return loss, image, diagonal, (moduli, peaks)
 
 
 @compiled
@@ -120,13 +124,17 @@ def residual_product(
 
 
 @compiled
-def squared_errors(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, sums: Any, largest: Any) -> None:
-    """Each row's weighted squared errors: their sum and the largest."""
+def squared_errors(
+    first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, sums: Any, moduli: Any, largest: Any
+) -> None:
+    """Each row's weighted squared errors: their sum, that of their roots, and the largest."""
     real = sums.dtype.type
     for row in range(first, last):
         x = load(tables.own, row * len(lanes), lanes)
-        sums[row], _, _, peaks = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, False, lanes)
-        peaks = larger(peaks, pack(sums, (lane(peaks, 2), lane(peaks, 3), 0, 0)))
+        sums[row], _, _, (sizes, peaks) = pass_over(
+            matrix, tables, row, x, True, real(1), real(np.inf), False, False, lanes
+        )
+        moduli[row], peaks = total(sizes), larger(peaks, pack(sums, (lane(peaks, 2), lane(peaks, 3), 0, 0)))
         largest[row] = lane(peaks, 0) if lane(peaks, 0) > lane(peaks, 1) else lane(peaks, 1)
 
 
