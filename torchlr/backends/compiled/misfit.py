@@ -39,7 +39,7 @@ class CompiledMisfit(SampledMisfit):
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None, small: bool = False) -> None:
         super().__init__(operator, y, size)
         del self.y
-        self._small, self._values, self._scale = small, y, 1.0
+        self._small, self._values, self.scale = small, y, 1.0
         self._make_y: Callable[[], Tensor] = lambda: y
         self._make_layout: Callable[[int], RowLayout] | None = None
         self._plain: CompiledMisfit | None = None  # before `weighted_by_rows`
@@ -59,10 +59,10 @@ class CompiledMisfit(SampledMisfit):
 
     def divided(self, unit: Tensor) -> Misfit:
         values, in_range = self._values, len(unit) == 1 and 1 / _LARGEST_UNIT < float(unit) < _LARGEST_UNIT
-        if not in_range or self._scale != 1 or self._make_layout is not None:
+        if not in_range or self.scale != 1 or self._make_layout is not None:
             return self.rebound(self.operator, self.y / unit[:, None])
         other = self.rebound(self.operator, values)
-        other._scale, other._make_y = 1 / float(unit), lambda: values.detach() / unit[:, None]
+        other.scale, other._make_y = 1 / float(unit), lambda: values.detach() / unit[:, None]
         return other
 
     def weighted(self, roots: Tensor) -> Misfit:
@@ -100,7 +100,7 @@ class CompiledMisfit(SampledMisfit):
             rows=self._index(side),
             cols=self._index(1 - side),
             values=self._values if weights is None else ratio(self._values, weights),
-            scale=self._scale,
+            scale=self.scale,
             weights=None if weights is None else weights.square(),
             shape=(shape[side], shape[1 - side]),
         )
@@ -153,7 +153,7 @@ class CompiledMisfit(SampledMisfit):
     def moments(self) -> list[list[Tensor]] | None:
         """For each side, each row's count, mean and deviation, (1, n); None unless y is one real, unweighted list."""
         values, found = self._values, {}
-        if len(values) > 1 or values.is_complex() or self._scale != 1 or self.operator.weights is not None:
+        if len(values) > 1 or values.is_complex() or self.scale != 1 or self.operator.weights is not None:
             return None
 
         def find(side: int) -> None:
