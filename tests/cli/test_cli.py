@@ -1,7 +1,6 @@
 """The commands, end to end on small files whose answers are known."""
 
 import csv
-import json
 import runpy
 import subprocess
 import sys
@@ -9,12 +8,15 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import running
 import scipy.io
 
 import torchlr
 from torchlr.cli import main
 from torchlr.cli.signal import _hide_runs
 from torchlr.labelled.times import runs
+
+run = running.run
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 2)) @ RNG.normal(size=(2, 20))
@@ -34,21 +36,6 @@ def files(tmp_path, monkeypatch):
     series = ["day,level", *(f"{DAYS[k]},{level[k]:.4f}" for k in range(120) if not 50 <= k < 60)]
     for name, lines in (("table", table), ("triplets", triplets), ("series", series)):
         (tmp_path / f"{name}.csv").write_text("\n".join(lines) + "\n")
-
-
-@pytest.fixture
-def run(capsys):
-    def run(line, status=0):
-        """Standard output, parsed if it is JSON; or standard error, for a command that should fail."""
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        out, err = capsys.readouterr()
-        assert code == status, err
-        return err if status else json.loads(out) if "--json" in line else out
-
-    return run
 
 
 def rows_of(path):

@@ -124,3 +124,58 @@ def test_plain_arrays_import_none_of_the_libraries():
         "import sys, torchlr; torchlr.complete([[1., 2]], 1); print({'pandas', 'polars', 'xarray'} & {*sys.modules})"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\n"
+
+
+@pytest.mark.parametrize("kind", TABLES)
+def test_fill_returns_what_it_was_given(kind):
+    table = TABLES[kind]
+    fit = torchlr.complete(table, 1)
+    for filled in (fit.fill(table), *fit.fill_interval(table)):
+        assert type(filled) is type(table)
+        np.testing.assert_allclose(np.asarray(filled).astype(float), X, atol=0.02)
+        if kind == "xarray":
+            xr.testing.assert_identical(filled.where(table.notnull()), table)
+        elif kind == "polars":
+            assert filled.schema == {"a": pl.Int64, "b": pl.Float64, "c": pl.Float64}
+        else:
+            assert filled.index.identical(table.index) and filled.columns.identical(table.columns)
+            pd.testing.assert_series_equal(filled["a"], table["a"])
+    assert np.isnan(FRAME.values).sum() == 2
+
+
+def test_fill_matches_a_part_by_its_labels():
+    filled = exact(FRAME).fill(FRAME.loc[[20, 10], ["c", "b"]].astype("Int64"))
+    assert filled.round(3).to_dict("list") == {"c": [15, 10], "b": [6, 4]}
+    assert set(map(str, filled.dtypes)) == {"Float64"}
+    with pytest.raises(ValueError, match="data: the fit has no row 11"):
+        exact(FRAME).fill(FRAME.rename(index={10: 11}))
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, pl.from_pandas])
+def test_a_long_frame_is_filled_line_by_line(convert):
+    fit = torchlr.complete(convert(LONG), 1, triplets=COLUMNS)
+    for filled in (fit.fill(convert(LONG)), *fit.fill_interval(convert(LONG))):
+        assert list(filled["shop"]) == list(LONG["shop"])
+        np.testing.assert_allclose(filled["sold"], X.T.ravel(), atol=0.02)
+
+
+@pytest.mark.parametrize("exclude", [FRAME[::-1], FRAME.notna(), LONG], ids=["table", "mask", "long"])
+def test_top_and_interval_take_labels(exclude):
+    fit = torchlr.complete(LONG, 1, triplets=COLUMNS)
+    values, columns = fit.top(row_labels=[20, 10], k=1, exclude=exclude)
+    assert fit.col_labels[columns.numpy()].tolist() == [["b"], ["c"]]
+    low, high = fit.interval(row_labels=20, col_labels="b")
+    assert low <= values[0, 0] <= high
+
+
+def test_features_are_matched_by_label_and_add_their_rows(rng):
+    scores = pd.DataFrame(rng.normal(size=(30, 1)), [f"u{k}" for k in range(30)])
+    table = scores @ rng.normal(size=(1, 10))
+    long = (table + 0.01 * rng.normal(size=table.shape)).drop("u4").stack()
+    fit = torchlr.complete(long, 1, row_features=scores[::-1])
+    assert fit.row_labels[-1] == "u4"
+    by_position = torchlr.complete(
+        long.unstack().reindex(fit.row_labels).values, 1, row_features=scores.loc[fit.row_labels].values
+    )
+    np.testing.assert_allclose(fit.matrix(), by_position.matrix(), atol=0.01)
+    assert np.corrcoef(fit.predict(row_labels="u4", col_labels=range(10)), table.loc["u4"])[0, 1] > 0.999

@@ -68,3 +68,31 @@ def test_uneven_times_are_taken_as_given_with_a_warning():
 def test_without_dates_a_tall_table_is_read_across_with_a_warning(x):
     with pytest.warns(torchlr.RecoveryWarning, match=f"transposed: it is read as {len(x)} series of 3 samples"):
         assert torchlr.recover_signal(x, 1).signal.shape == x.shape
+
+
+@pytest.mark.parametrize("kind", DATED)
+def test_fill_returns_the_dates_that_it_was_given(kind):
+    def dated(frame):
+        return {
+            "shuffled": frame[::-1],
+            "date column": frame.reset_index(),
+            "polars": pl.from_pandas(frame.reset_index()),
+            "xarray": xr.DataArray(frame),
+            "dates across": frame.T,
+        }.get(kind, frame)
+
+    fit = torchlr.recover_signal(DATED[kind], 2)
+    wanted = FRAME.asfreq("D").iloc[15:25][["c", "a"]]
+    truth = dated(pd.DataFrame(WAVES[[2, 0], 15:25].T, wanted.index, wanted.columns))
+    for filled in (fit.fill(dated(wanted)), *fit.fill_interval(dated(wanted))):
+        assert type(filled) is type(truth)
+        pd.testing.assert_frame_equal(*(x.to_pandas() if kind in ("polars", "xarray") else x for x in (filled, truth)))
+
+
+def test_a_series_is_filled_only_on_its_own_times(tmp_path):
+    series = FRAME["a"].asfreq("D")
+    torchlr.recover_signal(series, 2).save(tmp_path / "fit.tlr")
+    fit = torchlr.load(tmp_path / "fit.tlr")
+    pd.testing.assert_series_equal(fit.fill(series), pd.Series(WAVES[0], series.index, name="a"))
+    with pytest.raises(ValueError, match="2024-03-01 00:00:00 is not one of the fit's times"):
+        fit.fill(series.shift(freq="D"))

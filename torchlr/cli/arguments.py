@@ -9,6 +9,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from torchlr.core.extras import require
 from torchlr.files import ReadOptions, read_array
 from torchlr.files.data import note
@@ -16,6 +18,7 @@ from torchlr.files.readers import dense, split_source
 from torchlr.files.writers import SUFFIXES, check_writable
 
 SAVED = ".tlr"
+LIMITS = ("min_value", "max_value")
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 
@@ -29,13 +32,36 @@ def check_outputs(args: Namespace, *inputs: str | None) -> None:
     """Find what would stop the results from being written, before any time is spent on them."""
     for path in args.out:
         check_output(path, "-o", (*SUFFIXES, SAVED), inputs)
-    if args.plot:
-        check_output(args.plot, "--plot", _PICTURES, inputs)
-        require("matplotlib", "drawing")
+    check_plot(args, inputs)
+    check_values_asked(args, args.out)
     if args.checkpoint:
         check_output(args.checkpoint, "--checkpoint", None, inputs)
         if any(args.checkpoint.resolve() == path.resolve() for path in [*args.out, args.plot] if path):
             raise ValueError(f"--checkpoint {args.checkpoint} is also an output: give it a file of its own")
+
+
+def check_plot(args: Namespace, inputs: Sequence[str | None]) -> None:
+    if args.plot:
+        check_output(args.plot, "--plot", _PICTURES, inputs)
+        require("matplotlib", "drawing")
+
+
+def check_values_asked(args: Namespace, outputs: Sequence[Path]) -> None:
+    """Check the limits, and that the outputs have room for an interval."""
+    if None not in (args.min_value, args.max_value) and args.min_value >= args.max_value:
+        raise ValueError(f"--min-value {args.min_value:g} must be less than --max-value {args.max_value:g}")
+    for path in outputs:
+        if getattr(args, "interval", None) and path.suffix.lower() in (".npy", ".mtx"):
+            raise ValueError(f"-o {path} holds one array, so it has no room for --interval: write .npz or .csv")
+
+
+def limited(values: np.ndarray, args: Namespace) -> np.ndarray:
+    """Predicted values, kept within --min-value and --max-value."""
+    if args.min_value is None and args.max_value is None:
+        return values
+    if np.iscomplexobj(values):
+        raise ValueError("--min-value and --max-value need real data")
+    return values.clip(args.min_value, args.max_value)
 
 
 def check_output(path: Path, flag: str, suffixes: Collection[str] | None, inputs: Sequence[str | None]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,75 +11,101 @@ import numpy as np
 from scipy import sparse
 
 import torchlr
-from torchlr.cli.arguments import SAVED, check_outputs, read_options
-from torchlr.cli.fitting import fit_and_report, matrix_summary, some_of
-from torchlr.files import Matrix, read_matrix, write_matrix
+from torchlr.cli.arguments import SAVED, check_outputs, limited, read_options
+from torchlr.cli.fitting import Holdout, Task, fit_and_report, matrix_summary, some_of
+from torchlr.cli.summary import outlier_list
+from torchlr.files import Matrix, ReadOptions, read_matrix, write_matrix
 from torchlr.files.data import check_cells, put_means
+from torchlr.files.features import read_features
 from torchlr.files.writers import check_writable
 
 if TYPE_CHECKING:
-    from torchlr.results.result import Result
+    from torch import Tensor
 
-_DRAWN_SIDE = 500
+    from torchlr.results.result import Result
 
 
 def run(args: Namespace) -> None:
-    check_outputs(args, args.file, args.mask)
-    matrix = read_matrix(args.file, read_options(args), args.mask)
-    for path in args.out:
-        if path.suffix.lower() != SAVED:
-            cure = "save the fit with -o FIT.tlr, and ask `torchlr predict` for the entries you need"
-            check_cells(matrix.values.shape, f"-o {path}", cure)
-            check_writable(path, (matrix.values.shape[0], matrix.values.shape[1] + len(matrix.extras)))
-    fit_and_report(Completion(matrix, args), args)
+    check_outputs(args, args.file, args.mask, args.row_features, args.col_features)
+    fit_and_report(Completion(read_matrix(args.file, read_options(args), args.mask), args), args)
 
 
-class Completion:
-    baseline = "column means"
-
+class Completion(Task):
     def __init__(self, matrix: Matrix, args: Namespace) -> None:
         self.matrix, self.args = matrix, args
-        self.shape = matrix.values.shape
+        # How one person saves files carries over to the features; what the data file holds does not.
+        options = ReadOptions(encoding=args.encoding, decimal=args.decimal)
+        self.features = {
+            name: read_features(getattr(args, name), matrix, side, options)
+            for side, name in enumerate(("row_features", "col_features"))
+            if getattr(args, name)
+        }
+        self.shape = height, width = matrix.values.shape
         self.rows, self.cols, self.values = matrix.entries()
+        for path in args.out:
+            if path.suffix.lower() != SAVED:
+                cure = "save the fit with -o FIT.tlr, and ask `torchlr predict` for the entries you need"
+                check_cells(self.shape, f"-o {path}", cure)
+                check_writable(path, (height, width * (3 if args.interval else 1) + len(matrix.extras)))
 
-    def solve(self, keep: np.ndarray | None, **options: Any) -> Result:
-        part = slice(None) if keep is None else keep
-        entries = sparse.coo_array((self.values[part], (self.rows[part], self.cols[part])), shape=self.shape)
-        return torchlr.complete(entries, structure=self.args.structure, **options)
+    def _entries(self, part: np.ndarray | slice = slice(None)) -> sparse.coo_array:
+        return sparse.coo_array((self.values[part], (self.rows[part], self.cols[part])), shape=self.shape)
 
-    def hide(self, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    def solve(self, part: np.ndarray | slice = slice(None), **options: Any) -> Result:
+        offsets = "auto" if self.args.offsets is None else self.args.offsets
+        return torchlr.complete(
+            self._entries(part), structure=self.args.structure, offsets=offsets, **self.features, **options
+        )
+
+    def holdouts(self, fraction: float, rng: np.random.Generator) -> dict[str, Holdout]:
         # Repeats of an entry are hidden together, or one would give the other away.
         places, place = np.unique(self.rows.astype(np.int64) * self.shape[1] + self.cols, return_inverse=True)
-        return some_of(len(places), fraction, rng)[place]
-
-    def guesses(self, result: Result, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        hidden = some_of(len(places), fraction, rng)[place]
         cols, values = self.cols[~hidden], self.values[~hidden]
         counts = np.bincount(cols, minlength=self.shape[1])
         sums = np.zeros(self.shape[1], np.result_type(values, np.float64))
         np.add.at(sums, cols, values)
-        means = np.where(counts, sums / np.maximum(counts, 1), values.mean())
-        return result.predict(self.rows[hidden], self.cols[hidden]).numpy(), means[self.cols[hidden]]
+        means = np.where(counts, sums / np.maximum(counts, 1), sums.sum() / max(len(values), 1))
+        holdout = Holdout(
+            solve=partial(self.solve, ~hidden),
+            predict=lambda result: result.predict(self.rows[hidden], self.cols[hidden]).numpy(),
+            truth=self.values[hidden],
+            baseline="column means",
+            guesses=means[self.cols[hidden]],
+        )
+        return {"holdout": holdout}
 
     def metadata(self) -> dict[str, Any]:
         return {"rows": self.matrix.row_labels, "columns": self.matrix.col_labels, "row_name": self.matrix.row_name}
 
     def summary(self, result: Result) -> dict[str, Any]:
-        return matrix_summary(result, len(self.values))
+        summary = matrix_summary(result, len(self.values))
+        if result.outliers is None:
+            return summary
+        flagged = result.outliers.numpy()
+        rows, cols = self.rows[flagged], self.cols[flagged]
+        places = {"row": result.row_labels[rows].tolist(), "column": result.col_labels[cols].tolist()}
+        return summary | {"outliers": outlier_list(places, self.values[flagged], result.predict(rows, cols).numpy())}
 
     def write(self, path: Path, result: Result) -> None:
-        filled = result.matrix().numpy()
-        if not self.args.denoise:
-            put_means(filled, self.rows, self.cols, self.values)
-        write_matrix(path, filled, self.matrix)
+        args = self.args
+        kept = ~result.outliers.numpy() if args.replace_outliers and result.outliers is not None else slice(None)
 
-    def plot(self, path: Path, result: Result) -> None:
-        from torchlr import plots
+        def table(predicted: Tensor) -> np.ndarray:
+            values = limited(predicted.numpy(), args)
+            if not args.denoise:
+                put_means(values, self.rows[kept], self.cols[kept], self.values[kept])
+            return values
 
-        height, width = (min(side, _DRAWN_SIDE) for side in self.shape)
-        shown = (self.rows < height) & (self.cols < width)
-        observed = np.full((height, width), np.nan, self.values.dtype)
-        put_means(observed, self.rows[shown], self.cols[shown], self.values[shown])
-        fit = (result.left[:height] @ result.right[:, :width]).numpy()
-        corner = "" if fit.shape == self.shape else f" (first {height} x {width})"
-        images = {f"Observed{corner}": observed, f"Fit of rank {int(result.rank)}": fit}
-        plots.save(plots.matrix_figure(images, result.history.numpy()), path)
+        bounds = None
+        if args.interval:
+            low, high = result.interval(*np.indices(self.shape, sparse=True), args.interval)
+            bounds = table(low), table(high)
+        write_matrix(path, table(result.matrix()), self.matrix, bounds)
+
+    def name_place(self, *index: int) -> str | None:
+        sides = zip(index, (self.matrix.row_labels, self.matrix.col_labels), strict=False)
+        return f"entry ({', '.join(labels[k] if labels else str(k) for k, labels in sides)})"
+
+    def figure(self, result: Result) -> Any:
+        return result.plot(self._entries())

@@ -14,7 +14,7 @@ import torchlr
 from torchlr.cli.arguments import SAVED, noise_model, read_options, vec_order
 from torchlr.cli.summary import show
 from torchlr.files import read_array, read_matrix, read_series
-from torchlr.files.readers import dense
+from torchlr.files.readers import dense, read_grid
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result
@@ -67,10 +67,13 @@ def _sampled(args: Namespace, X: Any) -> sparse.coo_array:
 def _series_bound(args: Namespace, fit: Result, noise: dict[str, Any]) -> dict[str, Any]:
     """The bound on the series itself, rather than on its Hankel matrix, which counts a sample many times."""
     assert fit.signal is not None
-    seen = ~np.isnan(read_series(args.A, read_options(args)).values)
-    if seen.shape != fit.signal.reshape(-1, fit.signal.shape[-1]).shape:
+    options, ndim = read_options(args), fit.metadata.get("ndim", 1)
+    seen = ~np.isnan(read_series(args.A, options).values if ndim == 1 else read_grid(args.A, options, ndim))
+    if seen.shape != fit.signal.reshape(-1, *fit.signal.shape[-ndim:]).shape:
         raise ValueError(f"{args.A} does not have the samples of {args.X}: give the file that was fitted")
-    bound = torchlr.crb(seen.reshape(fit.signal.shape), fit, args.rank, samples=np.arange(seen.shape[1]), **noise)
+    index = np.indices(fit.signal.shape[fit.status.ndim :], sparse=True)
+    samples = index[0] if len(index) == 1 else index
+    bound = torchlr.crb(seen.reshape(fit.signal.shape), fit, args.rank, samples=samples, **noise)
     assert bound.pointwise is not None
     total = bound.pointwise.sum()
     summary = {"bound": float(total), "stderr": 0.0, "rmse": math.sqrt(total / seen.size)}

@@ -3,51 +3,73 @@
 from __future__ import annotations
 
 import os
+import re
 import signal
 import tempfile
 import threading
 import warnings
+from abc import ABC, abstractmethod
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import torchlr
 from torchlr.cli import say
-from torchlr.cli.arguments import SAVED
+from torchlr.cli.arguments import LIMITS, SAVED, limited
 from torchlr.cli.summary import describe, show
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result
 
+# How a warning names an outlier.
+_PLACE = re.compile(r"\b(entry|sample) (\d+|\(\d+(, \d+)+\))(?= )")
 
-class Task(Protocol):
-    """One command's data. `values` are the observations, in the order that masks over them follow."""
+
+@dataclass(frozen=True, kw_only=True)
+class Holdout:
+    """A fit without the values `truth`, which are then predicted, and compared with a simple baseline's `guesses`."""
+
+    solve: Callable[..., Result]
+    predict: Callable[[Result], np.ndarray]
+    truth: np.ndarray
+    baseline: str
+    guesses: np.ndarray
+
+
+class Task(ABC):
+    """One command's data. `values` are the observations."""
 
     values: np.ndarray
-    baseline: str
-    """The name of the simple guess that the holdout compares with."""
 
-    def solve(self, keep: np.ndarray | None, **options: Any) -> Result:
-        """Fit the values where `keep` holds, or all of them."""
+    @abstractmethod
+    def solve(self, **options: Any) -> Result:
+        """Fit all of the values."""
 
-    def hide(self, fraction: float, rng: np.random.Generator) -> np.ndarray:
-        """Choose the values to hold out."""
+    @abstractmethod
+    def holdouts(self, fraction: float, rng: np.random.Generator) -> dict[str, Holdout]:
+        """The checks that `--holdout` asks for, by their name in the summary."""
 
-    def guesses(self, result: Result, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The hidden values according to the fit, and according to the baseline."""
-
+    @abstractmethod
     def metadata(self) -> dict[str, Any]:
         """What `torchlr predict` needs to know of the data."""
 
+    @abstractmethod
     def summary(self, result: Result) -> dict[str, Any]: ...
 
+    @abstractmethod
     def write(self, path: Path, result: Result) -> None: ...
 
-    def plot(self, path: Path, result: Result) -> None: ...
+    @abstractmethod
+    def figure(self, result: Result) -> Any: ...
+
+    def name_place(self, *index: int) -> str | None:
+        """What the file calls the value at this index, if it has a name."""
+        return None
 
 
 class Interruption:
@@ -81,28 +103,48 @@ class Interruption:
 
 
 def fit_and_report(task: Task, args: Namespace) -> None:
+    limited(task.values[:1], args)  # complex data are refused before the solve
     interruption = Interruption()
-    holdout = result = None
-    if args.holdout:
-        hidden = task.hide(args.holdout, np.random.default_rng(args.seed))
-        if hidden.all() or not hidden.any():
-            raise ValueError(f"--holdout {args.holdout} hides all or none of {len(hidden)} values: change it")
-        with warnings.catch_warnings(record=True) as caught:
-            result = _solve(task, ~hidden, args, interruption)
-        for warning in caught:
-            say(f"warning: in the holdout: {warning.message}")
-        holdout = _score(task, result, hidden)
+    holdouts = task.holdouts(args.holdout, np.random.default_rng(args.seed)) if args.holdout else {}
+    if holdouts and len(holdouts["holdout"].truth) in (0, len(task.values)):
+        raise ValueError(f"--holdout {args.holdout} hides all or none of {len(task.values)} values: change it")
+    scores, result = {}, None
+    for name, holdout in holdouts.items():
+        with _warnings_reworded(task, "in the holdout: "):
+            trial = _solve(holdout.solve, f".{name}", args, interruption)
+            scores[name] = _score(holdout, limited(holdout.predict(trial), args))
+        result = result or trial  # the first has the shape of the whole fit
+        if interruption.stopped:
+            say("warning: stopped during the holdout, so the fit has not seen the hidden values")
+            result = replace(result, outliers=None)
+            result.status.fill_(int(torchlr.Status.STOPPED))
+            break
     if result is None or not interruption.stopped:
-        result = _solve(task, None, args, interruption)
-    else:
-        say("warning: stopped during the holdout, so the fit has not seen the hidden values")
-    result.metadata.update(task.metadata(), command=args.command)
+        with _warnings_reworded(task):
+            result = _solve(task.solve, "", args, interruption)
+    limits = {name: getattr(args, name) for name in LIMITS if getattr(args, name) is not None}
+    result.metadata.update(task.metadata(), command=args.command, **limits)
 
     _write_outputs(task, result, args)
-    summary = task.summary(result) | ({"holdout": holdout} if holdout else {})
-    show(summary | {"written": [str(path) for path in [*args.out, args.plot] if path]}, args.json)
+    written = [str(path) for path in [*args.out, args.plot] if path]
+    show(task.summary(result) | scores | {"written": written}, args.json)
     if interruption.stopped:
         raise KeyboardInterrupt
+
+
+@contextmanager
+def _warnings_reworded(task: Task, prefix: str = "") -> Iterator[None]:
+    """Tell the library's warnings with the file's labels for positions, and with flags for keywords."""
+
+    def tell(message: Warning | str, *_: object, **__: object) -> None:
+        text = _PLACE.sub(
+            lambda place: task.name_place(*map(int, re.findall(r"\d+", place[0]))) or place[0], str(message)
+        )
+        say("warning: " + prefix + text.replace('loss="robust"', "--robust"))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = tell
+        yield
 
 
 def _write_outputs(task: Task, result: Result, args: Namespace) -> None:
@@ -116,8 +158,10 @@ def _write_outputs(task: Task, result: Result, args: Namespace) -> None:
             else:
                 task.write(path, result)
         if args.plot:
-            task.plot(args.plot, result)
-    except OSError as error:
+            from torchlr import plots
+
+            plots.save(task.figure(result), args.plot)
+    except (OSError, ValueError) as error:
         if not saved and not isinstance(error, BrokenPipeError):
             with suppress(OSError):
                 path = Path(tempfile.mkdtemp(prefix="torchlr-"), f"fit{SAVED}")
@@ -137,17 +181,20 @@ def some_of(count: int, fraction: float, rng: np.random.Generator) -> np.ndarray
     return mask
 
 
-def _solve(task: Task, keep: np.ndarray | None, args: Namespace, interruption: Interruption) -> Result:
+def _solve(solve: Callable[..., Result], suffix: str, args: Namespace, interruption: Interruption) -> Result:
+    """A holdout is another problem, so its checkpoint is a file of its own, named with this `suffix`."""
     options = {name: getattr(args, name) for name in ("rank", "ridge", "method", "tol", "max_iter", "seed")}
+    if args.robust or getattr(args, "replace_outliers", False):
+        options["loss"] = "robust"
+    interruption.latest = None
     if args.checkpoint:
-        # The holdout is another problem, so it needs a checkpoint of its own.
-        path = args.checkpoint if keep is None else Path(f"{args.checkpoint}.holdout")
+        path = Path(f"{args.checkpoint}{suffix}")
         if path.exists():
             say(f"resuming from {path}")
         options["checkpoint"] = torchlr.Checkpoint(path, args.checkpoint_every)
     try:
         with interruption.listening():
-            return task.solve(keep, progress=args.progress, callback=interruption, **options)
+            return solve(progress=args.progress, callback=interruption, **options)
     except KeyboardInterrupt:
         if interruption.latest is None:
             raise
@@ -155,7 +202,13 @@ def _solve(task: Task, keep: np.ndarray | None, args: Namespace, interruption: I
         return interruption.latest
 
 
-def _score(task: Task, result: Result, hidden: np.ndarray) -> dict[str, Any]:
-    truth = task.values[hidden]
-    fit, baseline = (float(np.sqrt(np.mean(abs(guess - truth) ** 2))) for guess in task.guesses(result, hidden))
-    return {"count": len(truth), "rmse": fit, "baseline": task.baseline, "baseline_rmse": baseline}
+def _score(holdout: Holdout, predicted: np.ndarray) -> dict[str, Any]:
+    errors = [abs(guesses - holdout.truth) for guesses in (predicted, holdout.guesses)]
+    rmse, baseline_rmse = (float(np.sqrt(np.mean(error**2))) for error in errors)
+    return {
+        "count": len(holdout.truth),
+        "rmse": rmse,
+        "median_error": float(np.median(errors[0])),  # hidden outliers swamp the RMSE
+        "baseline": holdout.baseline,
+        "baseline_rmse": baseline_rmse,
+    }

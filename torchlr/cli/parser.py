@@ -36,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("complete", "fill the holes of a table, or fit (row, column, value) triplets", _complete),
         ("signal", "fill, denoise and forecast a series, and find its modes", _signal),
         ("recover", "recover X from measurements y = A vec(X) + noise", _recover),
-        ("predict", "read entries or a forecast from a saved fit", _predict),
+        ("predict", "read entries, each row's best columns or a forecast from a saved fit", _predict),
         ("crb", "the Cramer-Rao bound: the least error that an unbiased estimate can have", _crb),
         ("experiment", "run a Monte Carlo experiment from a TOML file", _experiment),
     ):
@@ -65,6 +65,7 @@ _count = _checked(int, lambda value: value > 0, "a whole number above 0")
 _natural = _checked(int, lambda value: value >= 0, "a whole number, 0 or more")
 _amount = _checked(float, lambda value: 0 <= value < math.inf, "a number, 0 or more")
 _fraction = _checked(float, lambda value: 0 < value < 1, "a fraction between 0 and 1, such as 0.1")
+_number = _checked(float, lambda value: not math.isnan(value), "a number")
 _separator = _checked(
     lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text),
     lambda text: len(text) == 1 and text.isascii() and text not in '"\r\n',
@@ -76,7 +77,11 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=_FORMATS)
     add = _add_fit(parser, "the table with its holes filled", "auto")
     add("--structure", choices=_STRUCTURES, help="a structure that the matrix has")
-    _add_denoise(parser)
+    add("--offsets", action=argparse.BooleanOptionalAction,
+        help="give each row and column an offset (default: with --rank auto, if the data call for it)")  # fmt: skip
+    add("--row-features", metavar="FILE", help="a line for each row: its label, then numbers or categories")
+    add("--col-features", metavar="FILE", help="the same for the columns")
+    _add_filling(parser)
     add = _add_reading(parser)
     add("--layout", choices=("table", "triplets"), help="whether a line is a row or one entry")
     add("--labels", action=argparse.BooleanOptionalAction, help="whether the first column names the rows")
@@ -88,8 +93,10 @@ def _signal(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=_FORMATS)
     add = _add_fit(parser, "the series with its gaps filled", 0.0)
     add("--window", type=_count, metavar="N", help="rows of the Hankel matrix (default: half the length)")
+    add("--channels", action="store_true", help="fit the series together, as channels that share their modes")
+    add("--ndim", type=_count, default=1, metavar="D", help="the array in FILE is a signal along its last D axes")
     parser.add_argument("--forecast", type=_natural, default=0, metavar="N", help="add N future samples")
-    _add_denoise(parser)
+    _add_filling(parser)
     _add_time(add := _add_reading(parser))
     add("--columns", nargs="+", metavar="NAME", help="the series to fit (default: every numeric column)")
 
@@ -101,6 +108,7 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     _add_sensing(parser)
     _add_fit(parser, "X", 0.0)("--real", action="store_true", help="X is real although A and Y are complex")
     _add_reading(parser)
+    parser.set_defaults(min_value=None, max_value=None)
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:
@@ -109,9 +117,15 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     wanted.add_argument("pairs", metavar="PAIRS", nargs="?", help="a CSV or TSV file of (row, column) labels")
     wanted.add_argument("--at", nargs=2, action="append", metavar=("ROW", "COLUMN"), help="one entry; repeatable")
     wanted.add_argument("--forecast", type=_count, metavar="N", help="the next N samples of a series")
+    wanted.add_argument("--top", type=_count, metavar="K", help="the K columns with the largest values in each row")
+    parser.add_argument("--row", action="append", help="with --top, only this row; repeatable")
+    parser.add_argument("--exclude", metavar="FILE", help="with --top, skip the entries of this table or triplets")
+    _add_predicted(parser.add_argument)
     parser.add_argument("-o", "--out", type=Path, help="where to write them (default: standard output, as CSV)")
     parser.add_argument("--json", action="store_true", help="print them as JSON")
-    _add_reading(parser)("--columns", nargs=2, metavar=("ROW", "COLUMN"), help="the columns of PAIRS to use")
+    add = _add_reading(parser)
+    add("--layout", choices=("table", "triplets"), help="whether a line of the --exclude file is a row or one entry")
+    add("--columns", nargs=2, metavar=("ROW", "COLUMN"), help="the columns of PAIRS to use")
 
 
 def _crb(parser: argparse.ArgumentParser) -> None:
@@ -140,8 +154,18 @@ def _add_progress(add: Callable[..., object]) -> None:
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: at a terminal)")
 
 
-def _add_denoise(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--denoise", action="store_true", help="write the fit in place of observed values too")
+def _add_filling(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("values written").add_argument
+    add("--denoise", action="store_true", help="write the fit in place of observed values too")
+    add("--replace-outliers", action="store_true", help="write the fit in place of outliers; implies --robust")
+    _add_predicted(add)
+
+
+def _add_predicted(add: Callable[..., object]) -> None:
+    add("--interval", type=_fraction, nargs="?", const=0.95, metavar="LEVEL",
+        help="add low and high columns, which hold a value with this probability (0.95)")  # fmt: skip
+    add("--min-value", type=_number, metavar="X", help="the least value to predict, such as 0 for counts")
+    add("--max-value", type=_number, metavar="X", help="the greatest value to predict")
 
 
 def _add_sensing(parser: argparse.ArgumentParser, variance: str = "equal for all") -> None:
@@ -161,6 +185,7 @@ def _add_fit(parser: argparse.ArgumentParser, output: str, ridge: object) -> Cal
         "repeatable")  # fmt: skip
     add("--plot", type=Path, metavar="FILE", help="draw the fit (.png .pdf .svg)")
     add("--holdout", type=_fraction, metavar="FRACTION", help="first measure the error on values kept from a fit")
+    add("--robust", action="store_true", help="leave outliers out of the fit, and list them")
     add("--json", action="store_true", help="print the summary as JSON")
     add = parser.add_argument_group("solver").add_argument
     add("--method", choices=("auto", "als", "ale", "adls", "gauss_newton"), default="auto")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from argparse import Namespace
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,8 @@ from scipy import sparse
 
 import torchlr
 from torchlr.cli.arguments import check_outputs, noise_model, read_options, vec_order
-from torchlr.cli.fitting import fit_and_report, matrix_summary, some_of
+from torchlr.cli.fitting import Holdout, Task, fit_and_report, matrix_summary, some_of
+from torchlr.cli.summary import outlier_list
 from torchlr.files import Matrix, read_array, write_matrix
 from torchlr.files.readers import dense
 
@@ -25,9 +27,7 @@ def run(args: Namespace) -> None:
     fit_and_report(Recovery(args), args)
 
 
-class Recovery:
-    baseline = "zero"
-
+class Recovery(Task):
     def __init__(self, args: Namespace) -> None:
         self.args = args
         A = read_array(args.A, replace(read_options(args), missing=()), ("A",))
@@ -46,7 +46,7 @@ class Recovery:
             if np.iscomplexobj(part) and not (np.iscomplexobj(y) or np.iscomplexobj(A)):
                 raise ValueError(f"--{name} is complex, but the measurements are real")
 
-    def solve(self, keep: np.ndarray | None, **options: Any) -> Result:
+    def solve(self, keep: np.ndarray | None = None, **options: Any) -> Result:
         # A missing measurement is a row of A that was never taken.
         seen = ~np.isnan(self.values) if keep is None else keep & ~np.isnan(self.values)
         A, y, noise = self.A, self.values, self.noise
@@ -59,28 +59,38 @@ class Recovery:
             **noise, **options,
         )  # fmt: skip
 
-    def hide(self, fraction: float, rng: np.random.Generator) -> np.ndarray:
-        return some_of(len(self.values), fraction, rng) & ~np.isnan(self.values)
+    def holdouts(self, fraction: float, rng: np.random.Generator) -> dict[str, Holdout]:
+        hidden = some_of(len(self.values), fraction, rng) & ~np.isnan(self.values)
+        holdout = Holdout(
+            solve=partial(self.solve, ~hidden),
+            predict=lambda result: self._measured(result, hidden),
+            truth=self.values[hidden],
+            baseline="zero",
+            guesses=np.zeros(hidden.sum()),
+        )
+        return {"holdout": holdout}
 
-    def guesses(self, result: Result, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        predicted = self.A[hidden] @ result.matrix().numpy().ravel(self.order)
-        return predicted, np.zeros_like(predicted)
+    def _measured(self, result: Result, which: np.ndarray) -> np.ndarray:
+        return self.A[which] @ result.matrix().numpy().ravel(self.order)
 
     def metadata(self) -> dict[str, Any]:
         return {"order": self.order, "weighted": bool(self.noise)}
 
     def summary(self, result: Result) -> dict[str, Any]:
-        return matrix_summary(result, int((~np.isnan(self.values)).sum()))
+        seen = np.flatnonzero(~np.isnan(self.values))
+        summary = matrix_summary(result, len(seen))
+        if result.outliers is None:
+            return summary
+        flagged = seen[result.outliers.numpy()]
+        outliers = outlier_list({"index": flagged.tolist()}, self.values[flagged], self._measured(result, flagged))
+        return summary | {"outliers": outliers}
 
     def write(self, path: Path, result: Result) -> None:
         X = result.matrix().numpy()
         write_matrix(path, X, Matrix(X))
 
-    def plot(self, path: Path, result: Result) -> None:
-        from torchlr import plots
-
-        images = {f"Fit of rank {int(result.rank)}": result.matrix().numpy()}
-        plots.save(plots.matrix_figure(images, result.history.numpy()), path)
+    def figure(self, result: Result) -> Any:
+        return result.plot()
 
 
 def _restrict(noise: Any, seen: np.ndarray) -> Any:

@@ -13,6 +13,8 @@ from scipy import sparse
 from torchlr.labelled.times import TimeAxis, length_limit
 
 Array: TypeAlias = np.ndarray | sparse.coo_array
+Bounds: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""The low and the high end of an interval for each value."""
 
 MAX_CELLS = 200_000_000
 
@@ -72,6 +74,7 @@ class Series:
     axis: TimeAxis | None = None
     # The samples that the file gave a time for, and those times, which may be a little off the grid.
     stamps: tuple[np.ndarray, np.ndarray] | None = None
+    bounds: Bounds | None = None
 
     def times(self, first: int = 0) -> np.ndarray:
         """The time of each sample, when the values start at sample `first` of the axis."""

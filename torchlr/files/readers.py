@@ -69,6 +69,18 @@ def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
     return series
 
 
+def read_grid(source: str | Path, options: ReadOptions, ndim: int) -> np.ndarray:
+    """Read signals of `ndim` dimensions, which the first axis of the result lists."""
+    array = _read_binary(source, ("x", "signal"))
+    if array is None:
+        raise ValueError(f"--ndim {ndim} needs an array file (.npy, .npz, .mat or .mtx), and {source} is a table")
+    if array.ndim not in (ndim, ndim + 1):
+        raise ValueError(f"{source} has shape {array.shape}, but --ndim {ndim} needs {ndim} axes, or one more in front")
+    values = dense(_without_missing(array, options), source, np.nan)
+    _check_values(values, source)
+    return values.reshape(-1, *values.shape[-ndim:])
+
+
 def read_array(source: str | Path, options: ReadOptions = _DEFAULTS, usual: Collection[str] = ()) -> Array:
     """Read an array of numbers. `usual` are names to look for in a file that holds several."""
     array = _read_binary(source, usual)
@@ -107,11 +119,19 @@ def dense(array: Array, source: str | Path, absent: float = 0.0) -> np.ndarray:
     return values
 
 
+def holds_array(source: str | Path) -> bool:
+    """Whether a file holds a bare array, and not a table."""
+    return _suffix(split_source(source)[0]) in SUFFIXES
+
+
+def _suffix(path: Path) -> str:
+    return ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
+
+
 def _read_binary(source: str | Path, usual: Collection[str]) -> Array | None:
     """The array in a file, or None if it holds a table."""
     path, variable = split_source(source)
-    suffix = ".mtx" if path.name.lower().endswith(".mtx.gz") else path.suffix.lower()
-    return read_array_file(path, suffix, variable, usual) if suffix in SUFFIXES else None
+    return read_array_file(path, _suffix(path), variable, usual) if holds_array(source) else None
 
 
 def _masked(values: Array, mask: Array, name: str | Path) -> Array:

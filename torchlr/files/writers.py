@@ -15,7 +15,7 @@ from torchlr.core.extras import require
 from torchlr.core.storage import atomic_write
 from torchlr.files import workbooks
 from torchlr.files.cells import Typed, guard_label
-from torchlr.files.data import Matrix, Series, note
+from torchlr.files.data import Bounds, Matrix, Series, note
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLES = (*_SEPARATORS, ".xlsx", ".parquet")
@@ -24,25 +24,27 @@ SUFFIXES = (*TABLES, ".npy", ".npz", ".mat", ".mtx")
 _SPLITS = re.compile("[,;\t\r\v\f\x85\u2028\u2029]")
 
 
-def check_writable(path: Path, shape: tuple[int, int] = (0, 0)) -> None:
-    """Refuse a format whose library is absent, or that cannot hold a table of this shape."""
+def check_writable(path: Path, shape: tuple[int, ...] = (0, 0)) -> None:
+    """Refuse a format whose library is absent, or that cannot hold an array of this shape."""
+    if len(shape) > 2 and path.suffix.lower() in (*TABLES, ".mtx"):
+        raise ValueError(f"{path} cannot hold an array of shape {shape}: write .npy, .npz or .mat")
     if path.suffix.lower() == ".xlsx":
         require("openpyxl", "writing workbooks")
-        workbooks.check_fits(shape, str(path))
+        workbooks.check_fits((shape[0], shape[1]), str(path))
     elif path.suffix.lower() == ".parquet":
         for package in ("pandas", "pyarrow"):
             require(package, "writing Parquet files")
 
 
-def write_matrix(path: Path, values: np.ndarray, like: Matrix) -> None:
+def write_matrix(path: Path, values: np.ndarray, like: Matrix, bounds: Bounds | None = None) -> None:
     """Write `values` with the labels of `like`."""
-    check_writable(path, (len(values), values.shape[1] + len(like.extras)))
+    check_writable(path, (len(values), values.shape[1] * (3 if bounds else 1) + len(like.extras)))
     if path.suffix.lower() in TABLES:
-        return write_rows(path, table_rows(values, like), header=bool(like.col_labels))
+        return write_rows(path, table_rows(values, like, bounds), header=bool(like.col_labels))
     labels = {"rows": like.row_labels, "columns": like.col_labels}
     if path.suffix.lower() in (".npy", ".mtx") and not isinstance(like.values, np.ndarray) and like.row_labels:
         note(f"{path} cannot hold labels, and has a row or a column only for each label seen: .npz keeps them")
-    write_arrays(path, {"matrix": values} | {name: np.array(text) for name, text in labels.items() if text})
+    write_arrays(path, {"matrix": values} | {name: np.array(text) for name, text in labels.items() if text}, bounds)
 
 
 def write_series(path: Path, series: Series, first: int = 0) -> None:
@@ -54,30 +56,54 @@ def write_series(path: Path, series: Series, first: int = 0) -> None:
     if series.axis:
         times = series.times(first)
         arrays["time"] = np.array(series.axis.labels(times)) if series.axis.unit else times
-    write_arrays(path, arrays)
+    write_arrays(path, arrays, series.bounds)
 
 
-def write_entries(path: Path, rows: list[str], cols: list[str], values: np.ndarray) -> None:
+def write_grid(path: Path, values: np.ndarray, bounds: Bounds | None = None) -> None:
+    """Write a signal of several dimensions."""
+    check_writable(path, values.shape)
+    if path.suffix.lower() in TABLES:
+        return write_matrix(path, values, Matrix(values), bounds)
+    write_arrays(path, {"signal": values}, bounds)
+
+
+def write_entries(
+    path: Path, rows: list[str], cols: list[str], values: np.ndarray, bounds: Bounds | None = None
+) -> None:
     """Write (row, column, value) triplets."""
     check_writable(path, (len(values), 1))
     if path.suffix.lower() in TABLES:
-        return write_rows(path, entry_rows(rows, cols, values))
-    write_arrays(path, {"values": values, "rows": np.array(rows), "columns": np.array(cols)})
+        return write_rows(path, entry_rows(rows, cols, values, bounds))
+    write_arrays(path, {"values": values, "rows": np.array(rows), "columns": np.array(cols)}, bounds)
 
 
 def series_rows(series: Series, first: int = 0) -> Iterator[Sequence[Any]]:
-    columns: list[list[Any]] = [_numbers(values) for values in series.values]
+    values, names = _with_bounds(series.values, series.names, series.bounds, axis=0)
+    columns: list[list[Any]] = list(map(_numbers, values))
     if series.axis:
         labels = series.axis.labels(series.times(first))
         times = np.array([label.removesuffix("Z") for label in labels], "datetime64" if series.axis.unit else float)
         columns.insert(0, list(map(Typed, labels, times.tolist())))
-    yield [series.axis.name or "time", *series.names] if series.axis else series.names
+    yield [series.axis.name or "time", *names] if series.axis else names
     yield from zip(*columns, strict=True)
 
 
-def entry_rows(rows: list[str], cols: list[str], values: np.ndarray) -> Iterator[Sequence[Any]]:
-    yield "row", "column", "value"
-    yield from zip(rows, cols, _numbers(values), strict=True)
+def entry_rows(
+    rows: list[str], cols: list[str], values: np.ndarray, bounds: Bounds | None = None
+) -> Iterator[Sequence[Any]]:
+    yield "row", "column", "value", *(("low", "high") if bounds else ())
+    yield from zip(rows, cols, *map(_numbers, (values, *(bounds or ()))), strict=True)
+
+
+def _with_bounds(
+    values: np.ndarray, names: list[str], bounds: Bounds | None, axis: int
+) -> tuple[np.ndarray, list[str]]:
+    """The columns that lie along `axis`, followed by a low and a high column for each, and the names of them all."""
+    if bounds is None:
+        return values, names
+    pairs = np.stack([end.reshape(values.shape) for end in bounds], axis + 1)
+    pairs = pairs.reshape((len(values), -1) if axis else (-1, values.shape[1]))
+    return np.concatenate([values, pairs], axis), [*names, *(f"{n}_{end}" for n in names for end in ("low", "high"))]
 
 
 def write_rows(path: Path, rows: Iterable[Sequence[Any]], header: bool = True) -> None:
@@ -113,9 +139,10 @@ def _numbers(values: np.ndarray) -> list[Any]:
     return [int(value) if value.is_integer() and abs(value) < 1e15 else value for value in values.tolist()]
 
 
-def table_rows(values: np.ndarray, like: Matrix) -> Iterator[Sequence[Any]]:
-    if like.col_labels:
-        names = [like.row_name, *like.col_labels] if like.row_labels else list(like.col_labels)
+def table_rows(values: np.ndarray, like: Matrix, bounds: Bounds | None = None) -> Iterator[Sequence[Any]]:
+    values, names = _with_bounds(values, like.col_labels or [], bounds, axis=1)
+    if names:
+        names = [like.row_name, *names] if like.row_labels else list(names)
         for position, name, _ in like.extras:
             names.insert(position, name)
         yield names
@@ -134,9 +161,11 @@ def _typed(cells: list[str]) -> Sequence[str]:
     return cells
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def write_arrays(path: Path, arrays: dict[str, Any], bounds: Bounds | None = None) -> None:
     """Write all the arrays or, where the format holds only one, the first."""
     first, suffix = next(iter(arrays.values())), path.suffix.lower()
+    if bounds:
+        arrays = arrays | {"low": bounds[0].reshape(first.shape), "high": bounds[1].reshape(first.shape)}
     with atomic_write(path) as stream:
         if suffix == ".npy":
             np.save(stream, first, allow_pickle=False)
