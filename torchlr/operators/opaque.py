@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlr.core.checks import as_tensor, working_dtype
 from torchlr.core.memory import check_memory
+from torchlr.core.precision import eager
 from torchlr.linalg.factors import Implicit, gaussian, implicit, with_side
 from torchlr.operators.base import Operator
 from torchlr.operators.linear_operator import LinearOperator
@@ -118,6 +119,7 @@ class _Inputs(torch.autograd.Function):
         return output.clone()
 
     @staticmethod
+    @eager
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return grad, None, *ctx.pull_back(grad)
 
