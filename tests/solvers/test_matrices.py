@@ -34,6 +34,7 @@ def test_a_lost_column_is_grown_afresh_from_scarce_samples(rng, put, monkeypatch
         return left, right
 
     monkeypatch.setattr(torchlr.GaussNewton, "_grow", losing)
+    monkeypatch.setattr("torchlr.solvers.propagation._BUDGET", 0)  # as in a problem too large for belief propagation
     X, M = map(np.stack, zip(*(scarce(rng, 60, 50, 3, 1.55, 3, False) for _ in range(5)), strict=True))
     fits = torchlr.complete(put(M), 3, method="gauss_newton", tol=0, max_iter=0).matrix()
     assert np.median([error(fit, one) for fit, one in zip(fits, X, strict=True)]) < 1e-6

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.core.status import Cause, Status, warn
 from torchlr.model.problem import Problem
+from torchlr.results.scarcity import open_rows, rests_on_few
 from torchlr.series.channels import channel_counts, channel_of
 from torchlr.solvers.restart import row_excess
 from torchlr.solvers.solution import Solution
@@ -149,11 +150,30 @@ def diagnose(
         ]
         if misfit.splits_by_row and problem.ridge is not None:
             findings += _runaways(problem, solution, renumber)
+        if not chosen and solution.history.shape[-1]:
+            findings += _scarcity(problem, solution, renumber)
     elif problem.model.symmetric:
         unobserved = ~renumber(0, misfit.weight_sums[0] + misfit.weight_sums[1] > 0)
         words = "has unobserved rows: no measurement falls on {} or their columns, so those values are a guess"
         findings.append(_of_mask(Status.UNOBSERVED, unobserved, "row", words))
     return findings
+
+
+def _scarcity(problem: Problem, solution: Solution, renumber: Renumber) -> Iterator[Finding]:
+    """A fit on very few measurements is known to be right only if it is exact and they fix every row."""
+    few = rests_on_few(problem, solution)
+    if not few.any():
+        return
+    exact, share = problem.is_exact(solution.history[:, -1]), problem.misfit.count / problem.degrees_of_freedom()
+    words = (
+        "is not exact, and rests on only {:.2f} measurements for each degree of freedom, so it may be a local minimum; "
+        "compare with another seed, lower the rank or measure more"
+    )
+    yield Finding(Status.UNDERDETERMINED, few & ~exact, lambda number: words.format(float(share[number])))
+    for side in (0, 1) if problem.misfit.splits_by_row else ():
+        loose = renumber(side, open_rows(problem, side, solution.ranks) & (few & exact)[:, None])
+        shared = f"is underdetermined in {{}}: the entries there are needed to fix {SIDES[1 - side]}s; measure more"
+        yield _of_mask(Status.UNDERDETERMINED, loose, SIDES[side], shared)
 
 
 def status_of(status: Tensor, findings: Iterable[Finding]) -> Tensor:
