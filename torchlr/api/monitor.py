@@ -17,29 +17,61 @@ from torchlr.solvers.solution import Solution
 _QUIET_SECONDS = 2.0  # a solve shorter than this shows no bar unless asked
 
 
+class Bar:
+    """The progress bar, which is on the screen inside `with`. Until the first iteration it follows the set-up."""
+
+    def __init__(self, progress: bool | None) -> None:
+        at_terminal = progress is None and sys.stderr is not None and sys.stderr.isatty()
+        self._show_at = time.monotonic() + (0 if progress else _QUIET_SECONDS if at_terminal else math.inf)
+        self._shown: Any = None
+        self._iterations = 0
+
+    def __enter__(self) -> None:
+        self._listening = LISTENER.set(self._follow)
+
+    def __exit__(self, *_: Any) -> None:
+        LISTENER.reset(self._listening)
+        if self._shown is not None:
+            self._shown.close()
+        self._shown = None
+
+    def count(self, residual: Tensor) -> None:
+        """Note one more iteration."""
+        self._iterations += 1
+        if time.monotonic() >= self._show_at:
+            self._show(f"residual {float(residual.max()):.3e}")
+
+    def _follow(self, stage: str | None, done: float) -> None:
+        if not self._iterations and time.monotonic() >= self._show_at:
+            self._show("finding a start" if stage is None else f"{stage}: {done:.0%}")
+
+    def _show(self, status: str) -> None:
+        if self._shown is None:
+            from tqdm.auto import tqdm
+
+            self._shown = tqdm(desc="torchlr", unit=" iterations", leave=False, mininterval=0, miniters=0)
+        self._shown.set_postfix_str(status, refresh=False)
+        self._shown.update(self._iterations - self._shown.n)
+        self._show_at = time.monotonic() + 0.2  # reading the residual waits for the device
+
+
 class Observer(Monitor):
-    """Shows the bar, calls back and saves. `present` turns a solution into the caller's result."""
+    """Moves the bar, calls back and saves. `present` turns a solution into the caller's result."""
 
     def __init__(
         self,
         present: Callable[[Solution], Result],
-        progress: bool | None,
+        bar: Bar,
         callback: Callable[[Result], Any] | None,
         checkpointer: Checkpointer | None,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of a Result, but is {callback!r}")
         self._present, self._callback, self._checkpointer = present, callback, checkpointer
-        at_terminal = progress is None and sys.stderr is not None and sys.stderr.isatty()
-        self._show_at = time.monotonic() + (0 if progress else _QUIET_SECONDS if at_terminal else math.inf)
-        self._bar: Any = None
-        self._iterations = 0
-        self._listening = LISTENER.set(self._pulse)
+        self._bar = bar
 
     def __call__(self, residual: Tensor, snapshot: Callable[[], Solution] | None) -> None:
-        self._iterations += 1
-        if time.monotonic() >= self._show_at:
-            self._show(f"residual {float(residual.max()):.3e}")
+        self._bar.count(residual)
         # The callback is not called during a search, so Ctrl-C reaches one through this flag.
         self.stopped |= getattr(self._callback, "stopped", False)
         if snapshot is None:
@@ -52,22 +84,3 @@ class Observer(Monitor):
             saving.save(result)
         if self._callback is not None and self._callback(result):
             self.stopped = True
-
-    def _pulse(self, stage: str | None, done: float) -> None:
-        """Keeps the bar moving through the set-up. Once there are iterations, it is theirs to redraw it."""
-        if not self._iterations and time.monotonic() >= self._show_at:
-            self._show("finding a start" if stage is None else f"{stage}: {done:.0%}")
-
-    def _show(self, status: str) -> None:
-        if self._bar is None:
-            from tqdm.auto import tqdm
-
-            self._bar = tqdm(desc="torchlr", unit=" iterations", leave=False, mininterval=0, miniters=0)
-        self._bar.set_postfix_str(status, refresh=False)
-        self._bar.update(self._iterations - self._bar.n)
-        self._show_at = time.monotonic() + 0.2  # reading the residual waits for the device
-
-    def close(self) -> None:
-        LISTENER.reset(self._listening)
-        if self._bar is not None:
-            self._bar.close()

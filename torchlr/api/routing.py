@@ -15,6 +15,7 @@ from torchlr.solvers.als import ALS
 from torchlr.solvers.auto import SweepsThenADLS, SweepsThenNewton
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
+from torchlr.solvers.quasi_newton import QuasiNewtonFirst
 from torchlr.solvers.rank import search_by_newton, search_by_sweeps
 from torchlr.solvers.restart import Restarting
 from torchlr.solvers.solution import Solution
@@ -62,10 +63,10 @@ _NOT_SHARDED = (
 _POLES = Route(
     auto=PoleFit(checked=True), newton=PoleFit(checked=False), rank_search=search_by_poles, minimum=SequenceMinimum
 )
+_PLAIN = Route(auto=Restarting(SweepsThenNewton()), minimum=FactoredMinimum, any_method_minimises=True, unrolled=ALS())
 ROUTES = {
-    "none": Route(
-        auto=Restarting(SweepsThenNewton()), minimum=FactoredMinimum, any_method_minimises=True, unrolled=ALS()
-    ),
+    "none": _PLAIN,
+    "large sparse A": replace(_PLAIN, auto=QuasiNewtonFirst(then=_PLAIN.auto)),
     "psd": Route(auto=GaussNewton(), rank_search=search_by_newton, minimum=FactoredMinimum),
     "linear": Route(auto=ADLS(), newton=_NOT_YOUR_OWN),
     "projection": Route(auto=SweepsThenADLS(), newton=_NOT_YOUR_OWN),
@@ -96,6 +97,8 @@ def _route(problem: Problem) -> Route:
         kind = "sequence with a ridge"
     elif kind == "sequence" and problem.rank > MOST_POLES:
         kind = "sequence of many poles"
+    elif kind == "none" and QuasiNewtonFirst.suits(problem):
+        kind = "large sparse A"
     return ROUTES[kind]
 
 

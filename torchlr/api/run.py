@@ -10,7 +10,7 @@ from torchlr.api import routing
 from torchlr.api.checkpoints import Checkpointer
 from torchlr.api.compaction import Compaction
 from torchlr.api.modelling import FEATURES, set_up
-from torchlr.api.monitor import Observer
+from torchlr.api.monitor import Bar, Observer
 from torchlr.api.options import Options
 from torchlr.api.robust import without_outliers
 from torchlr.api.warm_start import init_parts, initial_factors
@@ -48,7 +48,9 @@ def run(
     check_double(y.device)
     size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
     check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
-    setup = set_up(operator, y, whitener, structure, batch, options)
+    bar = Bar(options.progress)
+    with bar:
+        setup = set_up(operator, y, whitener, structure, batch, options)
     problem, compaction = setup.problem, setup.compaction
 
     traced = _is_traced(problem)
@@ -77,20 +79,19 @@ def run(
         )
         return replace(fit, rank=fit.ranks, status=status_of(fit.status, findings)), findings
 
-    saver = None if options.checkpoint is None else checkpointer(options, setup.as_given(), compaction)
+    with bar:
+        saver = None if options.checkpoint is None else checkpointer(options, setup.as_given(), compaction)
     saved = None if saver is None else saver.resume()
     snapshot = torch.no_grad()(lambda fit: present(diagnosed(fit)[0]))
-    observer = observing(snapshot, options.progress, options.callback, saver)
+    observer = observing(snapshot, bar, options.callback, saver)
     control = _resumed(Control(tol=options.tol, max_iter=options.max_iter, monitor=observer), saved)
-    try:
+    with bar:
         with torch.set_grad_enabled(traced and unrolling):
             init = initial_factors(saved or options.init, problem, batch, options, compaction)
         if problem.model.loss.rejects:
             problem, init, outliers = without_outliers(problem, plan, init, control, unrolling=unrolling)
         with torch.set_grad_enabled(traced and unrolling):
             solution = _solve(plan, problem, init, control)
-    finally:
-        observer.close()
 
     assert control.view is not None
     (solution, findings), loss = diagnosed(control.view(solution)), None

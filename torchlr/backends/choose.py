@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.compiled.misfit import CompiledMisfit
-from torchlr.backends.compiled.sensing import CompiledSparse
+from torchlr.backends.compiled.sensing import CompiledSparse, SparseMisfit
 from torchlr.backends.dense import DenseMisfit
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.sampled import SampledMisfit, Size
@@ -24,7 +24,8 @@ _TABLE_GAIN = 16  # a cell of a dense table costs PyTorch this many times less t
 @singledispatch
 def bind(operator: Operator, y: Tensor) -> Misfit:
     """The misfit of a prepared operator to y (B, m), on the fastest back end for them."""
-    return Misfit(accelerated(operator), y)
+    faster = accelerated(operator)
+    return (SparseMisfit if SparseMisfit.suits(faster, y) else Misfit)(faster, y)
 
 
 @bind.register

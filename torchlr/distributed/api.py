@@ -167,6 +167,7 @@ def _solve(
         }
         common(group, settings)
 
+        options = replace(options, progress=options.progress if group.index == 0 else False)
         monitors = partial(SharedCheckpointer, group, keeper), partial(SharedObserver, group)
         result = run(operator, y, whitener, structure, batch, options, *monitors)
         shared = Result(**group.agreed(vars(replace(result, outliers=None)), exact=True))

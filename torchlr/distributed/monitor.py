@@ -1,4 +1,4 @@
-"""The callback, the progress bar and the checkpoint, when several processes share a solve."""
+"""The callback and the checkpoint, when several processes share a solve."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlr.api.checkpoints import Checkpointer
 from torchlr.api.compaction import Compaction
-from torchlr.api.monitor import Observer
+from torchlr.api.monitor import Bar, Observer
 from torchlr.api.options import Options
 from torchlr.distributed.group import Group, T
 from torchlr.linalg.batches import tree_map
@@ -48,14 +48,14 @@ class SharedObserver(Observer):
         self,
         group: Group,
         present: Callable[[Solution], Result],
-        progress: bool | None,
+        bar: Bar,
         callback: Callable[[Result], Any] | None,
         checkpointer: Checkpointer | None,
     ) -> None:
         self._group, self._called_back = group, group.any(callback is not None)
         if self._called_back and callback is None:
             callback = _ignore  # presenting a fit takes collectives, so every process must do it
-        super().__init__(present, progress if group.index == 0 else False, callback, checkpointer)
+        super().__init__(present, bar, callback, checkpointer)
 
     def __call__(self, residual: Tensor, snapshot: Callable[[], Solution] | None) -> None:
         super().__call__(residual, snapshot)

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlr.backends.choose import bind
+from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
 from torchlr.operators.sampling import Sampling
 
@@ -48,7 +50,7 @@ class Standardisation:
     def applied(self, operator: Sampling, y: Tensor) -> Tensor:
         """z, for the entries y (B, m) of the operator."""
         centre, scale = ([_at(operator, side, pair[side]) for side in (0, 1)] for pair in (self.centres, self.scales))
-        return (y - operator.weigh(centre[0] + centre[1])) / (scale[0] * scale[1])
+        return (y - operator.weigh(centre[0] + centre[1])).div_(scale[0] * scale[1])
 
     def restored(self, side: int, factor: Tensor, offsets: bool) -> Tensor:
         """A factor of Z as one of X. With `offsets`, the centres join those."""
@@ -120,7 +122,9 @@ def examine(
     scales = scales and (entries <= _FEW_ENTRIES or entries >= _LEAST_DENSITY * n1 * n2)
     if not scales and offsets is False:
         return None, None
-    rows, cols = _moments(operator, y, 0), _moments(operator, y, 1)
+    misfit = bind(operator, y)
+    compiled = misfit.moments() if isinstance(misfit, CompiledMisfit) else None
+    rows, cols = (_moments(operator, y, side) if compiled is None else _Moments(*compiled[side]) for side in (0, 1))
     wanted = torch.full_like(cols.entries[:, 0], bool(offsets), dtype=torch.bool)
     if offsets is None:
         wanted = _have_offsets(rows, cols) | _have_offsets(cols, rows)
