@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.factors import Factors, diagonal, gram, inverse, jitter_for, outer, ratio, with_side
+from torchlr.linalg.factors import Factors, diagonal, gram, inverse, jitter_for, outer, power, ratio, with_side
 from torchlr.linalg.host import peek
 from torchlr.linalg.rows import invert_each
 from torchlr.model.features import Features, Regression
@@ -24,6 +24,8 @@ _FIRST_ANNEALING, _ANNEALING_GROWTH = 0.03, 1.6
 _SEARCH_ANNEALING = 0.3  # data with offsets are mostly noise, and a search adds the columns that it lacks
 _FEW_OPERATIONS, _WELL_FILLED = 2**22, 0.1  # a few milliseconds; a share of the entries
 _MOST_TABLE_ELEMENTS = 2**27  # of the rows' covariances: 1 GB in double precision
+_ANNEALED = 0.8  # of the noise variance; a sweep at less is not yet one of the model
+_LEVEL = 0.03  # a sweep that changes the loss by less than this share ends the annealing
 _SETTLED = 0.1  # a sweep that changes the loss by less than this share has left mostly noise in the residual
 # Shares of the measurements that the fit leaves spare. With fewer than the first, the noise variance would swing about
 # its value unless it moved only part of the way. With fewer than the second, it keeps part of its value, as in EM.
@@ -80,6 +82,7 @@ class LearnedPrior(Prior):
         state = LearnedState(
             noise_variance=min(_TABLE_NOISE * min(misfit.operator.shape), _MOST_TABLE_NOISE) * by_em + zero,
             annealing=torch.where(~by_em & rough, first_annealing, zero + 1),
+            swept_noise=zero,
             by_em=by_em,
             loss=torch.full_like(misfit.count, torch.inf),
             sides=(left, right),
@@ -197,6 +200,7 @@ class LearnedState(PriorState):
 
     Attributes:
         noise_variance: (B,) times `annealing`, which rises to 1 in the first sweeps.
+        swept_noise: (B,) the `noise_variance` of the last sweep, which the covariances are in proportion to.
         loss: (B,) at the last update.
         examining: (B,) whether the residuals are to be examined for noise levels, once the loss has settled.
         by_em: (B,) whether the noise variance takes EM's short steps.
@@ -204,6 +208,7 @@ class LearnedState(PriorState):
 
     noise_variance: Tensor
     annealing: Tensor
+    swept_noise: Tensor
     loss: Tensor
     sides: tuple[SideState, SideState]
     examining: Tensor
@@ -311,7 +316,9 @@ class LearnedState(PriorState):
             )
         else:
             change = misfit.passes.balancing((left, right), jitter_for(left))[0]
-        annealing = (_ANNEALING_GROWTH * self.annealing).clamp(max=1)
+        annealing = (
+            (_ANNEALING_GROWTH * self.annealing).clamp(max=1).masked_fill((loss - self.loss).abs() <= _LEVEL * loss, 1)
+        )
         rounding = torch.finfo(annealing.dtype).eps ** 2 * ratio(misfit.total_power, misfit.count) / 100
         noise_variance = annealing * torch.maximum(self._noise_variance(misfit, loss), rounding).to(annealing.dtype)
 
@@ -332,12 +339,14 @@ class LearnedState(PriorState):
                 covariance = covariance - explained / sizes[side]
             squares = [moment, covariance, moments[side], own.covariance_by_row, own.covariance_by_measurement]
             moment, covariance, *averages = _congruent(torch.stack(squares, 1), basis).unbind(1)
-            least = (floor * (sizes[1 - side] / sizes[side]).sqrt())[:, 0] + jitter_for(basis) * diagonal(moment)
+            mean, least = mean @ basis, (floor * (sizes[1 - side] / sizes[side]).sqrt())[:, 0]
+            # A column with a mean is alive, and may be as constant as it likes.
+            least = least * ratio(least, least + power(mean[:, 0])) + jitter_for(basis) * diagonal(moment)
             if self.offsets:  # beside a partner of size one
                 least = torch.cat([(floor * floor)[:, 0].expand(-1, OFFSETS), least[:, OFFSETS:]], 1)
             return replace(
                 own,
-                mean=mean @ basis,
+                mean=mean,
                 prior_covariance=covariance + torch.diag_embed((least - diagonal(covariance)).clamp(min=0)),
                 regression=regression,
                 moment=averages[0],
@@ -350,6 +359,7 @@ class LearnedState(PriorState):
             self,
             noise_variance=noise_variance,
             annealing=annealing,
+            swept_noise=self.noise_variance,
             loss=loss,
             sides=(learned(0), learned(1)),
         )
@@ -423,13 +433,21 @@ class LearnedState(PriorState):
             examining=self.examining & ~first,
         )
 
+    @property
+    def is_annealing(self) -> Tensor:
+        return self.swept_noise < _ANNEALED * self.deviation.square()
+
+    def _final(self) -> LearnedState:
+        """The state at the full noise variance, for a solve that ended before its annealing."""
+        return replace(self, noise_variance=self.deviation.square(), annealing=torch.ones_like(self.annealing))
+
     def for_new_rows(self, factors: Factors) -> NewRowPrior:
         terms = []
         for side, own in enumerate(self.sides):
             covariance = own.prior_covariance
             if own.regression is not None:  # without its features, a row may be any of the kinds
                 covariance = covariance + own.regression.covariance(own.regression.slopes)
-            terms.append(self._terms(side, own.mean, covariance))
+            terms.append(self._final()._terms(side, own.mean, covariance))
         return NewRowPrior(
             precision=torch.stack([precision for precision, _ in terms], 1),
             mean_covariance=torch.stack([own.covariance_by_measurement for own in self.sides[::-1]], 1),
@@ -440,12 +458,14 @@ class LearnedState(PriorState):
         own, other = self.sides[side], self.sides[1 - side]
         if not misfit.splits_by_row or self.symmetric:
             return None
+        final, exact = self._final(), own.current_covariances
+        growth = torch.where(self.is_annealing, ratio(final.noise_variance, self.swept_noise), 1)
         return RowCovariances(
-            exact=own.current_covariances,
+            exact=None if exact is None else exact * growth[:, None, None, None],
             weight_sums=misfit.weight_sums[side],
             moment=other.moment + other.covariance_by_measurement,
-            precision=self._terms(side, own.mean, own.prior_covariance)[0],
-            noise_variance=self.noise_variance,
+            precision=final._terms(side, own.mean, own.prior_covariance)[0],
+            noise_variance=final.noise_variance,
         )
 
     def slopes(self, side: int) -> FeatureSlopes | None:
@@ -457,7 +477,7 @@ class LearnedState(PriorState):
         return FeatureSlopes(
             slopes=slopes,
             intercept=own.mean - regression.means[:, first:].mT.to(slopes.dtype) @ slopes,
-            precision=self._terms(side, own.mean, own.prior_covariance + regression.covariance(unknown))[0],
+            precision=self._final()._terms(side, own.mean, own.prior_covariance + regression.covariance(unknown))[0],
         )
 
 

@@ -98,6 +98,11 @@ class PriorState(ABC):
         """For each side, (B, n): each row's inverse noise level, where they were learned to differ."""
         return None
 
+    @property
+    def is_annealing(self) -> Tensor | None:
+        """(B,): whether the last sweep had a weaker penalty than the model's, so that it cannot be the last."""
+        return None
+
     def predictive_weights(self, side: int) -> Tensor | None:
         """The inverse of each row's expected noise level, which is lower than its weight where that is in doubt."""
         return None

@@ -74,6 +74,7 @@ def _at(operator: Sampling, side: int, values: Tensor) -> Tensor:
 def _moments(operator: Sampling, y: Tensor, side: int) -> _Moments:
     count = operator.tally(side, operator.weigh(y.real.new_ones(1, 1))).expand(len(y), -1)
     mean = ratio(operator.tally(side, y), count)
+    mean = mean + ratio(operator.tally(side, y - operator.weigh(_at(operator, side, mean))), count)  # exact if constant
     errors = y - operator.weigh(_at(operator, side, mean))
     unit = operator.total(errors.detach().abs().sum(1, keepdim=True)) / count.sum(1, keepdim=True).clamp(min=1)
     unit = torch.where(unit > 0, unit, 1)  # so that the squares stay in range
