@@ -76,9 +76,8 @@ def large(args):
     torchlr.complete(ratings((13_800, 2_700), 1_000_000).sparse)  # loads the kernels
     for rank in (32, "auto"):
         seconds, fit = timed(lambda rank=rank: torchlr.complete(data.sparse, rank))
-        print(
-            f"18 million ratings, rank={rank!r}: RMSE {data.rmse(fit.predict(data.test_rows, data.test_cols)):.4f} in {seconds:.1f} s, {fit}"
-        )
+        error = data.rmse(fit.predict(data.test_rows, data.test_cols))
+        print(f"18 million ratings, rank={rank!r}: RMSE {error:.4f} in {seconds:.1f} s, {fit}")
 
 
 PARTS = {"ratings": rating_sets, "metro": metro, "tables": tables, "large": large}

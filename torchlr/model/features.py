@@ -186,7 +186,7 @@ class Regression:
         unit = torch.where(self.squares > 0, ratio(self.squares, self.measured.sum(1, keepdim=True)), 1)
         determined = (1 - self.shrinkage * variances).clamp(min=0)
         size = unit * (slopes.conj() * (slopes @ precision.mT)).real.sum(-1, keepdim=True) / varying
-        determined, size = (part + part.mean(1, keepdim=True) for part in (determined, size))
+        determined, size = (part + part.quantile(0.5, 1, keepdim=True) for part in (determined, size))
         shrinkage = torch.where(size > 0, unit * ratio(determined, size).clamp(1e-3, 1e8), self.shrinkage)
         explained = slopes.mH @ target
         return replace(self, slopes=slopes, shrinkage=shrinkage), (explained + explained.mH) / 2

@@ -29,5 +29,9 @@ def dispersion(squares: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
 def noise_weights(expected: Tensor, entries: Tensor, pseudo_count: Tensor) -> Tensor:
     """EM's inverse levels (B, n), of mean one over the measurements, from each row's expected sum of squared errors."""
     total = entries.sum(1, keepdim=True)
-    weights = (pseudo_count + entries) / (pseudo_count + ratio(expected * total, expected.sum(1, keepdim=True)))
+    expected = ratio(expected * total, expected.sum(1, keepdim=True))
+    # The common level is the geometric mean: the plain one is that of the few noisiest rows.
+    levels = (pseudo_count + expected) / (pseudo_count + entries)
+    common = ratio((entries * levels.log()).sum(1, keepdim=True), total).exp()
+    weights = (pseudo_count + entries) / (pseudo_count * common + expected)
     return weights * ratio(total, (weights * entries).sum(1, keepdim=True))

@@ -42,7 +42,6 @@ def report(
     if signal is None and model.linear is not None:
         signal = model.linear.parameters(factors)
     units = problem.units
-    residual, noise = _residual_and_noise(problem, replace(solution, signal=signal), factors, units, final, loss)
 
     # Balanced, with fixed phases, the factors are functions of X, whatever way the solver came, so each has a gradient
     # of its own.
@@ -54,6 +53,7 @@ def report(
     converted = model.has_offsets or problem.standardisation is not None
     if converted:
         factors, basis, ranks = _converted(problem, solution, units)
+    residual, noise = _residual_and_noise(problem, replace(solution, signal=signal), factors, units, final, loss)
     keeps_basis = model.structure is None and (converted or (is_learned and problem.misfit.splits_by_row))
     traced = torch.is_grad_enabled() and factors[0].requires_grad
     if converted or final:
@@ -110,9 +110,11 @@ def _residual_and_noise(
     misfit, iterations = problem.unweighted or problem.misfit, int(solution.iterations.max())
     levels = None if solution.prior is None else solution.prior.noise_weights
     last = solution.history[:, iterations - 1].square() * misfit.total_power if iterations else misfit.total_power
-    rescaled = problem.standardisation is not None or levels is not None
+    rescaled = problem.standardisation is not None or problem.model.has_offsets or levels is not None
     if loss is None and not final and iterations:
         loss = last
+    elif loss is None and rescaled:
+        loss = misfit.loss(solution.factors) if solution.prior is None or solution.prior.deviation is None else last
     elif loss is None and solution.signal is not None and problem.parameter_map.samples is not None:
         loss = misfit.squares(problem.y - problem.parameter_map.forward(solution.signal[:, None])[:, 0])
     elif loss is None:
@@ -132,17 +134,17 @@ def _residual_and_noise(
         for side, sums in enumerate(misfit.weight_sums):
             variances = units.scales[side].detach().double().square() / (1 if levels is None else levels[side])
             noise = noise * safe_sqrt(ratio((sums * variances).sum(1), sums.sum(1)))
-    if rescaled and final:
-        assert isinstance(misfit, SampledMisfit)
-        loss, total_power = _restored_loss(misfit, factors, units), _restored_loss(misfit, None, units)
+    if rescaled and final and isinstance(misfit, SampledMisfit):
+        nothing = factors[0][..., :0], factors[1][..., :0]
+        loss, total_power = (_restored_loss(misfit, pair, units) for pair in (factors, nothing))
+    elif rescaled and final:
+        loss = misfit.loss(factors)
     return safe_sqrt(ratio(loss, total_power)), noise * noise_scale
 
 
-def _restored_loss(misfit: SampledMisfit, factors: Factors | None, units: Standardisation) -> Tensor:
-    """The loss in the caller's units, at the standardised `factors`, or else at X = 0."""
-    if factors is None:
-        left, right = (misfit.like.new_zeros(len(misfit.like), n, 0) for n in misfit.operator.shape)
-        factors = units.removed((left, right))
+def _restored_loss(misfit: SampledMisfit, factors: Factors, units: Standardisation) -> Tensor:
+    """The loss of the caller's data, at factors of X itself."""
+    factors = units.removed(factors)
     squares = (SampledMisfit if torch.is_grad_enabled() else type(misfit)).squared_errors(misfit, factors)
     rows, cols = (
         (double(part) * double(scale).square()).sum(1) for part, scale in zip(squares, units.scales, strict=True)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 
 from torchlr.linalg.batches import select
 from torchlr.series.modes import SeriesFit, mode_groups
