@@ -84,7 +84,8 @@ def _apply_single(
         predicted.variance[at] = predicted.variance.new_tensor(shares @ np.stack(each)[:, wanted] * data.deviation**2)
     predicted.noise[at], predicted.degrees_of_freedom[at] = 0, max(fits[0].smoother.count - fits[0].parameters, 1)
     rates = np.concatenate([fit.terms.exponents.real for fit in fits])
-    sizes = np.abs(np.concatenate([fit.terms.amplitudes(fit.coefficients) for fit in fits])) * data.deviation
+    amplitudes = [share * fit.terms.amplitudes(fit.coefficients) for share, fit in zip(shares, fits, strict=True)]
+    sizes = np.abs(np.concatenate(amplitudes)) * data.deviation
     shown = shown_growth(torch.tensor(rates), torch.tensor(sizes / np.abs(samples).max()), len(samples), steps)
     predicted.growth[at] = max(shown.tolist(), default=0.0)
 
