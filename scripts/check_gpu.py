@@ -39,19 +39,20 @@ def without_triton():
 
 
 def check_kernels(device):
-    """Each operation on empty, short and very long rows, with and without weights."""
+    """Each operation on empty, short and very long rows."""
     from torchlr.backends.triton import agreement, launch
 
     lengths = (0, 1, 32, 2 * launch.LONGEST_PIECE + 1)
     for dtype, tolerance in agreement.TOLERANCE.items():
         like, errors = torch.empty(0, dtype=dtype, device=device), {}
-        yield report(gate.serves(like), f"the self-check in {dtype}")
-        for rank in (1, 16, 64):  # the self-check has weights, and ranks that need padding
+        yield report(gate.serves(like), f"the self-check in {dtype}, with weights, at ranks {agreement.RANKS}")
+        ranks = (1, 64) if dtype == torch.float32 else (4, 16)
+        for rank in ranks:
             for name, error in agreement.differences(like, rank, lengths, weighted=False):
                 errors.setdefault(name, []).append(error)
         for name, found in errors.items():
             worst = float(torch.tensor(found).max())  # unlike Python's, this maximum keeps a NaN
-            yield report(worst <= tolerance, f"{name} in {dtype}, ranks 1 to 64: differs by {worst:.1e}")
+            yield report(worst <= tolerance, f"{name} in {dtype} at ranks {ranks}: differs by {worst:.1e}")
 
 
 def fit_and_gradient(device, dtype, **options):

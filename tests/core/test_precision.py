@@ -124,9 +124,18 @@ class NoDouble(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def test_a_device_without_float64_is_named():
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X: torchlr.srer(X, 2 * X),
+        lambda X: torchlr.complete(X, 1),
+        lambda X: torchlr.recover(torch.eye(12), X.flatten(), 1, shape=(4, 3)),
+        lambda X: torchlr.recover_signal(X.flatten(), 1),
+        lambda X: torchlr.crb(torch.eye(12), X, variance=1.0),
+    ],
+)
+def test_a_device_without_float64_is_named(call):
     X = torch.ones(4, 3)
     check_double(X.device)
-    for call in (lambda: torchlr.srer(X, 2 * X),):
-        with NoDouble(), pytest.raises(TypeError, match=r"device cpu, which has no float64.*\.cpu\(\)"):
-            call()
+    with NoDouble(), pytest.raises(TypeError, match=r"device cpu, which has no float64.*\.cpu\(\)"):
+        call(X)

@@ -32,7 +32,10 @@ def check_double(device: torch.device) -> None:
 
 
 def eager(function: Callable[P, T]) -> Callable[P, T]:
-    """Run `function` and its backward pass in the precision of its data, and outside the graphs of `torch.compile`."""
+    """Run `function` and its backward pass in the precision of its data, and outside the graphs of `torch.compile`.
+
+    A hand-written `backward` that multiplies matrices needs this decorator itself.
+    """
 
     def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> T:
         with ExitStack() as stack:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.core.checks import as_index, as_tensor
+from torchlr.core.precision import eager
 from torchlr.linalg import host
 
 _HOST_CHUNK = 2**20  # elements gathered at a time on the CPU, so that they stay in the cache
@@ -165,6 +166,7 @@ class _Product(torch.autograd.Function):
         return pattern.times(values, table)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, grad: Tensor) -> tuple[None, Tensor | None, Tensor | None]:
         pattern, (values, table) = ctx.pattern, ctx.saved_tensors
         to_values = to_table = None

@@ -19,18 +19,18 @@ def _cholesky(matrix: tl.tensor, rank: tl.tensor, jitter: tl.tensor, lanes: tl.t
     extra = tl.where(top > 0, jitter * scale + _FLOOR * top, 1.0)
     matrix += tl.where(on_diagonal, extra[:, None], 0.0)
     lower = tl.zeros_like(matrix)
-    failed = top < 0
+    definite = top >= 0
     k = 0
     while k < rank:
         pivots = column(matrix, k, lanes)
         pivot = element(pivots, k, lanes)
-        failed |= ~(pivot > 0)
-        pivots = tl.where(lanes >= k, pivots, 0.0) / tl.sqrt(tl.where(failed, float("inf"), pivot))
+        definite &= pivot > 0
+        pivots = tl.where(lanes >= k, pivots, 0.0) / tl.sqrt(tl.where(definite, pivot, float("inf")))
         lower = tl.where(lanes[None, :] == k, pivots[:, None], lower)
         matrix -= pivots[:, None] * pivots[None, :]
         k += 1
     roots = tl.where(lanes < rank, tl.sqrt(scale + extra), 0.0)
-    return tl.where(failed, tl.where(on_diagonal, roots[:, None], 0.0), lower)
+    return tl.where(definite, lower, tl.where(on_diagonal, roots[:, None], 0.0))
 
 
 @triton.jit
