@@ -129,7 +129,9 @@ def examine(
     wanted = torch.full_like(cols.entries[:, 0], bool(offsets), dtype=torch.bool)
     if offsets is None:
         wanted = _have_offsets(rows, cols) | _have_offsets(cols, rows)
-    is_table = wanted & (n1 >= _TALL * n2) & (cols.entries.sum(1) >= max(_TABLE_ENTRIES, _LEAST_DENSITY * n1) * n2)
+    height, width = (rows.entries > 0).sum(1), (cols.entries > 0).sum(1)
+    is_filled = cols.entries.sum(1) >= (_LEAST_DENSITY * height).clamp(min=_TABLE_ENTRIES) * width
+    is_table = wanted & (height >= _TALL * width) & is_filled
     by_columns = (is_table | _have_units(cols)) & scales
     by_rows = _have_units(rows) & ~by_columns & scales
     has_offsets, *scaled = torch.stack([wanted, by_rows, by_columns]).any(1).tolist()

@@ -24,7 +24,9 @@ _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels
 _SWEEPS, _RESIDUAL_TOL = 100, 0.04  # a search only has to tell the living columns from the dying
 _FINAL_RESIDUAL_TOL = 0.025  # smaller steps only trade the weakest columns for noise, which moves no prediction
 _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
-_GAP = 4.0  # times what a column can take off pure noise; after one this strong, one that noise could explain is noise
+# After a column this many times as strong as one that noise can make, and a drop by this factor, the rest is noise.
+_GAP, _DROP = 4.0, 20.0
+_EVIDENCE = 5.0  # standard deviations of a chi-square variable
 _LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
 _MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many of them have this share
 
@@ -150,13 +152,19 @@ def _shares(strengths: Tensor, misfit: Misfit) -> Tensor:
     return strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
 
 
+def _has_gap(strengths: Tensor) -> Tensor:
+    """(B,): whether the columns that stand clear of the noise all stand far clear of it, and of the other columns."""
+    clear = strengths > 1
+    weakest, following = strengths.where(clear, torch.inf).amin(1), strengths.where(~clear, 0).amax(1)
+    return clear.any(1) & (weakest > (_DROP * following).clamp(min=_GAP))
+
+
 def _verdict(strengths: Tensor, misfit: Misfit, predicts: bool) -> tuple[Tensor, Tensor]:
     """How many of the leading columns to keep, and whether to try more: (B,) each."""
     columns, clear = strengths.shape[1], strengths > 1
-    has_gap = clear.any(1) & ~(clear & (strengths < _GAP)).any(1)
     shares = _shares(strengths, misfit)
     promising = (clear | (shares > _PROMISING_SHARE)).sum(1) > _MOST * columns
-    strict = has_gap | (not predicts)
+    strict = _has_gap(strengths) | (not predicts)
     kept = torch.where(strict, clear.sum(1), (clear | (shares > _LEAST_SHARE)).sum(1))
     return kept, torch.where(strict, kept == columns, promising)
 
@@ -176,19 +184,19 @@ def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]
 
 
 def _rank_of_x(problem: Problem, group: Group) -> Tensor:
-    """Offsets take no columns of their own where the others span them, up to the noise, and stand clear of it."""
+    """Offsets take no columns of their own where the others span them, up to the noise."""
     width, state = torch.full_like(group.index, group.factors[0].shape[-1]), group.state
     if not problem.model.has_offsets or state is None:
         return width
     problem = problem.reweighted(group.factors, state)
     misfit, eps, sizes = problem.misfit, torch.finfo(problem.scale.dtype).eps, principal_axes(problem, group.factors)[1]
-    edge = (misfit.noise_edge * state.deviation.square() + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[
-        :, :1
-    ]
-    strengths = state.column_strengths(misfit)[:, : group.factors[0].shape[-1] - OFFSETS]
-    has_gap = ((strengths > 1) | (_shares(strengths, misfit) < _LEAST_SHARE)).all(1)
-    least = ((strengths > 1).sum(1)).clamp(min=1)
-    return torch.where(has_gap, (sizes > edge).sum(1).clamp(least, width), width)
+    strengths = state.column_strengths(misfit)
+    # Without a gap, only what the sample means add by chance is noise.
+    means = torch.where(_is_table(problem) > 0, torch.minimum(*misfit.measured_rows), 1)
+    chance = torch.maximum(means + _EVIDENCE * (2 * means).sqrt(), _LEAST_SHARE * misfit.count)
+    edge = torch.where(_has_gap(strengths), misfit.noise_edge, chance) * state.deviation.square()
+    edge = (edge + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[:, :1]
+    return (sizes > edge).sum(1).clamp((strengths > 1).sum(1).clamp(min=1), width)
 
 
 def grouped(index: Tensor, factors: Factors, widths: Tensor, state: LearnedState | None = None) -> list[Group]:
