@@ -192,6 +192,18 @@ class Regression:
         return replace(self, slopes=slopes, shrinkage=shrinkage), (explained + explained.mH) / 2
 
 
+def is_uneven(misfit: Misfit) -> Tensor:
+    """(B,): whether the rows or the columns differ more in their numbers of entries than uniform sampling allows."""
+    if not isinstance(misfit, SampledMisfit):
+        return misfit.count < 0
+    entries = [misfit.entries_per_row(side).double() for side in (0, 1)]
+    rows, cols = (
+        ratio(part.square().sum(1), misfit.count) - ratio(misfit.count, n)
+        for part, n in zip(entries, misfit.measured_rows, strict=True)
+    )
+    return torch.maximum(rows, cols) > _OVERDISPERSED
+
+
 def pattern_features(misfit: Misfit, seed: int) -> tuple[Tensor, Tensor] | None:
     """For each side, (B, n, k): where a row sits in the graph of the observed entries, and its log count.
 
@@ -201,11 +213,7 @@ def pattern_features(misfit: Misfit, seed: int) -> tuple[Tensor, Tensor] | None:
     if not isinstance(misfit, SampledMisfit) or min(misfit.operator.shape) < 2 * _ROWS_A_DIRECTION:
         return None
     counts, rows = misfit.weight_sums, misfit.measured_rows
-    entries = [misfit.entries_per_row(side).double() for side in (0, 1)]
-    dispersion = [
-        ratio(part.square().sum(1), part.sum(1)) - ratio(part.sum(1), n) for part, n in zip(entries, rows, strict=True)
-    ]
-    informative = torch.maximum(*dispersion) > _OVERDISPERSED
+    informative = is_uneven(misfit)
     if not informative.any():
         return None
     roots = [ratio(torch.ones_like(part), part.sqrt())[..., None] for part in counts]

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchlr.backends.misfit import Misfit
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors, balancing, column_power, double, gram, jitter_for, ratio
+from torchlr.model.features import is_uneven
 from torchlr.model.frozen_prior import FrozenPrior
 from torchlr.model.learned_prior import LearnedPrior, LearnedState
 from torchlr.model.offsets import OFFSETS
@@ -24,7 +25,8 @@ _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels
 _SWEEPS, _RESIDUAL_TOL = 100, 0.04  # a search only has to tell the living columns from the dying
 _FINAL_RESIDUAL_TOL = 0.025  # smaller steps only trade the weakest columns for noise, which moves no prediction
 _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
-# After a column this many times as strong as one that noise can make, and a drop by this factor, the rest is noise.
+# After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling lets
+# weaker ones be real, in the rows that have many entries, so there it also takes a drop by the second factor.
 _GAP, _DROP = 4.0, 20.0
 _EVIDENCE = 5.0  # standard deviations of a chi-square variable
 _LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
@@ -152,11 +154,11 @@ def _shares(strengths: Tensor, misfit: Misfit) -> Tensor:
     return strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
 
 
-def _has_gap(strengths: Tensor) -> Tensor:
-    """(B,): whether the columns that stand clear of the noise all stand far clear of it, and of the other columns."""
+def _has_gap(strengths: Tensor, misfit: Misfit) -> Tensor:
+    """(B,): whether the columns that stand clear of the noise all stand far clear of it."""
     clear = strengths > 1
     weakest, following = strengths.where(clear, torch.inf).amin(1), strengths.where(~clear, 0).amax(1)
-    return clear.any(1) & (weakest > (_DROP * following).clamp(min=_GAP))
+    return clear.any(1) & (weakest > (_DROP * following * is_uneven(misfit)).clamp(min=_GAP))
 
 
 def _verdict(strengths: Tensor, misfit: Misfit, predicts: bool) -> tuple[Tensor, Tensor]:
@@ -164,7 +166,7 @@ def _verdict(strengths: Tensor, misfit: Misfit, predicts: bool) -> tuple[Tensor,
     columns, clear = strengths.shape[1], strengths > 1
     shares = _shares(strengths, misfit)
     promising = (clear | (shares > _PROMISING_SHARE)).sum(1) > _MOST * columns
-    strict = _has_gap(strengths) | (not predicts)
+    strict = _has_gap(strengths, misfit) | (not predicts)
     kept = torch.where(strict, clear.sum(1), (clear | (shares > _LEAST_SHARE)).sum(1))
     return kept, torch.where(strict, kept == columns, promising)
 
@@ -194,7 +196,7 @@ def _rank_of_x(problem: Problem, group: Group) -> Tensor:
     # Without a gap, only what the sample means add by chance is noise.
     means = torch.where(_is_table(problem) > 0, torch.minimum(*misfit.measured_rows), 1)
     chance = torch.maximum(means + _EVIDENCE * (2 * means).sqrt(), _LEAST_SHARE * misfit.count)
-    edge = torch.where(_has_gap(strengths), misfit.noise_edge, chance) * state.deviation.square()
+    edge = torch.where(_has_gap(strengths, misfit), misfit.noise_edge, chance) * state.deviation.square()
     edge = (edge + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[:, :1]
     return (sizes > edge).sum(1).clamp((strengths > 1).sum(1).clamp(min=1), width)
 
