@@ -5,16 +5,17 @@ of measurements, where Psi completes the tangent space, gives the amplitudes, th
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.linalg.batches import choose
+from torchlr.linalg.batches import choose, select
 from torchlr.linalg.decompositions import triangle
-from torchlr.linalg.factors import identity, power, ratio
+from torchlr.linalg.factors import diagonal, identity, power, ratio
 from torchlr.series.poles.esprit import space_of
 from torchlr.series.poles.observations import Observations
 from torchlr.series.poles.space import Space
@@ -23,7 +24,8 @@ from torchlr.solvers.solution import Solution
 
 _EPS = torch.finfo(torch.float64).eps
 _FIRST_DAMPING = 0.05  # times the loss: a start from a periodogram is already within a line width
-SEARCH_GAIN = 0.1  # of one measurement's noise variance: less than this changes no choice of the search
+_SEARCH_ERROR, _NEWTON_ERROR = 1e-6, 1e-11  # relative errors in the loss that no step of either kind can notice
+_SEARCH_GAIN = 0.1  # of one measurement's noise variance: less than this changes no choice of the search
 
 solve_upper = partial(torch.linalg.solve_triangular, upper=True)
 
@@ -69,24 +71,46 @@ class Fit(Amplitudes):
     damping: Tensor
 
 
+def _designs(data: Observations, space: Space, order: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Blocks of rows of [W Phi, y] or, from order 1, of [W Phi, W Psi, y]; each with W times the further functions."""
+    rank, end = space.rank, space.rank + space.moves * (order > 0)
+    for functions, y in data.blocks(space, order):
+        columns = functions[..., :rank].flatten(-2), functions[..., rank:end].flatten(-2), y[..., None]
+        yield torch.cat(columns, -1), functions[..., end:].flatten(-2)
+
+
+def _by_reflections(data: Observations, space: Space, order: int) -> Tensor:
+    """The R factor of the `_designs`."""
+    upper = None
+    for design, _ in _designs(data, space, order):
+        if upper is None:  # these rows keep the triangle invertible when a mode is not observed at all
+            upper = torch.diag_embed(torch.full_like(design[:, :, 0], 0.1 * _EPS))
+        upper = triangle(torch.cat([design, upper], -2))
+    assert upper is not None
+    return upper
+
+
+def _factorised(data: Observations, space: Space, order: int, gram: Tensor) -> Tensor:
+    """The same from their Gram matrix, in a third of the time, but for the problems where that loses the residual."""
+    lower, failed = torch.linalg.cholesky_ex(gram)
+    pivots, upper = diagonal(lower).square(), lower.mH.resolve_conj()
+    error = _EPS * diagonal(gram)[..., :-1].amax(-1) / (pivots[..., :-1].amin(-1) * pivots[..., -1])
+    index = ((failed != 0) | ~(error < (_NEWTON_ERROR if order == 2 else _SEARCH_ERROR))).any(1).nonzero()[:, 0]
+    if len(index):
+        upper[index] = _by_reflections(data.select(index), select(space, index), min(order, 1))
+    return upper
+
+
 def _reduce(data: Observations, poles: Tensor, order: int) -> tuple[Amplitudes, Tensor | None]:
     """The amplitudes and, at order 2, the residual's products (B, C, k) with the further functions."""
     space = space_of(poles, data.grid, data.real)
-    rank, mixed = space.rank, data.channels // data.y.shape[1]
-    width, end = mixed * rank, rank + space.moves * (order > 0)
-    # These rows keep the triangle invertible when a mode is not observed at all.
-    upper = torch.eye(mixed * end + 1, dtype=data.y.dtype, device=data.y.device) * (0.1 * _EPS)
-    upper, overlaps = upper.expand(*data.y.shape[:2], -1, -1), []
-    for functions, y in data.blocks(space, order):
-        columns = functions[..., :rank].flatten(-2), functions[..., rank:end].flatten(-2), y[..., None]
-        # Columns are made contiguous here, as LAPACK needs them.
-        design = y.new_empty(*upper.shape[:-1], y.shape[-1] + upper.shape[-1]).mT
-        design[:, :, y.shape[-1] :] = upper
-        rows = design[:, :, : y.shape[-1]]
-        rows[..., :width], rows[..., width:-1], rows[..., -1:] = columns
+    rank, width = space.rank, space.rank * data.channels // data.y.shape[1]
+    grams, overlaps = [], []
+    for design, further in _designs(data, space, order):
+        grams.append(design.mH @ design)
         if order == 2:
-            overlaps.append(rows.mH @ functions[..., end:].flatten(-2))
-        upper = triangle(design)
+            overlaps.append(torch.cat([design[..., :width], design[..., -1:]], -1).mH @ further)
+    upper = _factorised(data, space, order, reduce(torch.add, grams))
     solution = solve_upper(upper[..., :width, :width], upper[..., :width, -1:])
     losses = power(upper[..., width:, -1]).sum(-1).nan_to_num(math.inf)
     loss, weights = data.pooled(losses, rank)
@@ -94,7 +118,7 @@ def _reduce(data: Observations, poles: Tensor, order: int) -> tuple[Amplitudes, 
     fit = Amplitudes(space=space, coefficients=coefficients, triangle=upper, losses=losses, loss=loss, weights=weights)
     if order < 2:
         return fit, None
-    overlap = torch.stack(overlaps).sum(0)
+    overlap = reduce(torch.add, overlaps)
     return fit, (overlap[:, :, -1:] - solution.mH @ overlap[:, :, :width]).reshape(len(loss), data.channels, -1)
 
 
@@ -192,7 +216,7 @@ def _step(data: Observations, fit: Fit) -> tuple[Fit, Tensor]:
     trial = project(data, poles, fit.bends is not None)
     fall = fit.loss - trial.loss
     # Near the minimum the loss is flat to rounding, and the gradient is the better judge.
-    flat = fall.abs() <= _rounding(data, fit) * fit.loss.sqrt()
+    flat = fall.abs() <= _rounding(data, fit) * fit.loss.sqrt() + 10 * _NEWTON_ERROR * fit.loss
     better = torch.where(flat, trial.gain < fit.gain, fall > 0)
     quality = torch.where(flat, 1.0, fall / predicted).nan_to_num(0.0)
     change = torch.where(better, (1 - (2 * quality - 1) ** 3).clamp(0.2, 2.0), 6.0)
@@ -214,10 +238,12 @@ def _state(data: Observations, fit: Fit, change: Tensor) -> _State:
     return _State(left=fit.space.poles, right=fit.coefficients, loss=loss, change=change, prior=None, fit=fit)
 
 
-def _rough_step(data: Observations, state: _State) -> _State:
+def _rough_step(progress: float, data: Observations, state: _State) -> _State:
     fit, predicted = _step(data, state.fit)
-    small = SEARCH_GAIN * fit.losses.mul(fit.weights).sum(1) / data.count + _rounding(data, fit).square()
-    going = (fit.gain > small) & (predicted > 0.1 * small)
+    loss = fit.losses.mul(fit.weights).sum(1)
+    small = _SEARCH_GAIN * loss / data.count + _rounding(data, fit).square()
+    slow = progress * loss * data.is_ample(fit.space.rank)
+    going = (fit.gain > small + slow) & (predicted > 0.1 * small + slow)
     return _state(data, fit, going.double())
 
 
@@ -232,11 +258,11 @@ def _exact_step(data: Observations, state: _State) -> _State:
     return replace(new, change=torch.where(settled | stuck, 0.0, (share * new.loss).sqrt()))
 
 
-def refine(data: Observations, poles: Tensor, control: Control, steps: int = 20) -> Fit:
-    """Gauss-Newton steps until what is left to gain is far below the noise. This serves the search."""
+def refine(data: Observations, poles: Tensor, control: Control, steps: int, progress: float) -> Fit:
+    """Gauss-Newton steps until the gain left is far below the noise or, with ample data, `progress` times the loss."""
     fit = project(data, poles)
     state = _state(data, fit, torch.ones_like(fit.loss))
-    return iterate(_rough_step, data, state, control.inner(steps, 0.5), steps)[1].fit
+    return iterate(partial(_rough_step, progress), data, state, control.inner(steps, 0.5), steps)[1].fit
 
 
 def polish(data: Observations, poles: Tensor, control: Control) -> tuple[Solution, Fit]:

@@ -24,6 +24,7 @@ _DENSE_LENGTH = 512  # up to here the map is worth forming as a matrix
 _DENSE_ENTRIES = 1 << 27  # if that takes at most a gigabyte or two
 _PROBES = 32  # estimate the energy that a map passes at each frequency to about a fifth
 _LEAST_NOISE = 1e4  # times the rounding error: a channel trusted more would drown the others' steps in its rounding
+_AMPLE = 5  # measurements for each parameter; the search misses most often below about three
 _EPS = torch.finfo(torch.float64).eps
 
 
@@ -100,6 +101,10 @@ class Observations(ABC):
     @abstractmethod
     def gram(self) -> Tensor:
         """W^H W: as (1 or B, C, N) if it is diagonal, else as vectors v, (B, k, C, N), with sum v v^H near it."""
+
+    def is_ample(self, rank: Tensor | int) -> Tensor:
+        """(B,): whether the measurements are too many for wrong modes of this rank to stand in for the right ones."""
+        return self.count > _AMPLE * self.unknowns * rank
 
     def spare(self, rank: int) -> Tensor:
         """(B, G): how many more real numbers each group has than a fit of this rank could match in it alone."""

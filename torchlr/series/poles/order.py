@@ -1,20 +1,22 @@
 """The best fit at each rank, and the choice among the ranks."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlr.linalg.batches import select
 from torchlr.linalg.factors import identity, power, ratio
 from torchlr.series.poles.observations import Observations, Samples
-from torchlr.series.poles.rescue import rescue
+from torchlr.series.poles.rescue import is_well_seen, rescue
 from torchlr.series.poles.search import Beam, Search, join, weighted_residual
 from torchlr.structures.hankel import coordinates
 
 _LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
 _SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
+_PROGRESS = 0.03  # of the loss: smaller steps can wait, as each change of rank moves all the poles again
 _TUNING_GAIN = 7  # about what tuning a mode's damping gains on noise
 _LEAST_INNOVATION = 0.01  # of the residual: one that is more predictable than this holds a mode
 
@@ -49,6 +51,9 @@ def _correlation_gain(data: Observations, beam: Beam) -> Tensor:
     total = torch.zeros_like(data.count)
     if not isinstance(data, Samples):
         return total
+    index = beam.score[:, 0].isfinite().nonzero()[:, 0]
+    if 0 < len(index) < len(total):
+        return total.index_copy(0, index, _correlation_gain(data.select(index), select(beam, index)))
     weight, price = data.gram().sqrt(), data.counts.clamp(min=1).log()
     errors, seen = ratio(data.adjoint(weighted_residual(data, beam.poles[:, 0])), weight), weight > 0
 
@@ -81,6 +86,8 @@ class Path:
         self.search, self.coloured = search, coloured
         self.fits: list[Beam] = []
         self.criteria: list[Tensor] = []
+        self.wanders = torch.zeros_like(search.data.count, dtype=torch.bool)
+        """Whether the noise is correlated even at the highest rank tried."""
         self.record(search.empty())
 
     def record(self, beam: Beam) -> None:
@@ -90,7 +97,9 @@ class Path:
             beam = join(self.fits[rank], beam).best()
         criterion = beam.score[:, 0] + order_penalty(data, rank)
         if self.coloured:
-            criterion = criterion + _correlation_gain(data, beam)
+            criterion = criterion + (gain := _correlation_gain(data, beam))
+            if rank == len(self.fits):
+                self.wanders = torch.where(criterion.isfinite(), gain < 0, self.wanders)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
 
     def exact(self) -> tuple[Tensor, Tensor]:
@@ -104,7 +113,7 @@ class Path:
 
     def climb(self, top: Tensor, patient: bool) -> None:
         """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they pay."""
-        search, carried = self.search, list[Beam]()
+        search, carried = replace(self.search, progress=_PROGRESS), list[Beam]()
         while True:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
@@ -118,14 +127,21 @@ class Path:
             self.record(beam)
 
     def prune(self, problems: Tensor) -> None:
-        """Walk back down, dropping the weakest modes: an early stand-in is idle once the true modes are in."""
-        search, carried = self.search, list[Beam]()
+        """Walk back down, dropping the weakest modes: an early stand-in is idle once the true modes are in.
+
+        A problem stops once the way down only finds the fits of the way up again.
+        """
+        search, carried = replace(self.search, progress=_PROGRESS), list[Beam]()
+        retraced = torch.zeros_like(problems, dtype=torch.int64)
         for rank in range(len(self.fits) - 1, 1, -1):
-            going = problems & (rank + search.data.real >= self.preferred())
+            going = problems & (rank + search.data.real >= self.preferred()) & (retraced <= search.data.real)
+            going &= self.fits[rank].score[:, 0].isfinite()
             if not going.any():
-                return
+                carried = []
+                continue
             carried = [starts.only(going) for starts in carried]
             beam, carried = search.advance(search.removals, self.fits[rank].only(going), carried)
+            retraced = torch.where(beam.score[:, 0] < self.fits[rank - 1].score[:, 0] - 1, 0, retraced + going)
             self.record(beam)
 
     def rescue(self, ranks: Tensor) -> None:
@@ -155,8 +171,9 @@ def at_best_rank(search: Search, most: int) -> PoleSet:
     data = search.data
     path = Path(search, coloured=True)
     path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
-    path.prune(data.count > 0)
+    path.prune(~is_well_seen(data) | path.exact()[0])
     ranks, scores = path.preferred(), torch.stack(path.criteria).amin(0)
-    path.rescue(ranks)
+    # A record that wanders is no sum of modes, so there is no true one to search harder for.
+    path.rescue(ranks * ~(path.wanders & data.is_ample(ranks)))
     path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
     return path.at(path.preferred(), most)

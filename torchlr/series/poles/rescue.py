@@ -6,12 +6,20 @@ from torch import Tensor
 
 from torchlr.linalg.batches import merge, select
 from torchlr.series.poles.newton import amplitudes
+from torchlr.series.poles.observations import Observations
 from torchlr.series.poles.search import Beam, Search, join, removal_costs
 
 _EXCHANGE_WORK, _RESTART_WORK = 3e7, 2e6  # limits on `_work` that keep each remedy to some seconds
 _NOISE_PEAK = 10  # with 2 log N: the highest peak of white noise passes this in a few draws out of a hundred
 _FEW_MEASUREMENTS = 10  # for each parameter; below this the residual is too short to show a missing mode
+_WELL_SEEN_COUNT, _WELL_SEEN_SHARE = 100, 0.25  # samples, and of the grid: the side lobes are then below -13 dB
 _REAL_GAIN = 0.05  # of the loss: putting a wrong mode right takes off a share of it, and any refit gains a little
+
+
+def is_well_seen(data: Observations) -> Tensor:
+    """Whether the highest peak is a true mode, (B,). In one dimension modes overlap too often for that to be sure."""
+    enough = data.count / (data.scalars * data.channels) >= max(_WELL_SEEN_COUNT, _WELL_SEEN_SHARE * data.length)
+    return enough & (len(data.grid) > 1)
 
 
 def residual_tests(search: Search, beam: Beam) -> tuple[Tensor, Tensor]:
@@ -46,7 +54,8 @@ def _exchange(search: Search, beam: Beam, where: Tensor) -> Beam:
 def rescue(search: Search, beam: Beam) -> Beam:
     """The best fit that is found for each problem of a beam of width one."""
     work = _work(search, beam.rank)
-    index = (beam.score[:, 0].isfinite() & ~beam.exact[:, 0] & (work < _EXCHANGE_WORK)).nonzero()[:, 0]
+    inexact = beam.score[:, 0].isfinite() & ~beam.exact[:, 0]
+    index = (inexact & (work < _EXCHANGE_WORK) & ~is_well_seen(search.data)).nonzero()[:, 0]
     if len(index) == 0:
         return beam
     search, part = search.select(index), select(beam, index)

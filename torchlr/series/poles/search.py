@@ -110,13 +110,14 @@ Move = Callable[[Beam, int], list[Beam]]
 class Search:
     """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
 
-    With `penalise_gaps` it avoids modes that lie mostly in a gap.
+    With `penalise_gaps` it avoids modes that lie mostly in a gap. `progress` is that of `refine`.
     """
 
     data: Observations
     scanner: Scanner
     control: Control
     penalise_gaps: bool = False
+    progress: float = 0.0
 
     def select(self, index: Tensor) -> "Search":
         return replace(self, data=self.data.select(index), scanner=self.scanner.select(index))
@@ -134,7 +135,7 @@ class Search:
         """Refine the starts of all problems as one batch, and keep the best."""
         places = _occupied(starts)
         data = self.data.select(places[0])
-        fit = refine(data, starts.poles[places], self.control, steps)
+        fit = refine(data, starts.poles[places], self.control, steps, self.progress)
         inflation = variance_inflation(data, fit)
         loss = fit.loss + GAP_PENALTY * lies_in_gap(inflation, starts.rank) if self.penalise_gaps else fit.loss
         score = score_of(data, loss, inflation).masked_fill(starts.score[places].isinf(), math.inf)
