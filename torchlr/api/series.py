@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlr.api.options import Callback, CheckpointPath, Gradient, Options, Rank, Ridge
+from torchlr.api.options import Callback, CheckpointPath, Gradient, LossName, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.core.checks import as_count, as_tensor
 from torchlr.core.precision import eager
@@ -30,6 +30,7 @@ def recover_signal(
     ndim: int = 1,
     window: int | Sequence[int] | None = None,
     ridge: Ridge = 0.0,
+    loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,
     covariance: Any = None,
@@ -92,5 +93,5 @@ def recover_signal(
     )
     fit.metadata.update(given.metadata)
     stated = covariance is not None or whitener is not None
-    record = Record.of(x, variance, None, hankel, rank_chosen=isinstance(rank, str), noise_stated=stated)
+    record = Record.of(x, variance, fit.outliers, hankel, rank_chosen=isinstance(rank, str), noise_stated=stated)
     return replace(fit, _posterior=replace(fit._posterior, record=record))
