@@ -14,6 +14,7 @@ from torchlr.linalg.factors import ratio
 from torchlr.results.posterior import Posterior
 from torchlr.results.prediction import interval
 from torchlr.series.forecast import continuation, continuation_variance, last_modes, shown_growth, warn_of_growth
+from torchlr.series.kriging import krige
 from torchlr.series.modes import Modes, SeriesFit, modes, signal_variance
 from torchlr.series.residual.screening import Screening
 from torchlr.series.residual.standard_errors import under_correlated_noise
@@ -64,6 +65,10 @@ class SeriesResult:
         predicted = self._of_modes(self.fit.signals.reshape(shape).clone(), variance)
         if self._screening:
             apply_models(predicted, self._screening, 0)
+        if self._screening and len(grid := self.fit.structure.grid) > 1:
+            roots = self._screening.weights.sqrt().view(-1, *grid)
+            field = krige(self._screening.errors.view(roots.shape), roots > 0)
+            predicted.mean = predicted.mean + field.view_as(predicted.mean).to(predicted.mean.dtype)
         return predicted
 
     def _ahead(self, steps: int, with_variance: bool) -> Predicted:
