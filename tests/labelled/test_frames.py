@@ -98,6 +98,7 @@ def test_a_long_frame_needs_one_call(data, triplets):
     )
 
 
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
 def test_a_long_frame_keeps_zeros_and_repeats_with_their_variances():
     frame = pd.DataFrame({"user": [7, 7, 7, 7], "item": [1, 1, 1, 2], "value": [nan, 0, 3, 4], "var": [9, 1, 2, 1]})
     np.testing.assert_allclose(exact(frame, variance=frame["var"]).matrix(), [[1, 4]], atol=1e-3)
@@ -159,7 +160,11 @@ def test_a_long_frame_is_filled_line_by_line(convert):
         np.testing.assert_allclose(filled["sold"], X.T.ravel(), atol=0.02)
 
 
-@pytest.mark.parametrize("exclude", [FRAME[::-1], FRAME.notna(), LONG], ids=["table", "mask", "long"])
+@pytest.mark.parametrize(
+    "exclude",
+    [FRAME[::-1], FRAME.notna(), LONG, LONG.dropna()[["good", "shop"]]],
+    ids=["table", "mask", "long", "pairs"],
+)
 def test_top_and_interval_take_labels(exclude):
     fit = torchlr.complete(LONG, 1, triplets=COLUMNS)
     values, columns = fit.top(row_labels=[20, 10], k=1, exclude=exclude)
@@ -179,3 +184,17 @@ def test_features_are_matched_by_label_and_add_their_rows(rng):
     )
     np.testing.assert_allclose(fit.matrix(), by_position.matrix(), atol=0.01)
     assert np.corrcoef(fit.predict(row_labels="u4", col_labels=range(10)), table.loc["u4"])[0, 1] > 0.999
+    keyed = torchlr.complete(
+        pl.from_pandas(long.rename_axis(["user", "item"]).reset_index(name="value")),
+        1,
+        row_features=pl.DataFrame({"score": scores[0].values, "user": list(scores.index)}),
+    )
+    np.testing.assert_allclose(keyed.matrix(), fit.matrix(), atol=1e-8)
+
+
+def test_a_default_index_follows_its_rows_through_a_shuffle():
+    frame = FRAME.reset_index(drop=True)
+    shuffled = frame.iloc[[2, 0, 3, 1]]
+    np.testing.assert_allclose(exact(shuffled).fill(frame), X, atol=1e-5)
+    np.testing.assert_allclose(exact(frame).fill(shuffled), X[[2, 0, 3, 1]], atol=1e-5)
+    np.testing.assert_allclose(exact(FRAME).fill(frame), X, atol=1e-5)

@@ -54,9 +54,14 @@ def unpack(data: Any, name: str) -> Container:
 def _not_numbers(name: str, column: Any, dtype: Any) -> TypeError:
     if column is None:
         return TypeError(f"{name} must hold numbers, but has dtype {dtype}")
+    cure = {
+        "M": "; for a frame with one entry on each line, name its columns with triplets=(row, column, value)",
+        "row_features": "; for categories, use pandas.get_dummies",
+        "col_features": "; for categories, use pandas.get_dummies",
+    }
     return TypeError(
-        f"{name} must hold numbers, but its column {column!r} has dtype {dtype}. Drop it, or make it the index of a "
-        "pandas frame; for a frame with one entry a row, name its columns with triplets=(row, column, value)"
+        f"{name} must hold numbers, but its column {column!r} has dtype {dtype}. "
+        f"Drop it, or make it the index of a pandas frame{cure.get(name, '')}"
     )
 
 

@@ -90,8 +90,11 @@ class Axis:
 
     def order_of(self, other: Axis, name: str, owner: str = "the fit") -> np.ndarray | None:
         """Where each row or column of `other` lies on this axis, or None if they pair off as they stand."""
-        if other.size == self.size and (self.labels is None or other.labels is None or other.labels == self.labels):
+        own, others = (list(map(str, axis.labels or range(axis.size))) for axis in (self, other))
+        # Numbers from 0 are a frame's default index, so they are labels if the other side has them in another order.
+        unlabelled = (self.labels is None or other.labels is None) and set(own) != set(others)
+        if own == others or (unlabelled and other.size == self.size):
             return None
-        if other.labels is None:
+        if other.labels is None and not set(others) <= set(own if self.labels else ()):
             raise ValueError(f"{name} has {other.size} {self.name}s, but {owner} has {self.size}")
-        return self.find(other.labels, lambda _: name, owner)
+        return self.find(other.labels or range(other.size), lambda _: name, owner)

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from torchlr.labelled.containers import Container, library_of, unpack
-from torchlr.labelled.labels import Axis
+from torchlr.labelled.labels import Axis, plain_labels
 from torchlr.labelled.triplets import TripletColumns, Triplets, as_triplets
 
 Axes = tuple[Axis, Axis]
+_FEATURES = ("row_features", "col_features")
 
 
 @dataclass(frozen=True)
@@ -36,24 +37,35 @@ class MatrixInput:
         other = container.values if container else other
         if self.kept is not None:
             return np.asarray(other)[self.kept] if np.shape(other) == self.kept.shape else other
-        if container and self.axes and other.ndim >= 2:
-            for side, axis in enumerate(self.axes):
-                order = container.dimensions[side - 2].axis(axis.name).order_of(axis, "M", name)
-                other = other if order is None else other.take(order, side - 2)
+        if container and self.axes:
+            for dim in range(-min(other.ndim, 2), 0):
+                order = container.dimensions[dim].axis(self.axes[dim].name).order_of(self.axes[dim], "M", name)
+                other = other if order is None else other.take(order, dim)
         return other
 
     def features(self, features: Any, side: int) -> Any:
         """Features with one row for each row (`side` 0) or column of the matrix, matched by label if both have them."""
         if not library_of(features):
             return features
-        name = ("row_features", "col_features")[side]
-        container = unpack(features, name)
-        values = container.values[:, None] if container.values.ndim == 1 else container.values
-        own = container.dimensions[-min(container.values.ndim, 2)].axis("row")
-        if self.kept is not None and self.axes:  # a long frame's labels have no order that positions could follow
+        name = _FEATURES[side]
+        own, values = _labelled_features(features, name, self.metadata.get("triplets", (None, None))[side])
+        if self.axes is None:
+            return values
+        if self.kept is not None:  # a long frame's labels have no order that positions could follow
             return values.take(own.find(self.axes[side].labels or (), lambda _: "M", name), -2)
-        order = own.order_of(self.axes[side], "M", name) if self.axes and own.labels else None
+        order = own.order_of(self.axes[side], "M", name)
         return values if order is None else values.take(order, -2)
+
+
+def _labelled_features(features: Any, name: str, key: str | None) -> tuple[Axis, np.ndarray]:
+    """The labels are in the index, or in the column `key` if the features share that with a long frame."""
+    columns = list(getattr(features, "columns", ()))
+    keyed = key in columns
+    container = unpack(features[[column for column in columns if column != key]] if keyed else features, name)
+    values = container.values[:, None] if container.values.ndim == 1 else container.values
+    if keyed:
+        return Axis("row", len(values), plain_labels(features[key].to_list())), values
+    return container.dimensions[-min(container.values.ndim, 2)].axis("row"), values
 
 
 def matrix_input(M: Any, triplets: TripletColumns = None, features: tuple[Any, Any] = (None, None)) -> MatrixInput:
@@ -80,8 +92,10 @@ def _metadata(axes: Axes, row_name: str) -> dict[str, Any]:
 def _long_input(entries: Triplets, features: tuple[Any, Any]) -> MatrixInput:
     def axis(side: int, name: str) -> Axis:
         known = Axis(name, len(entries.labels[side]), entries.labels[side])
-        described = unpack(features[side], f"{name[:3]}_features").dimensions[0] if library_of(features[side]) else None
-        extra = [label for label in (described and described.axis(name).labels) or () if label not in known]
+        extra = []
+        if library_of(features[side]):
+            described, _ = _labelled_features(features[side], _FEATURES[side], str(entries.columns[side]))
+            extra = [label for label in described.labels or () if label not in known]
         return Axis(name, known.size + len(extra), [*entries.labels[side], *extra])
 
     axes = axis(0, "row"), axis(1, "column")
@@ -142,6 +156,9 @@ def excluded_entries(data: Any, axes: Axes, metadata: Mapping[str, Any]) -> Any:
     """The `exclude` of `top`, on the rows and columns of the fit."""
     if not library_of(data):
         return data
+    *keys, value = metadata.get("triplets") or [""]
+    if keys and set(map(str, getattr(data, "columns", ()))) == set(keys):  # the pairs alone
+        data = data.assign(**{value: 1}) if library_of(data) == "pandas" else data.with_columns(**{value: 1})
     placed = place_matrix(data, axes, metadata, "exclude")
     is_mask = placed.holes is None and isinstance(np.asarray(data[:1]).flat[0], bool | np.bool_)
     return placed.values == 1 if is_mask else placed.values

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from torchlr.core.status import RecoveryWarning
+from torchlr.core.status import warn
 from torchlr.labelled.containers import Container, Dimension, library_of, unpack
 from torchlr.labelled.labels import Axis, plain_labels
 from torchlr.labelled.matrices import Placed
@@ -150,7 +149,7 @@ def _grid(dimension: Dimension) -> tuple[np.ndarray, TimeAxis | None]:
         samples, axis = _even_grid(dimension, *dates)
     except ValueError as error:
         if not whole:
-            _warn(
+            warn(
                 f"The times of x are not evenly spaced ({error}), so its rows were taken as one step apart, in the "
                 "order given. Resample x first, as with x.resample('1D').mean()"
             )
@@ -180,11 +179,7 @@ def _warn_if_transposed(shape: tuple[int, ...], named: bool) -> None:
     if len(shape) == 2:
         series, samples = shape
         if series > samples and (named or (samples <= _FEW_SAMPLES and series > _MANY_TIMES_MORE * samples)):
-            _warn(
+            warn(
                 f"x looks transposed: it is read as {series} series of {samples} samples each, since time runs along "
                 "the last axis. If time runs down the rows, pass x.T, or give a frame a time index"
             )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RecoveryWarning, stacklevel=5)
