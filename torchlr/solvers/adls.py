@@ -23,7 +23,7 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.als import UsesCG
 from torchlr.solvers.driver import Control, State, iterate, unknown
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import starting_factors
+from torchlr.solvers.start import first_iterate
 
 _FIRST_MU = 2.0  # a large mu slows the descent, so it starts here
 _RAISE_BELOW = 0.02  # of the residual: steps this small have nearly minimised the objective at the present mu
@@ -70,9 +70,7 @@ class ADLS(UsesCG):
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         problem = problem.conditioned()
-        factors = starting_factors(problem, init)
-        loss = problem.misfit.loss(factors)
-        factors, prior = problem.start_prior(factors, loss, rough=init is None)
+        factors, loss, prior = first_iterate(problem, init)
         goal = _derived_mu(problem, factors) if self.mu is None else torch.full_like(problem.gain, self.mu)
         mu = goal.clamp(max=_FIRST_MU) if self.mu is None else goal
         dual = torch.zeros_like(factors[0]), torch.zeros_like(factors[1])

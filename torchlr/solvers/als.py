@@ -13,7 +13,7 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.relaxation import best_relaxation as best_relaxation
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import starting_factors
+from torchlr.solvers.start import first_iterate
 
 MAX_ITER = 500
 
@@ -64,9 +64,7 @@ class ALS(UsesCG):
         return iterate(self.step, problem, self.start(problem, init), control.for_model(problem.model), MAX_ITER)[0]
 
     def start(self, problem: Problem, init: Factors | None) -> SweepState:
-        factors = starting_factors(problem, init)
-        loss = problem.misfit.loss(factors)
-        factors, prior = problem.start_prior(factors, loss, rough=init is None)
+        factors, loss, prior = first_iterate(problem, init)
         sizes = column_power(factors[0]), column_power(factors[1])
         return SweepState(
             left=factors[0],
@@ -98,6 +96,8 @@ class ALS(UsesCG):
         basis, prior = prior.update(misfit, factors, loss)
         factors, sizes = zip(*map(misfit.passes.transformed, factors, basis), strict=True)
         moved, change = misfit.passes.progress(state.sizes, sizes, (steps[0], steps[1]), vanishing(factors))
+        if problem.model.learns_prior:  # what the first sweep taught the prior shows only in the second
+            change = change.masked_fill(state.moved.isinf() & (change >= 0), torch.inf)
         if exact is not None:  # a projection turns the columns, which then do not stay orthogonal
             moved, change = exact, torch.where(change.isinf(), change, exact)
         return SweepState(

@@ -8,10 +8,12 @@ from torch import Tensor
 
 from torchlr.backends.misfit import ROUGH
 from torchlr.backends.penalty import Penalty
-from torchlr.linalg.batches import per_problem
+from torchlr.linalg.batches import choose, per_problem
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.factors import Factors, balance, column_power, negligible, power, ratio, safe_sqrt, with_side
 from torchlr.linalg.svd import truncated_svd
+from torchlr.model.learned_prior import LearnedPrior
+from torchlr.model.priors import PriorState
 from torchlr.model.problem import Problem
 from torchlr.solvers.relaxation import best_relaxation
 
@@ -19,6 +21,7 @@ _ROUGH_SVD_SWEEPS = 3  # A*(y) is far from X, so its singular vectors need not b
 _FALLING_RIDGES = 0.3, 0.1  # of the largest singular value that the holes alone would give the data
 # The first sweeps of a small problem go without the bookkeeping, which on a tiny one costs five times the sweep.
 _BARE_SWEEPS, _TINY_BARE_SWEEPS, _TINY = 3, 6, 2**12  # the last is in cells of X
+_STILL_FALLING = 0.25  # of the loss before the last third of those sweeps
 
 
 def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors:
@@ -74,12 +77,29 @@ def _sampled_start(problem: Problem) -> Factors:
     if problem.structure is not None or not misfit.affords_row_matrices(rank + 1):
         return extended(problem, None, rank)
     # At rank 1 the rows may have too few entries to feed a second column.
-    factors = from_entries(problem, int(rank > 1), _FALLING_RIDGES)
-    if problem.ridge is None:
-        return factors
-    relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
+    return from_entries(problem, int(rank > 1), _FALLING_RIDGES)
+
+
+def _settled(problem: Problem, factors: Factors) -> tuple[Factors, Tensor | bool]:
+    """A small completion's start after some bare, over-relaxed sweeps; and whether it is still rough, (B,).
+
+    In place of a learned prior they take a ridge in step with the residual. If that keeps falling fast it is not yet
+    noise, and the ridge may have crushed a weak column, so the sweeps are thrown away.
+    """
+    misfit, rank, prior = problem.misfit, problem.rank, problem.model.prior
     sweeps = _TINY_BARE_SWEEPS if math.prod(problem.shape) <= _TINY else _BARE_SWEEPS
-    return _swept(problem, factors, [problem.ridge] * sweeps, relaxation)
+    relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
+    if problem.ridge is not None:
+        return _swept(problem, factors, [problem.ridge] * sweeps, relaxation), False
+    if not isinstance(prior, LearnedPrior) or prior.searching or problem.model.has_offsets:
+        return factors, True
+    swept, losses = factors, []
+    for count in (sweeps * 2 // 3, sweeps // 3):
+        losses.append(misfit.loss(swept))
+        ridge = ratio(losses[-1], (misfit.count * misfit.total_power / rank).sqrt()).to(problem.scale.dtype)
+        swept = _swept(problem, swept, [ridge] * count, relaxation)
+    rough = misfit.loss(swept) <= _STILL_FALLING * losses[-1]
+    return choose(rough, factors, swept), rough
 
 
 def least_squares_parameters(problem: Problem) -> Tensor:
@@ -105,14 +125,18 @@ def rescaled(problem: Problem, factors: Factors) -> Factors:
     return factors[0] * root, factors[1] * root
 
 
-def starting_factors(problem: Problem, init: Factors | None) -> Factors:
-    """The `spectral` start, or `init` without the rows that nothing measures: with no ridge they would never move."""
-    if init is None:
-        return spectral(problem)
-    if problem.structure is not None or problem.ridge is None:
-        return init
-    rows, cols = (sums[..., None] > 0 for sums in problem.misfit.weight_sums)
-    return init[0] * rows, init[1] * cols
+def first_iterate(problem: Problem, init: Factors | None) -> tuple[Factors, Tensor, PriorState]:
+    """The factors that sweeps begin with, from `init` or the `spectral` start; their loss; and the prior's state."""
+    misfit, plain = problem.misfit, problem.structure is None
+    rough: Tensor | bool = init is None
+    factors = spectral(problem) if init is None else init
+    if init is None and plain and misfit.affords_row_matrices(problem.rank + 1):
+        factors, rough = _settled(problem, factors)
+    elif init is not None and plain and problem.ridge is not None:  # with no ridge, unmeasured rows would never move
+        factors = init[0] * (misfit.weight_sums[0][..., None] > 0), init[1] * (misfit.weight_sums[1][..., None] > 0)
+    loss = misfit.loss(factors)
+    factors, prior = problem.start_prior(factors, loss, rough=rough)
+    return factors, loss, prior
 
 
 def spectral(problem: Problem) -> Factors:
