@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.api.matrices import recover
-from torchlr.api.options import Gradient, Rank, Ridge
+from torchlr.api.options import Gradient, LossName, Rank, Ridge
 from torchlr.core.checks import as_tensor
 from torchlr.core.precision import eager
 from torchlr.linalg.entries import is_sparse, stored_entries
@@ -53,6 +53,7 @@ class LowRankRecovery(torch.nn.Module):
         real: bool = False,
         structure: str | Structure | None = None,
         ridge: Ridge = 0.0,
+        loss: LossName = "squares",
         method: str | Method = "auto",
         variance: Any = None,
         covariance: Any = None,
@@ -65,6 +66,7 @@ class LowRankRecovery(torch.nn.Module):
         super().__init__()
         self.rank, self.shape, self.order, self.real, self.structure = rank, shape, order, real, structure
         self.method, self.tol, self.max_iter, self.seed, self.gradient = method, tol, max_iter, seed, gradient
+        self.loss = loss
         for name, value in {
             "A": A,
             "ridge": ridge,
@@ -101,6 +103,7 @@ class LowRankRecovery(torch.nn.Module):
             real=self.real and constant is None,
             structure=self.structure,
             ridge=self.ridge if ridge is None else ridge,
+            loss=getattr(self, "loss", "squares"),  # a layer pickled by an earlier version has none
             method=self.method,
             variance=variance,
             covariance=_operator(covariance, "covariance"),

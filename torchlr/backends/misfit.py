@@ -126,6 +126,12 @@ class Misfit:
         """y - A(X), where None is X = 0."""
         return self.y if factors is None else self.y - self.operator.apply(*factors)
 
+    def error_norms(self, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
+        """The sum of the moduli of `error`, that of their squares, and the largest; each (B,)."""
+        sizes, operator = self.error(factors).abs(), self.operator
+        largest = sizes.amax(1, keepdim=True) if sizes.shape[1] else sizes.new_zeros(len(sizes), 1)
+        return operator.total(sizes.sum(1)), operator.total(sizes.square_().sum(1)), operator.pooled(largest).amax(1)
+
     def residual(self, factors: Factors | None) -> Implicit:
         """A*(y - A(X))."""
         return self.operator.back_project(self.error(factors))
