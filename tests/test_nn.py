@@ -13,6 +13,7 @@ import torch
 
 import torchlr
 from torchlr.nn import LowRankRecovery
+from torchlr.operators.base import Operator
 
 SHAPE, M = (6, 5), 40
 
@@ -178,3 +179,23 @@ def test_in_forked_workers(monkeypatch):
 def test_a_learned_sensing_matrix_beats_a_gaussian_one(device):
     scores = learn_sensing.main(["--steps", "30", "--unseen", "64", "--device", str(device)])
     assert scores["learned"] >= scores["Gaussian"] + 3
+
+
+@pytest.mark.filterwarnings("ignore:Sparse CSR", "ignore::torchlr.RecoveryWarning")
+@pytest.mark.parametrize("kind", ["array", "csr", "sampling"])
+def test_a_constant_operator_is_prepared_once_and_again_when_it_changes(kind, monkeypatch):
+    layer, y = LowRankRecovery(OPERATORS[kind][0](), 1, shape=SHAPE, max_iter=3), draw(2, M)
+    with torch.inference_mode():
+        layer(y)
+    calls, original = [], Operator._flattened
+    monkeypatch.setattr(Operator, "_flattened", lambda *given: calls.append(None) or original(*given))
+    first = layer(y)
+    layer(y[0].clone().requires_grad_()).sum().backward()
+    assert len(calls) == 1
+
+    changed = {
+        name: 2 * part if part.is_floating_point() else part.flip(0) for name, part in layer.state_dict().items()
+    }
+    layer.load_state_dict(changed)
+    assert not torch.allclose(layer(y), first)
+    torch.testing.assert_close(layer(y), copy.deepcopy(layer)(y))

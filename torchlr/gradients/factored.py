@@ -12,7 +12,7 @@ from torchlr.gradients import compiled
 from torchlr.gradients.minimum import Minimum
 from torchlr.gradients.rows import RowBlocks
 from torchlr.linalg.batches import choose
-from torchlr.linalg.cg import Map, conjugate_gradient
+from torchlr.linalg.cg import Map, conjugate_gradient, inner
 from torchlr.linalg.decompositions import eigh
 from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
 from torchlr.model.problem import Problem
@@ -90,7 +90,7 @@ class FactoredMinimum(Minimum):
             return torch.cat([inverses[side](part) for side, part in enumerate(self._sides(step))], 1)
 
         def size(rest: Tensor) -> Tensor:
-            return _inner(rest, by_rows(rest))
+            return inner(rest, by_rows(rest))
 
         tol, whole = self._tolerance(near.descent, penalties), size(gradient)
         step, rest, left = torch.zeros_like(gradient), gradient, whole
@@ -100,7 +100,7 @@ class FactoredMinimum(Minimum):
                 misfit, factors, near.descent, penalties, self._sides(gradient), by_rows(gradient)
             )
         elif blocks:
-            guess = blocks.solve(self._sides(gradient), tol / 2)
+            guess = blocks.solve(self._sides(gradient), tol, whole)
         if guess is not None:
             guess = project(guess)
             missed = gradient - hessian(guess)
@@ -121,7 +121,7 @@ class FactoredMinimum(Minimum):
         factors = self.solution.factors
         slope = torch.cat([descent[side] + penalties[side].descent(factors[side]) for side in (0, 1)], 1)
         curvature = torch.cat([self._diagonal(side) * factors[side] for side in (0, 1)], 1)
-        return (ratio(_inner(slope, slope), _inner(curvature, curvature)).sqrt() / 10).clamp(*_DOUBLE_TOL)
+        return (ratio(inner(slope, slope), inner(curvature, curvature)).sqrt() / 10).clamp(*_DOUBLE_TOL)
 
     def _sweeps_serve(self, penalty: Penalty) -> bool:
         """Whether there is a compiled half-step for this problem: it takes one precision for all rows."""
@@ -179,7 +179,3 @@ class FactoredMinimum(Minimum):
             return torch.cat([to_left.baddbmm(left, change, alpha=-1), to_right.baddbmm(right, change.mT)], 1)
 
         return project
-
-
-def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).real.sum((1, 2), keepdim=True)

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.cg import Map, conjugate_gradient
-from torchlr.linalg.factors import Factors, identity, negligible, outer
+from torchlr.linalg.cg import Map, conjugate_gradient, inner
+from torchlr.linalg.factors import Factors, identity, negligible, outer, ratio
 from torchlr.linalg.rows import invert_each, times_rows
 
 _MOST_STEPS = 40  # a problem that needs more is near singular, where only CG on the whole Hessian is safe
+_MARGIN = 0.8  # of the squared residual that is allowed, since the caller's check rounds differently
 _MOST_DIRECT = 2**24  # multiplications to form a batch's complements; below this, CG's many small steps cost more
 
 
@@ -29,21 +30,26 @@ class RowBlocks:
     def preconditioner(self, side: int) -> Map:
         return lambda step: times_rows(self.inverses[side], step)
 
-    def solve(self, force: Factors, tol: float | Tensor) -> Tensor:
-        """H^-1 force, (B, n1 + n2, r), but for a change of basis. The caller checks it: H may be singular."""
+    def solve(self, force: Factors, tol: float | Tensor, size: Tensor) -> Tensor:
+        """H^-1 force, (B, n1 + n2, r), but for a change of basis. The caller checks it: H may be singular.
+
+        The residual is to fall to `tol` times the force, whose squared norm under the preconditioner is `size`.
+        """
         (problems, n1, rank), n2 = force[0].shape, force[1].shape[1]
         small = problems * max(n1, n2) * n2**2 * rank**3 <= _MOST_DIRECT
         direct = small and not force[0].is_complex()  # the coupling conjugates, so it is no complex matrix
-        return torch.cat((self._factorised if direct else self._iterated)(force, tol), 1).nan_to_num(0, 0, 0)
+        steps = self._factorised(force, tol) if direct else self._iterated(force, _MARGIN * tol**2 * size)
+        return torch.cat(steps, 1).nan_to_num(0, 0, 0)
 
-    def _iterated(self, force: Factors, tol: float | Tensor) -> Factors:
-        coupling, on_left = self.misfit.coupling(self.factors), self.preconditioner(0)
+    def _iterated(self, force: Factors, enough: Tensor) -> Factors:
+        coupling, on_left, on_right = self.misfit.coupling(self.factors), self.preconditioner(0), self.preconditioner(1)
 
         def complement(step: Tensor) -> Tensor:
             return times_rows(self.blocks[1], step) - coupling(1, on_left(coupling(0, step)))
 
         rest = force[1] - coupling(1, on_left(force[0]))
-        right = conjugate_gradient(complement, rest, self.preconditioner(1), tol=tol, max_steps=_MOST_STEPS)
+        fall = ratio(enough, inner(rest, on_right(rest))).sqrt()
+        right = conjugate_gradient(complement, rest, on_right, tol=fall, max_steps=_MOST_STEPS)
         return on_left(force[0] - coupling(0, right)), right
 
     def _factorised(self, force: Factors, tol: float | Tensor) -> Factors:

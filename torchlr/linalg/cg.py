@@ -10,6 +10,11 @@ from torchlr.linalg.host import Watch
 Map = Callable[[Tensor], Tensor]
 
 
+def inner(first: Tensor, second: Tensor, dims: int = 2) -> Tensor:
+    """The real inner product over the last `dims` dimensions, which are kept with size one."""
+    return (first.conj() * second).real.sum(tuple(range(-dims, 0)), keepdim=True)
+
+
 def conjugate_gradient(
     normal: Map, residual: Tensor, precondition: Map, *, tol: float | Tensor, max_steps: int, dims: int = 2
 ) -> Tensor:
@@ -19,14 +24,8 @@ def conjugate_gradient(
     With M the preconditioner, a system stops when `r^H M r <= tol^2 r0^H M r0`, or when its curvature is not
     positive to working precision. Finished systems stay as they are, and no step waits for the device.
     """
-    axes = tuple(range(-dims, 0))
-
-    def inner(first: Tensor, second: Tensor) -> Tensor:
-        product = (first.conj() * second).real if first.is_complex() else first * second
-        return product.sum(axes, keepdim=True)
-
     direction = precondition(residual)
-    energy = inner(residual, direction)
+    energy = inner(residual, direction, dims)
     length, steepest = energy, torch.zeros_like(energy)  # the direction's M^-1 norm; the largest curvature
     eps = torch.finfo(energy.dtype).eps
     enough = (tol**2 + (4 * eps) ** 2) * length
@@ -38,7 +37,7 @@ def conjugate_gradient(
         if seen is not None and not seen.any():
             break
         image = normal(direction)
-        curvature = inner(direction, image)
+        curvature = inner(direction, image, dims)
         quotient = curvature / length
         active = active & (quotient > eps * steepest)
         step = energy / torch.where(active, curvature, infinite)
@@ -48,7 +47,7 @@ def conjugate_gradient(
         steepest = torch.maximum(steepest, quotient)
         residual = torch.addcmul(residual, step, image, value=-1)
         scaled = precondition(residual)
-        previous, energy = energy, inner(residual, scaled)
+        previous, energy = energy, inner(residual, scaled, dims)
         active = active & (energy > enough)
         momentum = energy / torch.where(active, previous, infinite)
         direction = torch.addcmul(scaled, momentum, direction)

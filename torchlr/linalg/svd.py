@@ -69,27 +69,3 @@ def sampled_subspace(
 def _scaled(product: Tensor, scales: Tensor) -> Tensor:
     """In place where autograd allows, which keeps a kernel's layout."""
     return product * scales if torch.is_grad_enabled() else product.mul_(scales)
-
-
-def nonbacktracking_subspace(
-    matrix: Implicit, scales: Factors, diagonals: Factors, first: Tensor, passes: FactorPasses, sweeps: int = 4
-) -> Tensor:
-    """An orthonormal right factor for a very sparse matrix M, from a walk that never steps straight back.
-
-    Plain subspace iteration localises on heavy rows, because M^T conj(M) returns each row's own squares to it. Here
-    that part, `diagonals[side]` = sum_j |M_ij|^2 scales[1 - side]_j, is taken out of every product. What is left is a
-    Chebyshev recurrence, which needs about half the products. `scales` (B, n, 1) evens out the rows' counts.
-    The walk starts from the right factor `first`.
-    """
-    previous, current = None, first * scales[1]
-    for side in (0, 1) * sweeps:
-        image = matrix(side, current)
-        out = None if torch.is_grad_enabled() else image  # in place, which keeps a kernel's layout
-        if previous is not None:
-            image = torch.addcmul(image, diagonals[side], previous, value=-1, out=out)
-        previous, current = current, torch.mul(image, scales[side], out=out)
-        if side:
-            root = cholesky(passes.gram(current), jitter_for(current)).mH
-            change = torch.linalg.solve_triangular(root, identity(root), upper=True)
-            previous, current = passes.transformed(previous, change.conj())[0], passes.transformed(current, change)[0]
-    return current

@@ -11,7 +11,6 @@ from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
-from torchlr.solvers.relaxation import best_relaxation as best_relaxation
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import first_iterate
 

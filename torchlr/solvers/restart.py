@@ -12,11 +12,9 @@ from torchlr.model.problem import Problem
 from torchlr.solvers.als import ALS, MAX_ITER
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import from_entries
+from torchlr.solvers.start import FEW_ROWS, from_entries
 
-# Wrong minima belong to small problems with few entries for each degree of freedom. Elsewhere an uneven residual
-# only shows uneven noise, and a second solve would find nothing.
-_MOST_ROWS, _MOST_OVERSAMPLING = 1024, 8
+_MOST_OVERSAMPLING = 8  # entries for each degree of freedom; with more, an uneven residual only shows uneven noise
 _OUT_OF_LINE = 6  # standard deviations; white noise takes the worst row past this in about one problem of 1000
 _SPARE_COLUMNS, _RIDGES = 2, tuple(0.5 * 0.75**sweep for sweep in range(10))  # a slower form of the first start
 _TRIAL_SWEEPS, _TRIAL_TOL = 40, 1e-2  # enough to tell one minimum from another
@@ -32,7 +30,7 @@ class Restarting(Method):
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         fit = self.method.solve(problem, init, control)
-        small = problem.misfit.splits_by_row and sum(problem.shape) <= _MOST_ROWS
+        small = problem.misfit.splits_by_row and sum(problem.shape) <= FEW_ROWS
         if not small or init is not None or control.tol == 0 or control.monitor.stopped or not fit.history.shape[-1]:
             return fit
         used = fit.iterations if control.spent is None else fit.iterations + control.spent

@@ -17,6 +17,7 @@ from torchlr.model.priors import PriorState
 from torchlr.model.problem import Problem
 from torchlr.solvers.relaxation import best_relaxation
 
+FEW_ROWS = 1024  # of both factors; wrong minima grow rare with size, and are not seen above this
 _ROUGH_SVD_SWEEPS = 3  # A*(y) is far from X, so its singular vectors need not be exact
 _FALLING_RIDGES = 0.3, 0.1  # of the largest singular value that the holes alone would give the data
 # The first sweeps of a small problem go without the bookkeeping, which on a tiny one costs five times the sweep.
@@ -72,12 +73,11 @@ def _swept(problem: Problem, factors: Factors, ridges: Sequence[Tensor], relaxat
     return factors
 
 
-def _sampled_start(problem: Problem) -> Factors:
-    misfit, rank = problem.misfit, problem.rank
-    if problem.structure is not None or not misfit.affords_row_matrices(rank + 1):
-        return extended(problem, None, rank)
-    # At rank 1 the rows may have too few entries to feed a second column.
-    return from_entries(problem, int(rank > 1), _FALLING_RIDGES)
+def _is_small(problem: Problem) -> bool:
+    """Whether this is a plain completion whose sweeps cost so little that its start may take several."""
+    misfit = problem.misfit
+    few_rows = misfit.splits_by_row and sum(problem.shape) <= FEW_ROWS  # however large the batch is
+    return problem.structure is None and (few_rows or misfit.affords_row_matrices(problem.rank + 1))
 
 
 def _settled(problem: Problem, factors: Factors) -> tuple[Factors, Tensor | bool]:
@@ -130,7 +130,7 @@ def first_iterate(problem: Problem, init: Factors | None) -> tuple[Factors, Tens
     misfit, plain = problem.misfit, problem.structure is None
     rough: Tensor | bool = init is None
     factors = spectral(problem) if init is None else init
-    if init is None and plain and misfit.affords_row_matrices(problem.rank + 1):
+    if init is None and _is_small(problem):
         factors, rough = _settled(problem, factors)
     elif init is not None and plain and problem.ridge is not None:  # with no ridge, unmeasured rows would never move
         factors = init[0] * (misfit.weight_sums[0][..., None] > 0), init[1] * (misfit.weight_sums[1][..., None] > 0)
@@ -144,8 +144,10 @@ def spectral(problem: Problem) -> Factors:
     structure, sizes = problem.model.linear, (problem.shape, problem.rank)
     if structure is not None:
         factors = truncated_svd(structure.matrix(least_squares_parameters(problem)), *sizes, problem.y, problem.seed)
+    elif _is_small(problem):  # at rank 1, the rows may have too few entries to feed a second column
+        return from_entries(problem, int(problem.rank > 1), _FALLING_RIDGES)
     elif problem.misfit.splits_by_row:
-        return _sampled_start(problem)
+        return extended(problem, None, problem.rank)
     else:
         factors = truncated_svd(problem.misfit.residual(None), *sizes, problem.y, problem.seed, _ROUGH_SVD_SWEEPS)
     return rescaled(problem, factors)
