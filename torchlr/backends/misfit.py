@@ -54,6 +54,8 @@ class Misfit:
     """Whether the rows of a factor are independent given the other."""
     fused = False
     """Whether a half-step is a single pass over the entries, and so costs less than a product with the Hessian."""
+    scale = 1.0
+    """Without weights, y is `like` times this."""
     passes = FactorPasses()
     """The passes over a whole factor that go with these half-steps."""
 

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlr.core.precision import eager
 from torchlr.linalg.factors import Factors, balancing, gram, jitter_for, ratio, rebased
 
 
@@ -27,6 +28,7 @@ class _Balanced(torch.autograd.Function):
         return factors
 
     @staticmethod
+    @eager
     def backward(ctx: Any, by_left: Tensor, by_right: Tensor) -> Factors:
         left, right, to_left, to_right, values = ctx.saved_tensors
         sums, gaps = values[:, :, None] + values[:, None], values[:, :, None] - values[:, None]

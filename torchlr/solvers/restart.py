@@ -57,10 +57,10 @@ def row_excess(problem: Problem, factors: Factors) -> Factors:
     misfit = problem.misfit
     assert isinstance(misfit, SampledMisfit)
     weights = misfit.operator.weights
-    values = misfit.y if weights is None else (misfit.y / weights).nan_to_num_(0, 0, 0)
+    values = misfit.like if weights is None else (misfit.y / weights).nan_to_num_(0, 0, 0)
     peaks = [part.abs().amax(-1) for part in values.split(_CHUNK, -1) if part.numel()]
     peak = misfit.operator.pooled(torch.stack([values.real.new_zeros(len(values)), *peaks], -1).amax(-1, keepdim=True))
-    peak = peak.amax(-1, keepdim=True)
+    peak = peak.amax(-1, keepdim=True) * (misfit.scale if weights is None else 1)
 
     def excess(own: Tensor, other: Tensor) -> Tensor:
         squares = torch.linalg.vecdot(own, own @ misfit.passes.gram(other).mT).real
