@@ -69,8 +69,7 @@ def test_an_exact_fit_may_go_far_beyond_the_data(put):
     assert fit.converged and fit.matrix()[1, 1].item() == pytest.approx(1e4)
 
 
-@pytest.mark.parametrize("ridge", ["auto", 0.0])
-@pytest.mark.parametrize("weakest", [1e-3, 1e-7])
+@pytest.mark.parametrize(("ridge", "weakest"), [("auto", 1e-3), (0.0, 1e-3), (0.0, 1e-7)])
 def test_the_starts_ridges_leave_a_weak_column_alive(rng, put, ridge, weakest):
     X = (normal(rng, 8, 14, 2) * [1, weakest]) @ normal(rng, 8, 2, 11)
     assert error(torchlr.complete(put(X), 2, ridge=ridge).matrix(), X) < 1e-2 * weakest

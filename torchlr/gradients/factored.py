@@ -15,6 +15,7 @@ from torchlr.linalg.batches import choose
 from torchlr.linalg.cg import Map, conjugate_gradient, inner
 from torchlr.linalg.decompositions import eigh
 from torchlr.linalg.factors import Factors, column_power, double, gram, power, ratio
+from torchlr.model.offsets import OFFSETS, ones_column
 from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
@@ -57,7 +58,7 @@ class FactoredMinimum(Minimum):
         prior = self.solution.prior
         assert prior is not None
         penalties = [prior.penalty(problem.misfit, side, factors[1 - side])[0] for side in (0, 1)]
-        unpenalised = penalties[0].diagonal[:, :, 0].amax(1) == 0
+        unpenalised = penalties[0].diagonal[:, :, OFFSETS * problem.model.has_offsets].amax(1) == 0
         project = self._projection(unpenalised)
         gradient = project(gradient)
         singular = unpenalised & (self.solution.status & int(Status.UNDERDETERMINED) != 0)
@@ -168,6 +169,10 @@ class FactoredMinimum(Minimum):
         weights = ratio(torch.ones_like(sums), sums, sums > torch.finfo(sums.dtype).eps * sums[:, -1:, -1:])
         unseen = (torch.cat([self._weight_sums(0), self._weight_sums(1)], 1) == 0) & unpenalised[:, None, None]
         free = self._active()[:, None] & ~unseen
+        if (offsets := self.problem.model.offsets) is not None:
+            # Their ones stay as they are, which most changes of basis would not allow. CG does without.
+            ones = torch.cat([ones_column(side, left).expand(n, -1) for side, n in enumerate(self.problem.shape)])
+            free, weights = free & ~(ones & offsets[:, None, None]), weights * ~offsets[:, None, None]
 
         def project(step: Tensor) -> Tensor:
             to_left, to_right = self._sides(step * free)

@@ -99,6 +99,8 @@ class ALS(UsesCG):
             change = change.masked_fill(state.moved.isinf() & (change >= 0), torch.inf)
         if exact is not None:  # a projection turns the columns, which then do not stay orthogonal
             moved, change = exact, torch.where(change.isinf(), change, exact)
+        if (annealing := prior.is_annealing) is not None:
+            change = change.masked_fill(annealing & (change >= 0), torch.inf)
         return SweepState(
             left=factors[0], right=factors[1], loss=loss, change=change, prior=prior, sizes=sizes, moved=moved
         )
