@@ -126,17 +126,24 @@ def rescaled(problem: Problem, factors: Factors) -> Factors:
 
 
 def first_iterate(problem: Problem, init: Factors | None) -> tuple[Factors, Tensor, PriorState]:
-    """The factors that sweeps begin with, from `init` or the `spectral` start; their loss; and the prior's state."""
-    misfit, plain = problem.misfit, problem.structure is None
+    """The factors that sweeps begin with, their loss, and the prior's state."""
+    factors = starting_factors(problem, init)
     rough: Tensor | bool = init is None
-    factors = spectral(problem) if init is None else init
     if init is None and _is_small(problem):
         factors, rough = _settled(problem, factors)
-    elif init is not None and plain and problem.ridge is not None:  # with no ridge, unmeasured rows would never move
-        factors = init[0] * (misfit.weight_sums[0][..., None] > 0), init[1] * (misfit.weight_sums[1][..., None] > 0)
-    loss = misfit.loss(factors)
+    loss = problem.misfit.loss(factors)
     factors, prior = problem.start_prior(factors, loss, rough=rough)
     return factors, loss, prior
+
+
+def starting_factors(problem: Problem, init: Factors | None) -> Factors:
+    """The `spectral` start, or `init` without the rows that nothing measures: with no ridge they would never move."""
+    if init is None:
+        return spectral(problem)
+    if problem.structure is not None or problem.ridge is None or problem.model.has_offsets:
+        return init
+    rows, cols = (sums[..., None] > 0 for sums in problem.misfit.weight_sums)
+    return init[0] * rows, init[1] * cols
 
 
 def spectral(problem: Problem) -> Factors:
