@@ -225,8 +225,12 @@ class LearnedState(PriorState):
         return (self.noise_variance / self.annealing).sqrt()
 
     @property
+    def levels_differ(self) -> Tensor:
+        return self.sides[0].levels_differ | self.sides[1].levels_differ
+
+    @property
     def noise_weights(self) -> Factors | None:
-        differ = peek(self.sides[0].levels_differ | self.sides[1].levels_differ)
+        differ = peek(self.levels_differ)
         return (
             None
             if differ is not None and not differ.any()

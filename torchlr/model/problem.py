@@ -11,7 +11,7 @@ from torchlr.backends.choose import bind
 from torchlr.backends.misfit import Misfit, sum_of_squares
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select, tree_map
-from torchlr.linalg.factors import Factors, ratio, rebased
+from torchlr.linalg.factors import Factors, balancing, column_power, double, gram, jitter_for, ratio, rebased
 from torchlr.model.model import Model
 from torchlr.model.offsets import OFFSETS, RidgeBesideOffsets, holds_offsets, with_offsets
 from torchlr.model.priors import PriorState, Ridge
@@ -247,3 +247,17 @@ def _peak(y: Tensor) -> Tensor:
 
 def _positive(scale: Tensor) -> Tensor:
     return torch.where(scale > 0, scale, 1)
+
+
+def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]:
+    """The basis in which the standardised X, with its centres put back, has orthogonal columns over the measurements.
+
+    Also the sum of squares (B, r) that each of them then has there, in falling order. All is in double precision.
+    """
+    units, sums = problem.units, [double(part) for part in problem.misfit.weight_sums]
+    left, right = (
+        double(units.restored(side, factor, True) / units.scales[side][..., None]) * sums[side].sqrt()[..., None]
+        for side, factor in enumerate(factors)
+    )
+    change = balancing((gram(left), gram(right)), jitter_for(left))[0]
+    return change, ratio(column_power(left @ change[0]) * column_power(right @ change[1]), sums[0].sum(1, keepdim=True))

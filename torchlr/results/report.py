@@ -21,14 +21,13 @@ from torchlr.linalg.factors import (
     safe_sqrt,
 )
 from torchlr.model.priors import NewRowPrior
-from torchlr.model.problem import Problem
+from torchlr.model.problem import Problem, principal_axes
 from torchlr.model.standardisation import Standardisation
 from torchlr.results.factor_posterior import SidePosterior
 from torchlr.results.posterior import Posterior
 from torchlr.results.result import Result
 from torchlr.series.channels import channel_noise
 from torchlr.series.poles.observations import hankel_of
-from torchlr.solvers.rank import principal_axes
 from torchlr.solvers.solution import Solution
 
 

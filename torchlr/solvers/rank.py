@@ -1,22 +1,21 @@
 """rank="auto": fit too many columns under a learned prior, and keep those that lower the expected error."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit
 from torchlr.linalg.batches import select
-from torchlr.linalg.factors import Factors, balancing, column_power, double, gram, jitter_for, ratio
+from torchlr.linalg.factors import Factors, ratio
 from torchlr.model.features import is_uneven
-from torchlr.model.frozen_prior import FrozenPrior
 from torchlr.model.learned_prior import LearnedPrior, LearnedState
 from torchlr.model.offsets import OFFSETS
-from torchlr.model.problem import Problem
+from torchlr.model.problem import Problem, principal_axes
 from torchlr.solvers.auto import RelaxedSweeps
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
+from torchlr.solvers.groups import Group, everyone, fit_groups, grouped, part_of
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
 
@@ -25,21 +24,12 @@ _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels
 _SWEEPS, _RESIDUAL_TOL = 100, 0.04  # a search only has to tell the living columns from the dying
 _FINAL_RESIDUAL_TOL = 0.025  # smaller steps only trade the weakest columns for noise, which moves no prediction
 _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
-# After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling lets
-# weaker ones be real, in the rows that have many entries, so there it also takes a drop by the second factor.
-_GAP, _DROP = 4.0, 20.0
+# After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling or
+# noise lets weaker ones be real, in the best measured rows, so there it also takes a drop by the second factor.
+_GAP, _DROP = 2.0, 20.0
 _EVIDENCE = 5.0  # standard deviations of a chi-square variable
 _LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
 _MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many of them have this share
-
-
-@dataclass
-class Group:
-    """The problems at `index`, with their factors of one width, and what a learned prior had found out."""
-
-    index: Tensor
-    factors: Factors
-    state: LearnedState | None = None
 
 
 def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
@@ -50,13 +40,13 @@ def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, con
     for kind in kinds.unique().tolist():
         index = (kinds == kind).nonzero()[:, 0]
         start = Group(index, None if init is None else select(init, index))  # type: ignore[arg-type]
-        groups += _search(RelaxedSweeps(), _part(plain, index), start, control, predicts)
+        groups += _search(RelaxedSweeps(), part_of(plain, index), start, control, predicts)
     if predicts:
         control = replace(control, residual_tol=_FINAL_RESIDUAL_TOL)
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
         return fit_groups(method, problem, groups, control)
     order, outer = torch.cat([group.index for group in groups]).argsort(), control.view
-    ranks = torch.cat([_rank_of_x(_part(problem, group.index), group) for group in groups])[order]
+    ranks = torch.cat([_rank_of_x(part_of(problem, group.index), group) for group in groups])[order]
     control = replace(control, view=outer and (lambda fit: outer(replace(fit, rank_of_x=ranks))))
     return replace(fit_groups(method, problem, groups, control), rank_of_x=ranks)
 
@@ -65,20 +55,6 @@ def search_by_newton(method: Method, problem: Problem, init: Factors | None, con
     """The same under a structure that Gauss-Newton steps keep to."""
     learned, start = problem.with_model(prior=LearnedPrior()), Group(everyone(problem), init)  # type: ignore[arg-type]
     return fit_groups(method, problem, _search(GaussNewton(), learned, start, control, False), control)
-
-
-def everyone(problem: Problem) -> Tensor:
-    """The index of the whole batch."""
-    return torch.arange(len(problem.like), device=problem.like.device)
-
-
-def _part(problem: Problem, index: Tensor, state: LearnedState | None = None) -> Problem:
-    """The problems at `index`, which all have offsets or none, going on from `state`."""
-    part = problem if len(index) == len(problem.like) else problem.select(index)
-    if part.model.offsets is not None and not part.model.offsets.any():
-        part = part.with_model(offsets=None)
-    prior = part.model.prior
-    return part.with_model(prior=replace(prior, earlier=state)) if isinstance(prior, LearnedPrior) else part
 
 
 def _is_table(problem: Problem) -> Tensor:
@@ -119,7 +95,7 @@ def _search(method: Method, problem: Problem, start: Group, control: Control, pr
     alive = (_shares(fit.prior.column_strengths(problem.misfit), problem.misfit) > _DEAD_SHARE).sum(1).clamp(min=1)
     groups = []
     for group in grouped(everyone(problem), fit.factors, (alive + _SPARE).clamp(max=columns) + extra, fit.prior):
-        part = replace(_part(problem, group.index, group.state), rank=group.factors[0].shape[-1])
+        part = replace(part_of(problem, group.index, group.state), rank=group.factors[0].shape[-1])
         groups += _judged(
             method, part, replace(group, index=start.index[group.index]), control, predicts, columns < widest
         )
@@ -134,7 +110,7 @@ def _judged(
     fit = method.solve(problem, start.factors, control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
     assert isinstance(fit.prior, LearnedState)
     strengths = fit.prior.column_strengths(problem.misfit)
-    kept, wider = _verdict(strengths, problem.misfit, predicts)
+    kept, wider = _verdict(strengths, problem.misfit, fit.prior, predicts)
     if _is_table(problem).any():  # its sweeps cost the most, and new columns live only beside clear ones
         wider &= (strengths > 1).all(1)
     wider &= (problem.misfit.count > problem.degrees_of_freedom(problem.rank - extra)) & (
@@ -145,7 +121,7 @@ def _judged(
     if len(index := wider.nonzero()[:, 0]):
         onward = Group(start.index, fit.factors, fit.prior)
         onward = onward if len(index) == len(wider) else select(onward, index)
-        groups += _search(method, _part(problem, index, onward.state), onward, control, predicts)
+        groups += _search(method, part_of(problem, index, onward.state), onward, control, predicts)
     return groups
 
 
@@ -154,35 +130,21 @@ def _shares(strengths: Tensor, misfit: Misfit) -> Tensor:
     return strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
 
 
-def _has_gap(strengths: Tensor, misfit: Misfit) -> Tensor:
+def _has_gap(strengths: Tensor, misfit: Misfit, state: LearnedState) -> Tensor:
     """(B,): whether the columns that stand clear of the noise all stand far clear of it."""
     clear = strengths > 1
     weakest, following = strengths.where(clear, torch.inf).amin(1), strengths.where(~clear, 0).amax(1)
-    return clear.any(1) & (weakest > (_DROP * following * is_uneven(misfit)).clamp(min=_GAP))
+    return clear.any(1) & (weakest > (_DROP * following * (is_uneven(misfit) | state.levels_differ)).clamp(min=_GAP))
 
 
-def _verdict(strengths: Tensor, misfit: Misfit, predicts: bool) -> tuple[Tensor, Tensor]:
+def _verdict(strengths: Tensor, misfit: Misfit, state: LearnedState, predicts: bool) -> tuple[Tensor, Tensor]:
     """How many of the leading columns to keep, and whether to try more: (B,) each."""
     columns, clear = strengths.shape[1], strengths > 1
     shares = _shares(strengths, misfit)
     promising = (clear | (shares > _PROMISING_SHARE)).sum(1) > _MOST * columns
-    strict = _has_gap(strengths, misfit) | (not predicts)
+    strict = _has_gap(strengths, misfit, state) | (not predicts)
     kept = torch.where(strict, clear.sum(1), (clear | (shares > _LEAST_SHARE)).sum(1))
     return kept, torch.where(strict, kept == columns, promising)
-
-
-def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]:
-    """The basis in which the standardised X, with its centres put back, has orthogonal columns over the measurements.
-
-    Also the sum of squares (B, r) that each of them then has there, in falling order. All is in double precision.
-    """
-    units, sums = problem.units, [double(part) for part in problem.misfit.weight_sums]
-    left, right = (
-        double(units.restored(side, factor, True) / units.scales[side][..., None]) * sums[side].sqrt()[..., None]
-        for side, factor in enumerate(factors)
-    )
-    change = balancing((gram(left), gram(right)), jitter_for(left))[0]
-    return change, ratio(column_power(left @ change[0]) * column_power(right @ change[1]), sums[0].sum(1, keepdim=True))
 
 
 def _rank_of_x(problem: Problem, group: Group) -> Tensor:
@@ -196,51 +158,6 @@ def _rank_of_x(problem: Problem, group: Group) -> Tensor:
     # Without a gap, only what the sample means add by chance is noise.
     means = torch.where(_is_table(problem) > 0, torch.minimum(*misfit.measured_rows), 1)
     chance = torch.maximum(means + _EVIDENCE * (2 * means).sqrt(), _LEAST_SHARE * misfit.count)
-    edge = torch.where(_has_gap(strengths, misfit), misfit.noise_edge, chance) * state.deviation.square()
+    edge = torch.where(_has_gap(strengths, misfit, state), misfit.noise_edge, chance) * state.deviation.square()
     edge = (edge + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[:, :1]
     return (sizes > edge).sum(1).clamp((strengths > 1).sum(1).clamp(min=1), width)
-
-
-def grouped(index: Tensor, factors: Factors, widths: Tensor, state: LearnedState | None = None) -> list[Group]:
-    """The problems at `index`, by width, with their factors cut to it. A negative width leaves a problem out."""
-    widths, groups = torch.where(widths == 0, 1, widths), []
-    for width in widths[widths > 0].unique().tolist():
-        own = (widths == width).nonzero()[:, 0]
-        cut = factors[0][own, :, :width], factors[1][own, :, :width]
-        groups.append(Group(index[own], cut, state if len(own) == len(index) else select(state, own)))
-    return groups
-
-
-def fit_groups(method: Method, problem: Problem, groups: list[Group], control: Control) -> Solution:
-    """Fit each group at its rank, and pad the factors with zero columns to one width."""
-
-    def part_of(group: Group) -> Problem:
-        return replace(_part(problem, group.index, group.state), rank=group.factors[0].shape[-1])
-
-    if len(groups) == 1:
-        return method.solve(part_of(groups[0]), groups[0].factors, control)
-    width, y = max(group.factors[0].shape[-1] for group in groups), problem.like
-
-    def widened(fit: Solution) -> Solution:
-        left, right = (pad(factor, (0, width - factor.shape[-1])) for factor in fit.factors)
-        return replace(fit, left=left, right=right, rank=fit.ranks, prior=None, signal=None, poles=None)
-
-    zeros = torch.zeros(len(y), dtype=torch.int64, device=y.device)
-    left, right = (y.new_zeros(len(y), n, width) for n in problem.shape)
-    history = problem.misfit.count.new_zeros(len(y), 0)
-    whole = Solution(left=left, right=right, status=zeros, iterations=zeros, history=history, rank=zeros + 1)
-    priors, outer = [], control.view
-    for group in groups:
-        part, index = part_of(group), group.index
-
-        def view(fit: Solution, whole: Solution = whole, index: Tensor = index) -> Solution:
-            assert outer is not None
-            return outer(whole.merged(index, widened(fit)))
-
-        spent = None if control.spent is None else control.spent[index]
-        fit = method.solve(part, group.factors, replace(control, view=outer and view, spent=spent))
-        whole = whole.merged(index, widened(fit))
-        if fit.prior is not None:
-            misfit = part.reweighted(fit.factors, fit.prior).misfit
-            priors.append((index, FrozenPrior.of(fit.prior, misfit, fit.factors, width)))
-    return replace(whole, prior=FrozenPrior.joined(priors) if len(priors) == len(groups) else None)

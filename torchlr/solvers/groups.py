@@ -1,0 +1,83 @@
+"""Fitting the problems of a batch in groups of one rank each."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchlr.linalg.batches import select
+from torchlr.linalg.factors import Factors
+from torchlr.model.frozen_prior import FrozenPrior
+from torchlr.model.learned_prior import LearnedPrior, LearnedState
+from torchlr.model.problem import Problem
+from torchlr.solvers.driver import Control, Method
+from torchlr.solvers.solution import Solution
+
+
+@dataclass
+class Group:
+    """The problems at `index`, with their factors of one width, and what a learned prior had found out."""
+
+    index: Tensor
+    factors: Factors
+    state: LearnedState | None = None
+
+
+def everyone(problem: Problem) -> Tensor:
+    """The index of the whole batch."""
+    return torch.arange(len(problem.like), device=problem.like.device)
+
+
+def part_of(problem: Problem, index: Tensor, state: LearnedState | None = None) -> Problem:
+    """The problems at `index`, which all have offsets or none, going on from `state`."""
+    part = problem if len(index) == len(problem.like) else problem.select(index)
+    if part.model.offsets is not None and not part.model.offsets.any():
+        part = part.with_model(offsets=None)
+    prior = part.model.prior
+    return part.with_model(prior=replace(prior, earlier=state)) if isinstance(prior, LearnedPrior) else part
+
+
+def grouped(index: Tensor, factors: Factors, widths: Tensor, state: LearnedState | None = None) -> list[Group]:
+    """The problems at `index`, by width, with their factors cut to it. A negative width leaves a problem out."""
+    widths, groups = torch.where(widths == 0, 1, widths), []
+    for width in widths[widths > 0].unique().tolist():
+        own = (widths == width).nonzero()[:, 0]
+        cut = factors[0][own, :, :width], factors[1][own, :, :width]
+        groups.append(Group(index[own], cut, state if len(own) == len(index) else select(state, own)))
+    return groups
+
+
+def fit_groups(method: Method, problem: Problem, groups: list[Group], control: Control) -> Solution:
+    """Fit each group at its rank, and pad the factors with zero columns to one width."""
+
+    def problem_of(group: Group) -> Problem:
+        return replace(part_of(problem, group.index, group.state), rank=group.factors[0].shape[-1])
+
+    if len(groups) == 1:
+        return method.solve(problem_of(groups[0]), groups[0].factors, control)
+    width, y = max(group.factors[0].shape[-1] for group in groups), problem.like
+
+    def widened(fit: Solution) -> Solution:
+        left, right = (pad(factor, (0, width - factor.shape[-1])) for factor in fit.factors)
+        return replace(fit, left=left, right=right, rank=fit.ranks, prior=None, signal=None, poles=None)
+
+    zeros = torch.zeros(len(y), dtype=torch.int64, device=y.device)
+    left, right = (y.new_zeros(len(y), n, width) for n in problem.shape)
+    history = problem.misfit.count.new_zeros(len(y), 0)
+    whole = Solution(left=left, right=right, status=zeros, iterations=zeros, history=history, rank=zeros + 1)
+    priors, outer = [], control.view
+    for group in groups:
+        part, index = problem_of(group), group.index
+
+        def view(fit: Solution, whole: Solution = whole, index: Tensor = index) -> Solution:
+            assert outer is not None
+            return outer(whole.merged(index, widened(fit)))
+
+        spent = None if control.spent is None else control.spent[index]
+        fit = method.solve(part, group.factors, replace(control, view=outer and view, spent=spent))
+        whole = whole.merged(index, widened(fit))
+        if fit.prior is not None:
+            misfit = part.reweighted(fit.factors, fit.prior).misfit
+            priors.append((index, FrozenPrior.of(fit.prior, misfit, fit.factors, width)))
+    return replace(whole, prior=FrozenPrior.joined(priors) if len(priors) == len(groups) else None)
