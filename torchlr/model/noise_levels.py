@@ -4,20 +4,82 @@ The levels of one side share an inverse gamma prior. Its strength is a pseudo-co
 so a row with few residuals stays near that, and all do if the data show little difference.
 """
 
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
 from torch import Tensor
 
+from torchlr.linalg.batches import choose
 from torchlr.linalg.factors import ratio
 
 _EVIDENCE = 6.0  # standard deviations by which the rows' residuals must differ more than equal noise would make them
-LEAST_PSEUDO_COUNT = 1.0  # a row that its factor fits exactly must not get an infinite weight
+_LEAST_PSEUDO_COUNT = 1.0  # a row that its factor fits exactly must not get an infinite weight
 
 
-def dispersion(squares: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
+@dataclass(kw_only=True)
+class NoiseLevels:
+    """Those of one side.
+
+    Attributes:
+        weights: (B, n) each row's inverse level, of mean one over the measurements.
+        evidence: (B, n) the degrees of freedom behind each level, the prior's included.
+        differ: (B,) whether the weights are being learned, and not all one.
+        unrelated: (B,) whether the rows are a table's variables, which have no reason to share a level.
+    """
+
+    weights: Tensor
+    evidence: Tensor
+    differ: Tensor
+    unrelated: Tensor
+
+    @classmethod
+    def equal(cls, like: Tensor, unrelated: Tensor) -> NoiseLevels:
+        """For rows `like` (B, n), before any residual has been seen."""
+        ones = like.new_ones(1, 1).expand_as(like)
+        return cls(
+            weights=ones,
+            evidence=like.new_full((1, 1), torch.inf).expand_as(like),
+            differ=unrelated,
+            unrelated=unrelated,
+        )
+
+    @property
+    def predictive_weights(self) -> Tensor:
+        """The inverse of each level's posterior mean."""
+        return self.weights * (1 - 2 / self.evidence).clamp(min=0.5)
+
+    def updated(
+        self, *, squares: Tensor, leverage: Tensor, entries: Tensor, variance: Tensor, parts: int, due: Tensor
+    ) -> tuple[NoiseLevels, Tensor]:
+        """One step of EM for the problems that are `due` (B,); and the factor (B,) that the common variance takes on.
+
+        Args:
+            squares: (B, n) each row's sum of weighted squared residuals.
+            leverage: (B, n) the degrees of freedom that the fit has taken from its `entries` (B, n).
+            variance: (B,) the common one.
+            parts: the real numbers in a measurement.
+        """
+        spare = (entries - leverage).clamp(min=0)
+        clearly, pseudo_count = _dispersion(squares / self.weights, parts * spare)
+        differ = self.unrelated | ((clearly | self.differ) & (pseudo_count > 0))
+        pseudo_count = (pseudo_count * ~self.unrelated / parts).clamp(min=_LEAST_PSEUDO_COUNT)[:, None]
+        expected = (squares + variance[:, None] * leverage) / self.weights
+        new = replace(
+            self,
+            weights=torch.where(differ[:, None], _weights(expected, entries, pseudo_count), 1),
+            evidence=torch.where(differ[:, None], parts * (pseudo_count + spare), torch.inf),
+            differ=differ,
+        )
+        growth = ratio((new.weights * expected).sum(1), (self.weights * expected).sum(1))
+        return choose(due, new, self), growth.where(due, 1)
+
+
+def _dispersion(squares: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
     """Whether the levels clearly differ, (B,); and the prior's pseudo-count by the method of moments, or zero for none.
 
-    Args:
-        squares: (B, n) each row's sum of squared residuals, without its own weight.
-        spare: (B, n) their real degrees of freedom.
+    Each row has a sum of `squares` with `spare` degrees of freedom.
     """
     squares = ratio(squares * spare.sum(1, keepdim=True), squares.sum(1, keepdim=True))  # in units of the mean level
     share = spare / (spare + 2)
@@ -26,8 +88,8 @@ def dispersion(squares: Tensor, spare: Tensor) -> tuple[Tensor, Tensor]:
     return excess > _EVIDENCE * variance_if_equal.sqrt(), ratio(spare.sum(1), excess)
 
 
-def noise_weights(expected: Tensor, entries: Tensor, pseudo_count: Tensor) -> Tensor:
-    """EM's inverse levels (B, n), of mean one over the measurements, from each row's expected sum of squared errors."""
+def _weights(expected: Tensor, entries: Tensor, pseudo_count: Tensor) -> Tensor:
+    """The inverse levels, from each row's expected sum of squared errors."""
     total = entries.sum(1, keepdim=True)
     expected = ratio(expected * total, expected.sum(1, keepdim=True))
     # The common level is the geometric mean: the plain one is that of the few noisiest rows.

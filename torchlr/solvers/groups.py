@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors
 from torchlr.model.frozen_prior import FrozenPrior
-from torchlr.model.learned_prior import LearnedPrior, LearnedState
+from torchlr.model.learned_prior import LearnedPrior
+from torchlr.model.learned_state import LearnedState
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.solution import Solution

@@ -9,7 +9,8 @@ from torchlr.backends.misfit import Misfit
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors, ratio
 from torchlr.model.features import is_uneven
-from torchlr.model.learned_prior import LearnedPrior, LearnedState
+from torchlr.model.learned_prior import LearnedPrior
+from torchlr.model.learned_state import LearnedState
 from torchlr.model.offsets import OFFSETS
 from torchlr.model.problem import Problem, principal_axes
 from torchlr.solvers.auto import RelaxedSweeps
