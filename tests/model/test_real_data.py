@@ -175,4 +175,14 @@ def test_a_table_resumes_and_warm_starts_in_its_own_units(rng, tmp_path):
     M, X = M * np.geomspace(1, 1e3, 8), X * np.geomspace(1, 1e3, 8)
     first = torchlr.complete(M, checkpoint=tmp_path / "state.tlr")
     for again in (torchlr.complete(M, checkpoint=tmp_path / "state.tlr"), torchlr.complete(M, init=first)):
-        assert (array(again.matrix() - first.matrix()) / X.std(0))[np.isnan(M)].std() < 0.03
+        errors = [((array(fit.matrix()) - X) / X.std(0))[np.isnan(M)].std() for fit in (again, first)]
+        assert errors[0] < 1.03 * errors[1] and again.iterations < 10
+
+
+def test_a_checkpoint_is_tied_to_the_values_of_its_features(rng, tmp_path):
+    M = table(rng, 0)[1]
+    features = rng.standard_normal((len(M), 2))
+    torchlr.complete(M, row_features=features, checkpoint=tmp_path / "state.tlr")
+    assert torchlr.complete(M, row_features=features.copy(), checkpoint=tmp_path / "state.tlr").converged
+    with pytest.raises(ValueError, match="another row_features"):
+        torchlr.complete(M, row_features=features[::-1].copy(), checkpoint=tmp_path / "state.tlr")

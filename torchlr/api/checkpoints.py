@@ -31,15 +31,13 @@ class Checkpointer:
             sketch = problem.misfit.residual(None)(0, probe).mT @ compaction.restricted(0, gaussian((1, n1, 4), y, 1))
             self._sketch = sketch[:, 0] * problem.scale[:, None]
             ridge = torch.full_like(problem.scale, -1) if problem.ridge is None else problem.ridge
+            features = getattr(problem.model.prior, "features", (None, None))
             names = (
                 options.rank,
                 (options.method, options.loss.name) if options.loss.rejects else options.method,
                 problem.structure and problem.structure.name,
                 options.offsets is True,
-                *(
-                    getattr(part, "shape", None) and tuple(part.shape)
-                    for part in (options.row_features, options.col_features)
-                ),
+                *(None if part is None else part.checksum() or None for part in features),
             )
             checksums = ridge.new_tensor([zlib.crc32(repr(name).encode()) for name in names], dtype=torch.float64)
             self._settings = torch.cat([ridge[:, None], checksums.expand(len(y), -1)], 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -63,6 +64,15 @@ class Features:
     @property
     def width(self) -> int:
         return self.dense.shape[-1] + (0 if self.sparse is None else self.sparse.entries.shape[1])
+
+    def checksum(self) -> int:
+        """Of the caller's columns, whatever the order of their stored entries; zero if there are none."""
+        parts = [self.dense[..., self.derived :]]
+        if self.sparse is not None:
+            entries = self.sparse.entries
+            places, order = (entries.rows.long() * entries.shape[1] + entries.cols).sort(stable=True)
+            parts += [places, entries.values[order]]
+        return zlib.crc32(b"".join(part.numpy(force=True).tobytes() for part in parts))
 
     def times(self, slopes: Tensor) -> Tensor:
         """F slopes."""
