@@ -64,4 +64,4 @@ def accelerated(operator: Operator) -> Operator:
     if type(inner) is not Sparse or inner.values.device.type != "cpu" or inner.values.is_complex():
         return operator
     large = len(inner.values) == 1 and inner.values.shape[1] >= COMPILE_FROM
-    return operator.with_innermost(CompiledSparse(inner)) if large else operator
+    return operator.with_innermost(inner.cached("compiled", lambda: CompiledSparse(inner))) if large else operator

@@ -80,8 +80,10 @@ def _runaways(problem: Problem, solution: Solution, renumber: Renumber) -> Itera
     """The rows that noise has driven far beyond the data, as their entries hardly fix them."""
     noisy = ~problem.is_exact(solution.history[:, -1:]).all(-1, keepdim=True)
     words = "is underdetermined in {}, whose values have run far beyond all the data; add a ridge or lower the rank"
-    for side, excess in enumerate(row_excess(problem, solution.factors)):
-        yield _of_mask(Status.UNDERDETERMINED, renumber(side, noisy & (excess > _RUNAWAY)), SIDES[side], words)
+    excess = [part.nan_to_num(0) for part in row_excess(problem, solution.factors)]
+    for side in 0, 1:  # one huge row raises every column too, though by less
+        least = excess[1 - side].amax(1, keepdim=True).clamp(min=_RUNAWAY)
+        yield _of_mask(Status.UNDERDETERMINED, renumber(side, noisy & (excess[side] >= least)), SIDES[side], words)
 
 
 @torch.no_grad()
