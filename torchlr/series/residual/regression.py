@@ -17,9 +17,8 @@ from torchlr.series.residual.noise import Smoother
 _RIDGE = 1e-12
 # Where each column keeps this share of its power beside those before it, the far cheaper normal equations will do.
 _SAFE_PIVOT = 1e-7
-_MOST_STEPS = 8
-# Gauss-Newton stops when a step would gain less than this share of one sample's variance.
-_NEGLIGIBLE_GAIN = 0.1
+# Gauss-Newton starts near the optimum. It stops when a step would gain under a tenth of one sample's variance.
+_MOST_STEPS, _NEGLIGIBLE_GAIN = 8, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -32,8 +32,10 @@ it must have this times its growth: the wilder the claim, the more evidence it t
 
 # Penalties, in deviance. A searched frequency pays for the highest of N noise peaks as well: see `_mode_penalties`.
 _SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 5.0, 6.0, 8.0
-# Times the square of their number: a few slow modes can follow any wandering.
+# Times the square of their number: more than a couple of slow modes can follow any wandering.
 _SLOW_PENALTY, _FEW_SLOW_MODES = 5.0, 2
+# Slow modes beside correlated noise must win clearly. Which ones the pole search finds varies even with the offset.
+_SLOW_HANDICAP = 25.0
 # A harmonic is up to the 8th multiple of a lasting mode's frequency, within 0.3 periods over the record.
 _HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3
 # Below this squared size in standard errors, a slope may vanish once the noise is fitted without it.
@@ -42,8 +44,11 @@ _DOUBTFUL_SLOPE = 30.0
 _HOPELESS = 40.0
 # Accounts are averaged with odds exp(-difference / 8). Were one of them true the 8 would be 2, but none is.
 _TEMPERATURE, _LEAST_ODDS = 8.0, 0.1
-_MOST_ADDITIONS = 8
-_OVERSAMPLING = 4
+# In a longer record a few slow modes cannot hide the wandering, and least squares finds the poles as well as any
+# method, so one account serves, at a twentieth of the cost.
+_CONTESTED_LENGTH = 1 << 15
+_MOST_ADDITIONS = 8  # each costs a refit
+_OVERSAMPLING = 4  # of the periodogram, so that a peak is within one Gauss-Newton step
 
 
 def held_back(count: int) -> int:
@@ -53,8 +58,13 @@ def held_back(count: int) -> int:
 
 def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[float, Regression]]:
     """The likely accounts of `values` (N,), best first, each with its share. `modes` are those of least squares."""
+    white = Smoother(white_noise(values.dtype), weights)
+    if len(values) > _CONTESTED_LENGTH:
+        fit = Regression.of(replace(modes, slope=True), white, values)
+        return [(1.0, _without_weak_modes(_under(fit, _likelihood(fit).best())))]
+
     oscillations = replace(modes.only(modes.cycles > SLOW_CYCLES), slope=True)
-    white, walk = (Smoother(noise(values.dtype), weights) for noise in (white_noise, random_walk))
+    walk = Smoother(random_walk(values.dtype), weights)
     fit = Regression.of(oscillations, walk, values)
     if len(oscillations.damped):
         fit = _pruned(_under(fit, _likelihood(fit).rough()))
@@ -76,7 +86,7 @@ def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[
         fit = _pruned(_under(start, _likelihood(start).rough())) if has_slow_modes(start) else start
         if has_slow_modes(fit) and criterion(fit) < limit:
             fit = _under_best_noise(fit)
-            scored.append((criterion(fit), fit))
+            scored.append((criterion(fit) + _SLOW_HANDICAP * (len(fit.smoother.noise.partials) > 0), fit))
     return _shares(scored)
 
 
