@@ -40,7 +40,8 @@ class Setup:
         """The problem without its standardisation."""
         if self.problem.standardisation is None:
             return self.problem
-        return build_problem(self.operator, self.y, self.model, rank=self.problem.rank, seed=self.problem.seed)
+        plain = build_problem(self.operator, self.y, self.model, rank=self.problem.rank, seed=self.problem.seed)
+        return plain.with_model(prior=self.problem.model.prior) if self.model.learns_prior else plain
 
 
 def set_up(
