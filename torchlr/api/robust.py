@@ -16,6 +16,7 @@ from torchlr.model.scales import marginal_sizes
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Diagonal
 from torchlr.results.outliers import by_measurement
+from torchlr.solvers.ale import ALE
 from torchlr.solvers.driver import Control
 from torchlr.solvers.robust import OutlierSearch
 
@@ -49,7 +50,12 @@ def without_outliers(
     default = routing.plan(plain, None, any_rank=plan.rank_search is not None, gradient=None)
     search = OutlierSearch(loss=model.loss, method=default.method, rank_search=default.rank_search, control=control)
     rescaled, factors, outliers = search.run(problem, init)
+    misfit = rescaled.misfit.weighted((~outliers).to(problem.scale.dtype))
+    if isinstance(plan.method, ALE):  # it takes a gap for a zero, so it is given a fit's values there
+        with torch.no_grad():
+            fit = search.fit(replace(rescaled, misfit=misfit), factors)
+        filled = torch.where(outliers, rescaled.operator.apply(*fit.factors).detach(), rescaled.y)
+        misfit = rescaled.misfit.rebound(rescaled.operator, filled)
     if unrolling:  # from a start that has converged, there would be no iterations to differentiate
         factors = init and (init[0] * (problem.scale / rescaled.scale).detach()[:, None, None], init[1])
-    misfit = rescaled.misfit.weighted((~outliers).to(problem.scale.dtype))
     return replace(rescaled, misfit=misfit), factors, by_measurement(problem.misfit, outliers)

@@ -123,6 +123,8 @@ def layers(operator: Operator) -> list[Operator]:
 
 def at(values: Tensor, index: Tensor) -> Tensor:
     """Each problem's `values` (1 or B, n) at its `index` (1 or B, m)."""
+    if values.stride(1) == 0 and values.shape[1]:  # one value for all, which must not be written out
+        return values[:, :1].expand(max(len(values), len(index)), index.shape[1]).clone()
     if len(values) == len(index) == 1:  # several times faster, and takes 32-bit indices as they are
         return values[0].index_select(0, index[0])[None]
     problems = max(len(values), len(index))

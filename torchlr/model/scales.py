@@ -1,5 +1,6 @@
 """How far a measurement or its error lies from the rest, in standard deviations that outliers do not inflate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -26,11 +27,13 @@ class Scale:
     factors: list[Tensor]
 
     @classmethod
-    def of(cls, sample: Sample, sizes: Tensor, floor: Tensor, informative: Tensor | None = None) -> "Scale":
+    def of(
+        cls, sample: Sample, sizes: Tensor, floor: Tensor, informative: Tensor | None = None, *, uneven: bool = False
+    ) -> "Scale":
         """The scale of the sampled moduli `sizes` (B, k), at least `floor` (B, 1).
 
         Only the `informative` ones count, unless they are few. A group has a factor other than one only where its
-        members leave no doubt of that.
+        members leave no doubt of that, or may be larger and the groups are known to be `uneven`.
         """
         unit, factors = _MEDIAN_SIZE[sample.misfit.y.is_complex()], []
         counted, even = sample.present, sample.even
@@ -41,7 +44,9 @@ class Scale:
             typical = torch.maximum(median(sizes, even), unit * floor)
             low, middle, high = group_medians(sizes / typical, counted, groups.sampled, groups.size)
             larger, smaller = middle.minimum(_MOST_ABOVE_LIMIT * low), high.maximum(unit * floor / typical)
-            factors.append(torch.where(low > 1, larger, smaller.clamp(max=1)))
+            factors.append(
+                torch.where(middle > 1, middle if uneven else torch.where(low > 1, larger, 1), smaller.clamp(max=1))
+            )
             sizes = sizes / at(factors[-1], groups.sampled)
         return cls(sample=sample, overall=overall_scale(sample, sizes, even).maximum(floor), factors=factors)
 
@@ -77,23 +82,27 @@ def marginal_sizes(sample: Sample) -> tuple[Tensor, Tensor]:
 
     An entry is compared with the medians of its row and column, and a sample of a series with its neighbours.
     """
-    misfit, weights, precision = sample.misfit, sample.weights, torch.finfo(sample.misfit.y.dtype)
-    values = misfit.y if weights is None else ratio(misfit.y, weights)
+    weights, y = sample.weights, sample.misfit.y
+    values = y if weights is None else ratio(y, weights)
     parts = (values.real, values.imag) if values.is_complex() else (values,)
-    local = None
-    if isinstance(misfit.operator, Series):
+    sizes, scale = _departures(sample, values, [_centres(sample, part) for part in parts])
+    if isinstance(sample.misfit.operator, Series):
         centres, deviations = zip(*(running_median(part, _measured(sample), _WINDOW) for part in parts), strict=True)
         local = torch.stack(deviations).amax(0) / _MEDIAN_SIZE[False]
-    else:
-        centres = tuple(_centres(sample, part) for part in parts)
-    sizes = (values - (torch.complex(*centres) if values.is_complex() else centres[0])).abs()
-    sampled = sample.of(sizes)
-    floor = (10 * precision.eps * median(sample.of(values).abs(), sample.even)).clamp(min=precision.tiny)
-    # Ties, as in a column that is mostly zero, say nothing of how far its other values may stray.
-    scale = Scale.of(sample, sampled, floor, informative=sampled > 0).of_each()
-    scale = scale if local is None else torch.maximum(scale, local)
+        nearby, typical = _departures(sample, values, centres)
+        # A dead sensor fills whole windows with one value, which only the rest of the series can judge.
+        sizes, scale = torch.where(local > 0, nearby, sizes), torch.where(local > 0, local.maximum(typical), scale)
     sizes = sizes.div_(scale)
     return (sizes, scale) if weights is None else (sizes.masked_fill_(weights == 0, 0), scale * weights)
+
+
+def _departures(sample: Sample, values: Tensor, centres: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """The distances (B, m) of `values` from the `centres` of their one or two parts, and the scale of those."""
+    sizes = (values - (torch.complex(*centres) if values.is_complex() else centres[0])).abs()
+    sampled, precision = sample.of(sizes), torch.finfo(sizes.dtype)
+    floor = (10 * precision.eps * median(sample.of(values).abs(), sample.even)).clamp(min=precision.tiny)
+    # Ties, as in a column that is mostly zero, say nothing of how far its other values may stray.
+    return sizes, Scale.of(sample, sampled, floor, informative=sampled > 0).of_each()
 
 
 def running_scale(sample: Sample, sizes: Tensor) -> Tensor:

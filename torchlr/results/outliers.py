@@ -46,12 +46,10 @@ def by_measurement(misfit: Misfit, flags: Tensor) -> Tensor:
 @torch.no_grad()
 def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Finding:
     """Whether gross outliers have spoiled a least-squares fit. Most fits are cleared by a few sums."""
-    errors = problem.misfit.error(solution.factors).abs()
-    where, worst = _doubtful(problem, solution.factors, errors), {}
+    where, worst = _doubtful(problem, solution.factors), {}
     if len(index := where.nonzero()[:, 0]):
-        whole = len(index) == len(where)
-        part, fit = (problem, solution) if whole else (problem.select(index), select(solution, index))
-        sizes = _outlying(part, fit, errors if whole else errors[index])
+        part = problem if len(index) == len(where) else problem.select(index)
+        sizes = _outlying(part, solution if part is problem else select(solution, index))
         where = where.index_copy(0, index, part.operator.total((sizes > 0).sum(1)) > 0)
         worst = dict(zip(index.tolist(), sizes, strict=True))
 
@@ -72,32 +70,34 @@ def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Findi
     return Finding(Status.OUTLIERS, where, describe)
 
 
-def _doubtful(problem: Problem, factors: Factors, errors: Tensor) -> Tensor:
-    """(B,): whether the `errors` (B, m), the measurements or the factors have longer tails than clean ones."""
-    misfit, weights = problem.misfit, Sample(problem.misfit).weights
-    count, total = misfit.count.clamp(min=1), problem.operator.total
-    mean = total(misfit.y.sum(1)) / (count if weights is None else total(weights.sum(1)).clamp(min=1e-30))
-    departures = (misfit.y - mean.to(misfit.y)[:, None] * (1 if weights is None else weights)).abs()
-    sums = total(torch.stack([errors.sum(1), vector_norm(errors, dim=1).square(), departures.sum(1)])) / count
-    size, deviation, spread = sums[0], sums[1].sqrt(), sums[2]
-    peaks = torch.stack([errors.amax(1), departures.amax(1)], 1) if errors.shape[1] else errors.new_zeros(len(count), 2)
-    error, departure = problem.operator.pooled(peaks).unflatten(1, (-1, 2)).amax(1).unbind(1)
-    heavy = deviation > (_GAUSSIAN_SHAPE + 3 / count.sqrt().clamp(min=8)) * size
-    doubtful = (heavy | (error > _FAR * deviation)) & (error > _FAR * _FINEST * spread)
-    doubtful |= departure > _GROSS * spread
+def _doubtful(problem: Problem, factors: Factors) -> Tensor:
+    """(B,): whether the errors, the measurements or the factors have longer tails than those of clean data."""
+    y, operator, root = problem.like, problem.operator, problem.misfit.count.clamp(min=1).sqrt()
+    moduli, squares, largest = problem.misfit.error_norms(factors)
+    norm = squares.sqrt()
+    heavy = (norm * root > (_GAUSSIAN_SHAPE + 3 / root.clamp(min=8)) * moduli) | (largest * root > _FAR * norm)
+    doubtful = heavy & (largest > torch.finfo(y.dtype).eps ** 0.5 / 3)  # an exact fit leaves only rounding
+    if y.shape[1]:
+        peak = y.abs().amax(1) if y.is_complex() else torch.stack(y.aminmax(dim=1)).abs().amax(0)
+        # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
+        limit = torch.minimum((2.5 * root.log()).clamp(min=_FEWEST_ROWS) / root, root.new_tensor(0.5**0.5))
+        doubtful |= peak > limit * vector_norm(y, dim=1)
     if problem.structure is None and min(problem.shape) >= _FEWEST_ROWS:
-        left, right = (ratio(squares.amax(1), squares.sum(1)) for squares in map(power, factors))
-        doubtful |= (left * right > _OWNED**4).any(1)
-    return doubtful
+        left, right = (squares.amax(1) > _OWNED**2 * squares.sum(1) for squares in map(power, factors))
+        doubtful |= (left | right).any(1)
+    return operator.pooled(doubtful[:, None]).any(1)
 
 
-def _outlying(problem: Problem, fit: Solution, errors: Tensor) -> Tensor:
+def _outlying(problem: Problem, fit: Solution) -> Tensor:
     """(B, m): how many deviations each gross outlier lies off, and zero for the other measurements."""
-    sample = Sample(problem.misfit)
+    sample, errors = Sample(problem.misfit), problem.misfit.error(fit.factors).abs()
     marginal, spread = marginal_sizes(sample)
     count, used = problem.misfit.count, parameters(problem, fit)
     untied = sample.of(marginal) > 0
-    scale = Scale.of(sample, sample.of(errors), resolution(sample, marginal < _FAR), informative=untied).of_each()
+    floor, units = resolution(sample, marginal < _FAR), problem.standardisation
+    # Dividing each column by its deviation divides its noise too.
+    uneven = units is not None and bool(torch.logical_or(*units.has_units).any())
+    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each()
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
     if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
         scale = torch.maximum(scale, running_scale(sample, errors))

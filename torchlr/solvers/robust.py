@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
-from torchlr.linalg.batches import merge, select
+from torchlr.linalg.batches import choose, merge, select
 from torchlr.linalg.factors import Factors, balance, column_power, double, power, ratio, squared_norm
 from torchlr.linalg.medians import median, quantile
 from torchlr.model.loss import RobustLoss
@@ -24,6 +24,7 @@ from torchlr.model.priors import PriorState, Ridge
 from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, places_of
 from torchlr.model.scales import Scale, marginal_sizes, overall_scale, resolution
+from torchlr.operators.sampling import Reader
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.leverage import parameters, prediction_variance, shrinkage
 from torchlr.solvers.solution import Solution
@@ -120,7 +121,16 @@ class OutlierSearch:
             state = self._descended(problem, state)
             state = replace(state, kept=_within_screen(sample, state))
             state = self._repeated(self._settle, problem, state, _SETTLINGS)
+            if not isinstance(problem.operator.innermost, Reader):
+                state = self._unless_all_fit(problem, sample, state)
         return whole, state.factors, ~state.kept
+
+    def fit(self, problem: Problem, factors: Factors | None) -> Solution:
+        """A least-squares fit that is good enough to judge the measurements by."""
+        control = replace(self.control.inner(1, residual_tol=_ROUGH), max_iter=None)
+        if self.rank_search is None:
+            return self.method.solve(problem, factors, control)
+        return self.rank_search(self.method, problem, None, control)
 
     def _repeated(self, step: _Step, problem: Problem, state: _Round, most: int) -> _Round:
         """Take steps until each problem is done. Then it drops out, so that none depends on the rest of its batch."""
@@ -134,6 +144,13 @@ class OutlierSearch:
                 rest = self._repeated(step, problem.select(going), select(state, going), most - taken)
                 return merge(state, going, rest)
         return state
+
+    def _unless_all_fit(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
+        """The fit of all the measurements, where it is as close: a few may hold most of X, as in a transform."""
+        if not problem.operator.total((~state.kept).sum()):
+            return state
+        whole = self._settle(problem, sample, replace(state, kept=torch.ones_like(state.kept)))
+        return choose(self.control.monitor.agreed(_FALL * whole.deviation < state.deviation), whole, state)
 
     def _descended(self, problem: Problem, state: _Round) -> _Round:
         if self.rank_search is None:
@@ -187,36 +204,34 @@ class OutlierSearch:
 
     def _settle(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         weighted = _weighted(problem, state.kept)
-        control = replace(self.control.inner(1, residual_tol=_ROUGH), max_iter=None)
-        if self.rank_search is None:
-            fit = self.method.solve(weighted, state.factors, control)
-        else:
-            fit = self.rank_search(self.method, weighted, None, control)
+        fit = self.fit(weighted, state.factors)
         if sample.stride > 1:  # a sample is too thin to show the scale of each row
             state = replace(state, watched=state.watched | _in_rows_that_lost(problem, weighted, sample))
             sample = replace(sample, extra=state.watched)
         errors = problem.misfit.error(fit.factors).abs()
-        levels = _noise_levels(fit, sample)
-        sampled = sample.of(errors if levels is None else errors / levels)
-        deviations = Scale.of(sample, sampled, state.resolution[:, None]).of_each()
-        deviations = deviations if levels is None else levels.mul_(deviations).maximum(state.resolution[:, None])
-
-        # A residual is smaller than the noise, and its scale is uncertain. A prediction's error is larger.
-        count = weighted.misfit.count
-        deviations = deviations * shrinkage(count, parameters(weighted, fit)).to(errors)[:, None]
+        count, floor, levels = weighted.misfit.count, state.resolution[:, None], _noise_levels(fit, sample)
+        scale = Scale.of(sample, sample.of(errors if levels is None else errors / levels), floor)
+        scale = replace(scale, overall=scale.overall * shrinkage(count, parameters(weighted, fit)).to(errors)[:, None])
+        deviations = scale.of_each() if levels is None else levels.mul_(scale.of_each()).maximum(floor)
         sizes = errors.div_(deviations)
+
+        # The error of a measurement that was left out includes that of its prediction.
         filled, index = places_of(~state.kept)
         widest = _WIDEST_ERROR * at(state.spread.expand_as(sizes), index) / at(deviations.expand_as(sizes), index)
         growth = (1 + prediction_variance(weighted, fit, sample, index)).sqrt().minimum(widest).clamp(min=1)
-        sizes[~state.kept] = (at(sizes, index) / growth)[filled]
+        sizes[filled.nonzero()[:, 0], index[filled]] = (at(sizes, index) / growth)[filled]
 
-        cutoff = self.loss.cutoff(sample.of(sizes), sample.even, problem.y.is_complex())
-        kept = sizes <= cutoff
+        kept = sizes <= self.loss.cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
         owner, index = (kept != state.kept).nonzero(as_tuple=True)
         energy = torch.where(kept[owner, index], 1, sizes[owner, index].square())
         changed = problem.operator.total(torch.zeros_like(count).index_add(0, owner, energy.double()))
-        factors = fit.factors if self.rank_search is None else None
-        return replace(state, factors=factors, kept=kept, done=changed <= _NEGLIGIBLE * count)
+        return replace(
+            state,
+            factors=fit.factors if self.rank_search is None else None,
+            deviation=scale.overall[:, 0],
+            kept=kept,
+            done=changed <= _NEGLIGIBLE * count,
+        )
 
 
 def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) -> _Round:
