@@ -3,8 +3,14 @@
 Each `prepare_*` converts the input outside the clock and returns `run(sweeps, ...)`, which returns the error on unseen
 entries as a function, so that scoring is outside the clock too. Build cmfrec for this processor:
     CFLAGS="-O3 -march=native" pip install --no-binary cmfrec cmfrec
+LibMF is several times slower unless it is built with AVX and OpenMP:
+    FLAGS="-O3 -march=native -DUSEAVX -DUSEOMP -fopenmp"
+    CFLAGS=$FLAGS CXXFLAGS=$FLAGS LDFLAGS=-fopenmp pip install --no-binary libmf libmf
 """
 
+import contextlib
+import functools
+import io
 import itertools
 
 import numpy as np
@@ -66,6 +72,32 @@ def prepare_implicit(data, rank):
     return run
 
 
+def prepare_libmf(data):
+    """LibMF's parallel SGD with an L2 penalty, on centred values, since it has no offsets. Its error is the RMSE."""
+    with contextlib.redirect_stdout(io.StringIO()):  # it prints its library's path
+        from libmf import mf
+
+    mean = float(data.values.mean())
+    triplets = torch.stack([data.rows, data.cols, data.values - mean], 1).cpu().numpy()
+    rows, cols = data.test_rows.cpu().numpy(), data.test_cols.cpu().numpy()
+
+    def run(epochs, rank, ridge, rate):
+        penalties = {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": ridge, "lambda_q2": ridge}
+        threads = torch.get_num_threads()
+        model = mf.MF(k=rank, nr_iters=epochs, eta=rate, nr_threads=threads, quiet=True, copy_data=False, **penalties)
+        model.fit(triplets)
+
+        def error():
+            left, right = model.p_factors(), model.q_factors()
+            known = (rows < len(left)) & (cols < len(right))  # a row that it never saw is missing, or NaN
+            products = (left[rows * known] * right[cols * known]).sum(-1)
+            return data.rmse(mean + np.nan_to_num(products) * known)
+
+        return error
+
+    return run
+
+
 def prepare_adam(data, rank, mixing=None):
     """Adam on both factors in plain PyTorch, in `steps` shuffled mini-batches an epoch, with a cosine schedule.
 
@@ -93,31 +125,38 @@ def prepare_adam(data, rank, mixing=None):
     return run
 
 
-def prepare_floor(data, rank):
-    """One pass for each side that only gathers, and adds up, the factor rows that a sweep reads, in its order."""
+def prepare_floors(data, rank):
+    """Passes that only gather, and add up, the factor rows that a sweep reads, in its order.
+
+    One prefetches 24 entries ahead, and the other in two stages as the kernels do. Which is faster depends on the cache.
+    """
     import numba
 
     from torchlr.backends.compiled import threads
-    from torchlr.backends.compiled.arrays import stride_for, table_of
-    from torchlr.backends.compiled.kernels.vectors import load, prefetch, store, zeros
+    from torchlr.backends.compiled.arrays import lanes_for, table_of
+    from torchlr.backends.compiled.kernels.vectors import load, prefetch, prefetch_far, store, zeros
 
     @numba.njit(nogil=True)
-    def gather(first, last, lanes, index, table, stride, out):
-        total = zeros(table, lanes)
+    def gather(first, last, lanes, index, table, near, far, out):
+        total, stride = zeros(table, lanes), len(lanes)
         for entry in range(np.uint64(first), np.uint64(last)):
-            prefetch(table, index[entry + np.uint64(24)] * stride, lanes)
+            if far:
+                prefetch_far(table, index[entry + np.uint64(far)] * stride, lanes)
+            prefetch(table, index[entry + np.uint64(near)] * stride, lanes)
             total = total + load(table, index[entry] * stride, lanes)
         store(out, 0, total)
 
-    pairs = (data.rows.cpu(), data.cols.cpu()), (data.cols.cpu(), data.rows.cpu())
-    orders = [np.pad(other[key.argsort(stable=True)].numpy().astype(np.int32), (0, 32)) for key, other in pairs]
-    tables = [(table_of(torch.randn(1, n, rank, dtype=data.values.dtype)), stride_for(rank)) for n in data.shape[::-1]]
-    cuts = np.linspace(0, len(data.values), 33).astype(int).tolist()
+    matrix = _coo(data)
+    by_row = scipy.sparse.coo_matrix((matrix.data, (matrix.row, np.arange(matrix.nnz)))).tocsr().indices
+    by_column = scipy.sparse.coo_matrix((matrix.data, (matrix.col, np.arange(matrix.nnz)))).tocsr().indices
+    orders = np.pad(matrix.col[by_row], (0, 80)), np.pad(matrix.row[by_column], (0, 80))
+    tables = [table_of(torch.randn(1, n, rank, dtype=data.values.dtype)) for n in data.shape[::-1]]
+    cuts, lanes = np.linspace(0, len(data.values), 33).astype(int).tolist(), lanes_for(rank)
 
-    def run(sweeps):
+    def run(sweeps, near, far):
         for _ in range(sweeps):
-            for index, (table, stride) in zip(orders, tables, strict=True):
-                arguments = (0,) * stride, index, table, stride, np.empty(stride, table.dtype)
+            for index, table in zip(orders, tables, strict=True):
+                arguments = lanes, index, table, near, far, np.empty(len(lanes), table.dtype)
                 threads.run(gather, [(first, last, *arguments) for first, last in itertools.pairwise(cuts)])
 
-    return run
+    return functools.partial(run, near=24, far=0), functools.partial(run, near=8, far=80)
