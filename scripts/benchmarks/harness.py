@@ -1,6 +1,7 @@
 """What the benchmarks share: options, clocks, peak memory and generated completion problems."""
 
 import argparse
+import contextlib
 import multiprocessing
 import platform
 import resource
@@ -51,6 +52,13 @@ def peak_gb():
     if status.exists():  # unlike ru_maxrss, this does not inherit the parent's peak
         return next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def restart_peak():
+    """Forget the peak so far, where Linux allows it, and return what the process holds now."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+    return peak_gb()
 
 
 def in_fresh_process(function, *args):

@@ -58,20 +58,6 @@ def prepare_cmfrec(data, rank):
     return run
 
 
-def prepare_implicit(data, rank):
-    """Implicit-feedback ALS by CG. It solves another problem, so only its time for a sweep means anything."""
-    from implicit.cpu.als import AlternatingLeastSquares
-
-    matrix = abs(_coo(data)).tocsr().astype(np.float32)
-
-    def run(sweeps):
-        with threadpool_limits(1, "blas"):
-            model = AlternatingLeastSquares(rank, iterations=sweeps, num_threads=torch.get_num_threads())
-            model.fit(matrix, show_progress=False)
-
-    return run
-
-
 def prepare_libmf(data):
     """LibMF's parallel SGD with an L2 penalty, on centred values, since it has no offsets. Its error is the RMSE."""
     with contextlib.redirect_stdout(io.StringIO()):  # it prints its library's path
@@ -128,7 +114,7 @@ def prepare_adam(data, rank, mixing=None):
 def prepare_floors(data, rank):
     """Passes that only gather, and add up, the factor rows that a sweep reads, in its order.
 
-    One prefetches 24 entries ahead, and the other in two stages as the kernels do. Which is faster depends on the cache.
+    One prefetches 24 entries ahead, and the other in two stages as the kernels do. The cache decides which wins.
     """
     import numba
 

@@ -1,6 +1,7 @@
-"""torchlr beside its peers, on the same data and threads in one run. With no part named, all but `huge` run."""
+"""torchlr beside its peers, on the same data and threads in one run. With no part named, all but `billion` run."""
 
 import bisect
+import functools
 import itertools
 import os
 import subprocess
@@ -9,19 +10,25 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import harness
 import numpy as np
 import peers
+import scipy.sparse
 import torch
 
 import torchlr
 from torchlr import experiments
+from torchlr.api.monitor import Bar
+from torchlr.backends.compiled.arrays import as_table
+from torchlr.backends.compiled.layout import predictions
 
 sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import paper as transcription
 
 SWEEPS, PAPER_ITERATIONS = 15, 100
+SAME_ERROR = 1.05  # a peer whose error is within this factor has solved the problem too
 warnings.simplefilter("ignore", torchlr.RecoveryWarning)  # errors are measured instead
 
 
@@ -29,58 +36,72 @@ def als(data, rank, sweeps=SWEEPS, ridge=0.1, **options):
     return torchlr.complete(data.sparse, rank, method="als", ridge=ridge, tol=0, max_iter=sweeps, **options)
 
 
-def per_sweep(run, repeats, sweeps=SWEEPS):
-    """The seconds of a whole call, the seconds that each further sweep adds, and the call's value."""
-    (short, _), (whole, value) = (harness.timed(lambda n=n: run(n), repeats) for n in (1, sweeps))
-    return whole, (whole - short) / (sweeps - 1), value
-
-
-def problem(args, rank, entries=12_000_000, **options):
+def problem(args, rank, entries=None, **options):
     """Three entries for each degree of freedom."""
+    entries = entries or args.entries
     return harness.completion(entries // (6 * rank), entries, rank, device=args.device, **options)
 
 
 def sweeps(args):
-    """A whole 15-sweep call with 20 dB of noise. cmfrec gets the best of three ridges, found on a smaller problem."""
-    print("| Rank | Dtype | Sampling | Call s | Sweep s | Error | cmfrec call | sweep | error | Ratio | implicit |")
-    cases = [(rank, torch.float32, False) for rank in args.ranks or (5, 10, 32, 64)]
-    others = [] if args.ranks else [(10, torch.float32, True), (10, torch.float64, False)]
-    for rank, dtype, power_law in cases + others:
-        options = {"dtype": dtype, "power_law": power_law, "noise": 0.1}
-        small = peers.prepare_cmfrec(problem(args, rank, 600_000, **options), rank)
-        ridge = min((0.1, 0.5, 2.5), key=lambda ridge: small(SWEEPS, ridge)())
-        data = problem(args, rank, **options)
-        als(data, rank, 1)  # compiles
-        call, sweep, fit = per_sweep(lambda n, data=data, rank=rank: als(data, rank, n), args.repeats)
+    """A whole 15-sweep call with 20 dB of noise. There is a ratio only where cmfrec ends at the same error."""
+    print("| Rank | Call s | Error | cmfrec s | error | Ratio |")
+    for rank in args.ranks:
+        small = problem(args, rank, 600_000, noise=0.1)
+        als(problem(args, 1, 400_000), rank, 1)  # loads the kernels
+        tried = peers.prepare_cmfrec(small, rank)
+        ridge = args.peer_ridge or min((0.1, 0.5, 2.5), key=lambda ridge: tried(SWEEPS, ridge)())
+        data = problem(args, rank, noise=0.1)
+        call, fit = harness.timed(lambda data=data, rank=rank: als(data, rank), args.repeats)
         cmfrec = peers.prepare_cmfrec(data, rank)
-        theirs, their_sweep, error = per_sweep(lambda n, run=cmfrec, ridge=ridge: run(n, ridge), args.peer_repeats)
-        other = per_sweep(peers.prepare_implicit(data, rank), args.peer_repeats, 3)[1]
+        theirs, error = harness.timed(lambda run=cmfrec, ridge=ridge: run(SWEEPS, ridge), args.peer_repeats)
+        ratio = f"{theirs / call:.1f}" if error() <= SAME_ERROR * data.score(fit) else "did not get there"
         print(
-            f"| {rank} | {dtype} | {'power law' if power_law else 'uniform'} | {call:.2f} | {sweep:.3f} "
-            f"| {data.score(fit):.4f} | {theirs:.1f} | {their_sweep:.2f} | {error():.4f} (ridge {ridge}) "
-            f"| {theirs / call:.1f} | {other:.2f} |"
+            f"| {rank} | {call:.2f} | {data.score(fit):.4f} | {theirs:.1f} | {error():.4f} (ridge {ridge}) | {ratio} |"
         )
+
+
+def sweep_seconds(data, rank):
+    """The median time from one sweep of a solve to the next, with all of its bookkeeping."""
+    clock = []
+    with mock.patch.object(Bar, "count", lambda *_: clock.append(time.perf_counter())):
+        als(data, rank, 7)
+    return np.median(np.diff(clock))
 
 
 def floor(args):
-    """A rank-10 sweep beside the bare gather, and on one thread."""
-    threads = torch.get_num_threads()
+    """A rank-10 sweep beside the faster of two bare gathers."""
     for power_law in (False, True):
         data = problem(args, 10, power_law=power_law, noise=0.1)
-        gather = peers.prepare_floor(data, 10)
-        gather(1), als(data, 10, 1)
-        rounds = []
-        for _ in range(3 * args.repeats):  # in turns, since the floor follows the share of the cache that we get
-            times = [harness.timed(lambda gather=gather: gather(10))[0] / 10]
-            for count in (1, threads):
-                torch.set_num_threads(count)
-                times.append(per_sweep(lambda n, data=data: als(data, 10, n), 1)[1])
-            rounds.append(times)
-        least, one, many = np.median(rounds, 0)
+        gathers = peers.prepare_floors(data, 10)
+        rounds = [  # in turns, since the floor follows the share of the cache that we get
+            [*(harness.timed(lambda run=run: run(1), 5)[0] for run in gathers), sweep_seconds(data, 10)]
+            for _ in range(args.repeats)
+        ]
+        *floors, sweep = np.median(rounds, 0)
         print(
-            f"{'power law' if power_law else 'uniform'}: sweep {many:.3f} s, floor {least:.3f} s, ratio "
-            f"{many / least:.2f}; one thread {one:.3f} s, speed-up {one / many:.2f}"
+            f"{'power law' if power_law else 'uniform'}: sweep {sweep:.3f} s, floors {np.round(floors, 3)} s, "
+            f"ratios {np.round(sweep / np.array(floors), 2)}"
         )
+
+
+# Rank, ridge and rate: the best of seven settings on a twelfth of the problem, for the RMSE and for the time to it.
+LIBMF = 16, 0.04, 0.1
+RATING_SETTINGS = {"rank": 10, "ridge": 10, "max_iter": 2}, {"rank": 14, "offsets": True, "max_iter": 5}, {}
+
+
+def ratings(args):
+    """Rating-like data beside LibMF: the seconds of a whole call and its RMSE on unseen entries."""
+    data = harness.ratings(device=args.device)
+    libmf = peers.prepare_libmf(data)
+    for epochs in args.epochs:
+        seconds, error = harness.timed(lambda epochs=epochs: libmf(epochs, *LIBMF))
+        print(f"LibMF, {epochs} epochs: {seconds:.2f} s, RMSE {error():.4f}", flush=True)
+    for options in RATING_SETTINGS:
+        seconds, fit = harness.timed(
+            lambda o=options: torchlr.complete(data.sparse, **o), args.repeats if options else 1
+        )
+        error = data.rmse(fit.predict(data.test_rows, data.test_cols))
+        print(f"torchlr, {options or 'defaults'}: {seconds:.2f} s, RMSE {error:.4f}, rank {int(fit.rank)}", flush=True)
 
 
 COUNTS = (8, 10, 12, 14, 17, 20, 24, 30, 36, 44, 52, 62, 75, 90, 110, 130)
@@ -170,21 +191,43 @@ def paper(args):
         )
 
 
-def general(args):
-    """A sparse A that is no sampling: 5,000 x 5,000, rank 5, 200,000 measurements of 10 entries each."""
-    n, m, rank = 5000, 200_000, 5
-    data = harness.completion(n, 10 * m, rank, device=args.device)
+def sensing(args, n):
+    """A sparse A that is no sampling: n x n, rank 5, 40 n measurements of 10 entries each."""
+    m = 40 * n
+    data = harness.completion(n, 10 * m, 5, device=args.device)
     owner = torch.arange(m, device=args.device).repeat_interleave(10)
     signs = torch.randn(10 * m, generator=torch.Generator().manual_seed(1)).to(args.device)
     A = torch.sparse_coo_tensor(
         torch.stack([owner, data.rows * n + data.cols]), signs, (m, n * n), check_invariants=False
     )
     y = (signs * data.values).view(m, 10).sum(-1)
-    seconds, fit = harness.timed(lambda: torchlr.recover(A, y, rank, shape=(n, n)), args.repeats)
-    print(f"general sparse A: {seconds:.2f} s, error {data.score(fit):.1e}; {fit}")
-    adam = peers.prepare_adam(data, rank, signs.view(m, 10))
-    for setting in ((0.02, 50), (0.03, 50), (0.05, 50)):
-        print(f"Adam at {setting}, to 1e-3 (seconds, passes): {fewest(lambda n, s=setting: adam(n, *s))}")
+    return (
+        data,
+        functools.partial(torchlr.recover, A, y, 5, shape=(n, n)),
+        peers.prepare_adam(data, 5, signs.view(m, 10)),
+    )
+
+
+# Rate and steps in an epoch: the best of a grid of rates from 0.02 to 0.06 and 25 to 100 steps, at n = 1000.
+ADAM = 0.04, 50
+
+
+def general(args):
+    """Time to error 1e-3 with a general sparse A, beside Adam with the fewest epochs that get there."""
+    epochs = 8
+    for n in (5000, 50_000):
+        data, recover, adam = sensing(args, n)
+        needed = int(recover(callback=lambda fit, data=data: data.score(fit) <= 1e-3).iterations)
+        ours, fit = harness.timed(functools.partial(recover, max_iter=needed), args.repeats)
+        whole, final = harness.timed(recover)
+        print(f"n = {n}: {data.score(fit):.1e} in {ours:.2f} s; to its own end {data.score(final):.1e}, {whole:.2f} s")
+        adam(1 if n <= 5000 else 0, *ADAM)  # PyTorch loads its optimisers
+        while True:
+            theirs, error = harness.timed(functools.partial(adam, epochs, *ADAM))
+            print(f"Adam, {epochs} epochs: {error():.1e} in {theirs:.2f} s, {theirs / ours:.1f} times", flush=True)
+            if error() <= 1e-3 or epochs >= COUNTS[-1]:
+                break
+            epochs += 1
 
 
 def batch(args):
@@ -229,8 +272,62 @@ def large(args):
     print(f"defaults over plain ALS: {whole[0] / plain[0]:.2f}; over a tenth: time, memory {(whole / tenth).round(1)}")
 
 
-def huge(args):
-    sized(args, 3_333_333, 200 * 10**6, 1)
+def written(folder, n, per_row):
+    """Write an n x n float32 CSR matrix of rank 10 as three arrays, and its factors; unless they are there."""
+    if (folder / "factors.npy").exists():
+        return
+    rng, factors = np.random.default_rng(0), torch.randn(2, 1, n, 10, generator=torch.Generator().manual_seed(0))
+    left, right = map(as_table, factors)
+    indices, values = (
+        np.lib.format.open_memmap(folder / f"{name}.npy", "w+", dtype, (n * per_row,))
+        for name, dtype in (("indices", np.int32), ("data", np.float32))
+    )
+    for rows in torch.arange(n, dtype=torch.int32).split(2**14):
+        span = slice(int(rows[0]) * per_row, (int(rows[-1]) + 1) * per_row)
+        cols = torch.from_numpy(rng.integers(n, size=span.stop - span.start, dtype=np.int32))
+        indices[span], values[span] = (
+            cols,
+            predictions(left, right, rows.repeat_interleave(per_row)[None], cols[None])[0],
+        )
+    np.save(folder / "indptr.npy", np.arange(n + 1, dtype=np.int32) * per_row)
+    np.save(folder / "factors.npy", factors[:, 0])
+
+
+def measured_file(folder, options):
+    torchlr.complete(harness.completion(17_000, 1_000_000, 10).sparse.coalesce().to_sparse_csr(), 10, max_iter=1)
+    idle = harness.restart_peak()
+    arrays = [np.load(folder / f"{name}.npy", mmap_mode="r") for name in ("data", "indices", "indptr")]
+    matrix = scipy.sparse.csr_array(tuple(arrays), (len(arrays[2]) - 1,) * 2)
+    seconds, fit = harness.timed(lambda: torchlr.complete(matrix, **options))
+    peak, (left, right) = harness.peak_gb(), np.load(folder / "factors.npy", mmap_mode="r")
+    rows, cols = np.random.default_rng(1).integers(len(left), size=(2, 20_000))
+    truth = (left[rows] * right[cols]).sum(-1)
+    error = np.linalg.norm(fit.predict(rows, cols).numpy() - truth) / np.linalg.norm(truth)
+    print(
+        f"{matrix.nnz:,} entries, {options}: {seconds:.1f} s, {fit}, error {error:.1e}, peak {peak:.2f} GB, "
+        f"{(peak - idle) * 1e9 / matrix.nnz:.1f} bytes an entry above {idle:.2f} GB, with the input",
+        flush=True,
+    )
+
+
+def from_file(args, n, per_row, *settings):
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(args.scratch or temporary, f"csr-{n}-{per_row}")
+        folder.mkdir(exist_ok=True)
+        written(folder, n, per_row)
+        for options in settings:
+            harness.in_fresh_process(measured_file, folder, options)
+
+
+def memory(args):
+    """The peak for a memory-mapped CSR matrix, all of whose pages count. The factors' share follows the rows."""
+    from_file(args, 10**6, 60, {"rank": 10})
+    from_file(args, 400_000, 100, {"rank": 10}, {})
+
+
+def billion(args):
+    """A billion entries. It takes 8 GB of disk and 18 GB of memory."""
+    from_file(args, 5 * 10**6, 200, {"rank": 10, "progress": True})
 
 
 def measured_series(device):
@@ -293,12 +390,16 @@ def training(args):
 
 
 def main():
-    usual = (sweeps, floor, target, paper, general, batch, large, adls, startup, series, training)
-    parts = {part.__name__: part for part in (*usual, huge)}
+    usual = (sweeps, floor, ratings, target, paper, general, batch, large, memory, adls, startup, series, training)
+    parts = {part.__name__: part for part in (*usual, billion)}
     parser = harness.parser(__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
-    parser.add_argument("--peer-repeats", type=int, default=3, help="the same for cmfrec and implicit, which are slow")
-    parser.add_argument("--ranks", type=int, nargs="+", help="limits `sweeps` to these ranks, uniform and in float32")
+    parser.add_argument("--peer-repeats", type=int, default=1, help="the same for cmfrec, which is slow")
+    parser.add_argument("--peer-ridge", type=float, help="for cmfrec; by default the best of three on a small problem")
+    parser.add_argument("--entries", type=int, default=12_000_000, help="for `sweeps`, `floor` and `target`")
+    parser.add_argument("--epochs", type=int, nargs="+", default=(5, 10, 15, 20, 30), help="of LibMF, for `ratings`")
+    parser.add_argument("--scratch", help="a folder that keeps the inputs of `memory` and `billion` between runs")
+    parser.add_argument("--ranks", type=int, nargs="+", default=(10, 32, 64), help="for `sweeps`")
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")

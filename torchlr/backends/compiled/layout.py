@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.compiled import threads
-from torchlr.backends.compiled.arrays import aligned_zeros, empty_table, flat, lanes_for, real_width, reals_of, table_of
+from torchlr.backends.compiled.arrays import (
+    aligned_zeros,
+    as_table,
+    empty_table,
+    flat,
+    lanes_for,
+    real_width,
+    reals_of,
+    table_of,
+)
 from torchlr.backends.compiled.kernels.arguments import Matrix, RowPenalty, Tables, Weights
 from torchlr.backends.compiled.sorting import Runs, chunks, index_type, order_of, sort_by
 from torchlr.backends.misfit import Accuracy
@@ -124,8 +133,12 @@ class RowLayout:
         self, kernel: Any, own: Tensor | None, other: Tensor, *arguments: Any, workspace: Any = None
     ) -> tuple[Tensor, Tensor]:
         """The table and the rows' losses that a kernel writes."""
-        out, losses = empty_table((*self._shape, other.shape[-1]), other.dtype), np.empty(self._shape, self._real)
-        tables = self._tables(own, other, out)
+        table, losses = None if own is None else as_table(own), np.empty(self._shape, self._real)
+        if own is not None and table is not None and table.data_ptr() != own.data_ptr():
+            out = table  # a kernel reads a row before it writes it, so a copy of `own` can take the result
+        else:
+            out = empty_table((*self._shape, other.shape[-1]), other.dtype)
+        tables = self._tables(table, other, out)
         lanes = lanes_for(tables.rank)
 
         def task(first: int, last: int) -> None:

@@ -1,0 +1,53 @@
+"""L-BFGS before the sweeps, on a compiled sparse A."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from draws import error, low_rank, normal
+
+import torchlr
+from torchlr.backends.compiled.sensing import SensingLayout
+
+SHAPE, M = (40, 30), 900
+
+
+@pytest.fixture
+def sensed(rng, compiled):
+    """Measurements of six entries each, in no order."""
+    index = rng.permutation(np.arange(M).repeat(6)), rng.integers(40 * 30, size=6 * M)
+    A, X = scipy.sparse.coo_array((normal(rng, 6 * M), index), (M, 40 * 30)), low_rank(rng, *SHAPE, 3)
+    return A, X, A @ X.ravel()
+
+
+def test_it_ends_at_the_minimum_of_the_weighted_objective(rng, sensed):
+    A, _, y = sensed
+    options = {"shape": SHAPE, "ridge": 0.5, "variance": rng.uniform(0.5, 2, M), "tol": 1e-10}
+    y = y + 0.3 * normal(rng, M)
+    fit = torchlr.recover(A, y, 3, **options)
+    assert error(fit.matrix(), torchlr.recover(A.toarray(), y, 3, method="als", **options).matrix()) < 1e-7
+    assert fit.converged
+    assert len(fit.history) == fit.iterations
+
+
+def test_it_takes_far_fewer_passes_than_sweeps(sensed, monkeypatch):
+    (A, X, y), passes, products = sensed, [], SensingLayout.residual_products
+
+    def counted(*arguments, **keywords):
+        passes[-1] += 1
+        return products(*arguments, **keywords)
+
+    monkeypatch.setattr(SensingLayout, "residual_products", counted)
+    for method in ("auto", "als"):
+        passes.append(0)
+        fit = torchlr.recover(A, y, 3, shape=SHAPE, method=method, callback=lambda fit: error(fit.matrix(), X) < 1e-4)
+        assert fit.status == torchlr.Status.STOPPED
+    assert passes[0] < 0.5 * passes[1]
+
+
+@pytest.mark.parametrize("limit", [0, 2])
+def test_it_keeps_to_max_iter_and_says_so(sensed, limit):
+    A, _, y = sensed
+    with pytest.warns(torchlr.RecoveryWarning):
+        fit = torchlr.recover(A, torch.tensor(y), 3, shape=SHAPE, max_iter=limit)
+    assert (fit.iterations, fit.status) == (limit, torchlr.Status.MAX_ITER)
