@@ -86,22 +86,30 @@ def floor(args):
 
 # Rank, ridge and rate: the best of seven settings on a twelfth of the problem, for the RMSE and for the time to it.
 LIBMF = 16, 0.04, 0.1
-RATING_SETTINGS = {"rank": 10, "ridge": 10, "max_iter": 2}, {"rank": 14, "offsets": True, "max_iter": 5}, {}
+LEVEL = 0.001  # LibMF has levelled off once its RMSE is this close to its best
+RATING_SETTINGS = {"rank": 6, "offsets": True, "ridge": 12}, {"rank": 6, "offsets": True}, {}
 
 
 def ratings(args):
-    """Rating-like data beside LibMF: the seconds of a whole call and its RMSE on unseen entries."""
-    data = harness.ratings(device=args.device)
+    """Rating-like data: the seconds of a whole call that reaches the RMSE at which LibMF levels off."""
+    data, runs = harness.ratings(device=args.device), []
     libmf = peers.prepare_libmf(data)
     for epochs in args.epochs:
         seconds, error = harness.timed(lambda epochs=epochs: libmf(epochs, *LIBMF))
-        print(f"LibMF, {epochs} epochs: {seconds:.2f} s, RMSE {error():.4f}", flush=True)
+        runs.append((seconds, error()))
+        print(f"LibMF, {epochs} epochs: {seconds:.2f} s, RMSE {runs[-1][1]:.4f}", flush=True)
+    level = min(error for _, error in runs) + LEVEL
+    theirs = min(seconds for seconds, error in runs if error <= level)
+
+    def rmse(fit):
+        return data.rmse(fit.predict(data.test_rows, data.test_cols))
+
     for options in RATING_SETTINGS:
-        seconds, fit = harness.timed(
-            lambda o=options: torchlr.complete(data.sparse, **o), args.repeats if options else 1
-        )
-        error = data.rmse(fit.predict(data.test_rows, data.test_cols))
-        print(f"torchlr, {options or 'defaults'}: {seconds:.2f} s, RMSE {error:.4f}, rank {int(fit.rank)}", flush=True)
+        solve = functools.partial(torchlr.complete, data.sparse, **options)
+        if options:  # the defaults run to their own end
+            solve = functools.partial(solve, max_iter=int(solve(callback=lambda fit: rmse(fit) <= level).iterations))
+        seconds, fit = harness.timed(solve, args.repeats if options else 1)
+        print(f"{options or 'defaults'}: {seconds:.2f} s, {theirs / seconds:.1f} times, RMSE {rmse(fit):.4f}; {fit}", flush=True)
 
 
 COUNTS = (8, 10, 12, 14, 17, 20, 24, 30, 36, 44, 52, 62, 75, 90, 110, 130)
@@ -214,14 +222,14 @@ ADAM = 0.04, 50
 
 def general(args):
     """Time to error 1e-3 with a general sparse A, beside Adam with the fewest epochs that get there."""
-    epochs = 8
+    epochs = 7  # too few; the larger problem starts from what the smaller one needed
+    sensing(args, 100)[2](1, *ADAM)  # PyTorch loads its optimisers
     for n in (5000, 50_000):
         data, recover, adam = sensing(args, n)
         needed = int(recover(callback=lambda fit, data=data: data.score(fit) <= 1e-3).iterations)
         ours, fit = harness.timed(functools.partial(recover, max_iter=needed), args.repeats)
         whole, final = harness.timed(recover)
         print(f"n = {n}: {data.score(fit):.1e} in {ours:.2f} s; to its own end {data.score(final):.1e}, {whole:.2f} s")
-        adam(1 if n <= 5000 else 0, *ADAM)  # PyTorch loads its optimisers
         while True:
             theirs, error = harness.timed(functools.partial(adam, epochs, *ADAM))
             print(f"Adam, {epochs} epochs: {error():.1e} in {theirs:.2f} s, {theirs / ours:.1f} times", flush=True)
