@@ -53,7 +53,7 @@ class SampledMisfit(Misfit):
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None) -> None:
         super().__init__(operator, y)
         self.size = size or Size.of(operator)
-        self._orders: dict[tuple[int, Callable], Any] = {}
+        self._orders: dict[tuple[int, Callable], Any] = operator.cached(("orders", len(y)), dict)
         self._arranged: dict[tuple[int, Callable], Any] = {}
 
     def rebound(self, operator: Sampling, y: Tensor) -> Misfit:
