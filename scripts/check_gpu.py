@@ -58,10 +58,11 @@ def check_kernels(device):
 def fit_and_gradient(device, dtype, **options):
     """A small noisy completion, some predictions, and their gradient by the data."""
     generator = torch.Generator().manual_seed(0)
-    left, right, noise, order = (torch.randn(s, generator=generator) for s in ((6, 2), (2, 5), (6, 5), (6, 5)))
-    seen = order < 1.2
-    values = (left @ right + 0.05 * noise)[seen].to(device, dtype).requires_grad_()
-    M = torch.sparse_coo_tensor(seen.nonzero().T.to(device), values, seen.shape, check_invariants=True)
+    left, right, order = (torch.randn(shape, generator=generator) for shape in ((6, 2), (2, 5), (6, 5)))
+    index = (order < 1.5).nonzero().T.repeat(1, 3)  # repeats add measurements, but no programs to interpret
+    values = (left @ right)[*index] + 0.05 * torch.randn(index.shape[1], generator=generator)
+    values = values.to(device, dtype).requires_grad_()
+    M = torch.sparse_coo_tensor(index.to(device), values, order.shape, check_invariants=True)
     fit, places = torchlr.complete(M, 2, **options), ([0, 3, 5], [1, 4, 2])
     with torch.no_grad():
         predicted = fit.predict(*places)
