@@ -18,7 +18,8 @@ from torchlr.linalg.rows import invert_each, solve_each, times_rows
 from torchlr.linalg.svd import sampled_subspace
 from torchlr.operators.sampling import Sampling
 
-Order, Rows = TypeVar("Order"), TypeVar("Rows")
+Order = TypeVar("Order")
+Rows = TypeVar("Rows")
 
 _LARGEST_DIRECT = 16  # up to this rank, a row's normal matrix costs less to form than a few steps of CG
 _MOST_DIRECT = 2**27  # elements of those matrices for one side: 512 MB in float32
