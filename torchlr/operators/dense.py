@@ -35,18 +35,22 @@ class Dense(Operator):
     def half(self, side: int, fixed: Tensor) -> LinearMap:
         if len(fixed) > len(self.matrix) or fixed.shape[-1] * 2 > fixed.shape[-2]:
             return super().half(side, fixed)  # P would be no smaller than the A that the problems share
-        if side == self.transposed:
-            # BLAS is up to twice as fast here with a column-major factor.
-            design = (self.matrix.flatten(1, 2) @ fixed.mT.contiguous().mT).reshape(len(fixed), self.m, -1)
-            return LinearMap(
-                lambda x: _times(x.flatten(1), design.mT),
-                lambda v: _times(v.conj(), design).conj().unflatten(1, (self.shape[side], -1)),
-            )
-        design = (fixed.mT[:, None] @ self.matrix).flatten(2)
-        return LinearMap(
-            lambda x: _times(x.mT.flatten(1), design.mT),
-            lambda v: _times(v.conj(), design).conj().unflatten(1, (-1, self.shape[side])).mT,
-        )
+        problems, rows_first = len(fixed), side == self.transposed
+        if rows_first:  # BLAS is up to twice as fast here with a column-major factor
+            design = self.matrix.flatten(1, 2) @ fixed.mT.contiguous().mT
+        else:
+            design = fixed.mT.contiguous()[:, None] @ self.matrix
+        design = design.reshape(problems, self.m, -1)
+        transposed, shape = design.mT, (self.shape[side], -1) if rows_first else (-1, self.shape[side])
+
+        def forward(x: Tensor) -> Tensor:
+            return torch.bmm((x if rows_first else x.mT).reshape(problems, 1, -1), transposed).squeeze(1)
+
+        def adjoint(v: Tensor) -> Tensor:
+            image = torch.bmm(v.conj().unsqueeze(1), design).conj().view(problems, *shape)
+            return image if rows_first else image.mT
+
+        return LinearMap(forward, adjoint)
 
     def gradient_probe(self, like: Tensor) -> Tensor:
         return self.matrix[:, :, 0, 0]
