@@ -36,6 +36,9 @@ _SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 5.0, 6.0, 8.0
 _SLOW_PENALTY, _FEW_SLOW_MODES = 5.0, 2
 # Slow modes beside correlated noise must win clearly. Which ones the pole search finds varies even with the offset.
 _SLOW_HANDICAP = 25.0
+# A handful of modes with up to this many periods can also absorb the wandering, and then hide it from the noise's fit.
+# So they start in the model only if they stand out of a random walk.
+_FEW_CYCLES = 16
 # A harmonic is up to the 8th multiple of a lasting mode's frequency, within 0.3 periods over the record.
 _HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3
 # Below this squared size in standard errors, a slope may vanish once the noise is fitted without it.
@@ -66,7 +69,9 @@ def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[
     oscillations = replace(modes.only(modes.cycles > SLOW_CYCLES), slope=True)
     walk = Smoother(random_walk(values.dtype), weights)
     fit = Regression.of(oscillations, walk, values)
-    if len(oscillations.damped):
+    credible = (oscillations.cycles > _FEW_CYCLES) | (fit.mode_gains() > _mode_penalties(oscillations))
+    fit = Regression.of(oscillations.only(credible), walk, values)
+    if credible.any():
         fit = _pruned(_under(fit, _likelihood(fit).rough()))
     accounts = [_under_best_noise(_extended(fit))]
 
