@@ -82,9 +82,7 @@ def test_growth_that_the_data_show_is_followed(pole, rng):
 def test_an_offset_and_a_unit_change_no_forecast(rng):
     x = 0.05 * T[:200] + 2 * np.cos(0.52 * T[:200]) + 0.3 * rng.standard_normal(200).cumsum()
     moved = (torchlr.recover_signal(1e-6 * (x + 1000), "auto").forecast(20) * 1e6) - 1000
-    torch.testing.assert_close(
-        moved, torchlr.recover_signal(x, "auto").forecast(20), rtol=0, atol=0.3
-    )  # a fifth of the walk's own spread
+    torch.testing.assert_close(moved, torchlr.recover_signal(x, "auto").forecast(20), rtol=0, atol=0.01)
 
 
 def test_co2_is_forecast_four_years_ahead():
@@ -116,6 +114,20 @@ def test_a_stated_variance_keeps_bad_samples_out_of_the_fill(rng):
     assert rms((fit.fill(x) - truth)[2::6]) < 1.1
 
 
+def test_a_robust_fit_keeps_its_outliers_out_of_the_fill(rng):
+    truth = autoregression(rng, 0.7, 300) + 5 * np.cos(T)
+    x = np.where(T % 30 == 2, np.nan, truth + 80 * (T % 30 == 1))
+    assert rms((torchlr.recover_signal(x, 2, loss="robust").fill(x) - truth)[2::30]) < 1.5
+
+
+def test_a_long_record_is_filled_as_the_true_model_would(rng):
+    noise = autoregression(rng, 0.9, 34_000)
+    truth = noise + 5 * np.cos(0.3 * np.arange(34_000))
+    x = np.where(np.arange(34_000) % 4 == 1, np.nan, truth)
+    best = rms((noise[::4] + noise[2::4]) * 0.9 / 1.81 - noise[1::4])
+    assert rms((torchlr.recover_signal(x, 2).fill(x) - truth)[1::4]) < 1.005 * best
+
+
 def test_the_forecast_has_the_gradient_of_a_linear_predictor(rng, device):
     x = torch.tensor(10 + 3 * np.cos(T) + autoregression(rng, 0.9, 300), device=device)
     x[rng.choice(280, 40)] = torch.nan
@@ -130,7 +142,7 @@ def test_the_forecast_has_the_gradient_of_a_linear_predictor(rng, device):
     assert float(slope[-1]) == pytest.approx(float(change[0] - change[1]) / 0.02, rel=0.1)
 
 
-@pytest.mark.parametrize("used", [False, True], ids=["fresh", "used"])
+@pytest.mark.parametrize(("used", "is_complex"), [(False, False), (True, True)], ids=["fresh", "used"])
 def test_a_saved_fit_predicts_the_same(used, is_complex, rng, tmp_path):
     noise = autoregression(rng, 0.9j if is_complex else 0.9, 2, 1, 120)
     x = np.cos(T[:120]) + np.concatenate([noise, 2 * noise + 0.1 * rng.standard_normal(120)], 1)
