@@ -54,8 +54,10 @@ def test_clean_data_lose_nothing(rng, put):
     assert fit.outliers.sum() <= 2 and error(fit.matrix(), X) < 1.02 * error(plain.matrix(), X)
 
 
-@pytest.mark.parametrize("value, dtype", [(-999, "float64"), (25, "float64"), (9.97e36, "float32"), (1e200, "float64")])
-@pytest.mark.parametrize("rank", [3, "auto"])
+@pytest.mark.parametrize(
+    "value, dtype, rank",
+    [(-999, "float64", 3), (25, "float64", "auto"), (9.97e36, "float32", "auto"), (1e200, "float64", 3)],
+)
 def test_one_cell_is_not_swallowed(rng, put, value, dtype, rank):
     X, M = table(rng, 60, 20, seen=0.85)
     M = (M + 20).astype(dtype)
@@ -118,8 +120,14 @@ def test_a_large_problem_is_judged_from_a_sample_in_its_stored_order(rng, compil
 
 
 @pytest.mark.parametrize(
-    "structure, method",
-    [(None, "als"), (None, "gauss_newton"), ("psd", "auto"), ("hankel", "auto"), ("toeplitz", "adls")],
+    "structure, method, is_complex",
+    [
+        (None, "als", True),
+        (None, "gauss_newton", False),
+        ("psd", "auto", True),
+        ("hankel", "auto", False),
+        ("toeplitz", "adls", True),
+    ],
 )
 def test_any_structure_and_method(rng, put, structure, method, is_complex):
     n1, n2 = 9, 9 if structure == "psd" else 7

@@ -36,12 +36,12 @@ class RobustLoss(Loss):
     name = "robust"
     rejects = True
 
-    def smooth_weights(self, sizes: Tensor) -> Tensor:
-        """What errors of these `sizes` |e| / s are multiplied by on the way to the minimum: nearly Huber's loss.
+    def smooth_weights(self, errors: Tensor, deviation: Tensor) -> Tensor:
+        """What `errors` of these moduli are multiplied by on the way to the minimum: nearly Huber's loss.
 
         Unlike rejection, this moves a fit that is still so poor that no error stands out.
         """
-        return sizes.square().add_(1).pow_(-_DECAY)
+        return (errors / deviation).square_().add_(1).log2_().mul_(-_DECAY).exp2_()  # faster than pow
 
     def cutoff(self, sizes: Tensor, present: Tensor, is_complex: bool) -> Tensor:
         """The c, (B, 1), that misjudges the fewest of these `sizes` (B, k), if the good measurements are Gaussian.

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit
@@ -16,7 +15,7 @@ from torchlr.operators.sampling import Sampling
 from torchlr.operators.series import Series
 from torchlr.operators.whitened import RealParts
 from torchlr.results.diagnosis import Finding, Renumber
-from torchlr.solvers.leverage import leverages, parameters, prediction_variance, shrinkage
+from torchlr.solvers.leverage import has_units, leverages, parameters, prediction_variance, shrinkage
 from torchlr.solvers.solution import Solution
 
 # Real tables and counts have longer tails than Gaussian noise: errors of up to 18 deviations, which carry up to a fifth
@@ -30,6 +29,7 @@ _FEWEST_SPARE = 10  # measurements beyond the parameters, below which a residual
 _FINEST = 2e-3  # of the measurements' spread: a smaller scale may be that of the solver's tolerance
 _GAUSSIAN_SHAPE = 1.33  # the root mean square over the mean modulus: 1.25, and a little for uneven leverage
 _UNTIED, _RARE = 0.3, 0.005  # shares of the values that differ from their median: enough to judge by, and hardly any
+_PEAK = 12  # root mean squares; a value of _SWALLOWED deviations reaches it among 160 or more
 _LISTED = 3  # outliers that the warning names
 
 
@@ -80,8 +80,8 @@ def _doubtful(problem: Problem, factors: Factors) -> Tensor:
     if y.shape[1]:
         peak = y.abs().amax(1) if y.is_complex() else torch.stack(y.aminmax(dim=1)).abs().amax(0)
         # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
-        limit = torch.minimum((2.5 * root.log()).clamp(min=_FEWEST_ROWS) / root, root.new_tensor(0.5**0.5))
-        doubtful |= peak > limit * vector_norm(y, dim=1)
+        limit = torch.minimum((2.5 * root.log()).clamp(min=_PEAK), root * 0.5**0.5)
+        doubtful |= peak * problem.misfit.scale > limit
     if problem.structure is None and min(problem.shape) >= _FEWEST_ROWS:
         left, right = (squares.amax(1) > _OWNED**2 * squares.sum(1) for squares in map(power, factors))
         doubtful |= (left | right).any(1)
@@ -94,10 +94,8 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     marginal, spread = marginal_sizes(sample)
     count, used = problem.misfit.count, parameters(problem, fit)
     untied = sample.of(marginal) > 0
-    floor, units = resolution(sample, marginal < _FAR), problem.standardisation
-    # Dividing each column by its deviation divides its noise too.
-    uneven = units is not None and bool(torch.logical_or(*units.has_units).any())
-    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each()
+    floor = resolution(sample, marginal < _FAR)
+    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=has_units(problem)).of_each()
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
     if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
         scale = torch.maximum(scale, running_scale(sample, errors))

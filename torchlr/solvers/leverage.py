@@ -11,6 +11,11 @@ from torchlr.solvers.solution import Solution
 _FEWEST_SPARE = 0.01  # entries; a row that has none to spare predicts nothing
 
 
+def has_units(problem: Problem) -> bool:
+    """Whether a table's variables were divided by their deviations, and so their noise by different numbers."""
+    return problem.standardisation is not None and bool(torch.logical_or(*problem.standardisation.has_units).any())
+
+
 def parameters(problem: Problem, fit: Solution) -> Tensor:
     """The effective number of parameters, (B,)."""
     most = problem.degrees_of_freedom(fit.ranks)

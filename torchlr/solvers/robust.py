@@ -26,18 +26,20 @@ from torchlr.model.sample import Sample, at, places_of
 from torchlr.model.scales import Scale, marginal_sizes, overall_scale, resolution
 from torchlr.operators.sampling import Reader
 from torchlr.solvers.driver import Control, Method
-from torchlr.solvers.leverage import parameters, prediction_variance, shrinkage
+from torchlr.solvers.leverage import has_units, parameters, prediction_variance, shrinkage
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
 
 _SCREEN = 3.5  # deviations; the cutoff until the caller's model has been fitted
+_CLEAR = 4  # a cutoff this high means that the errors within it are Gaussian
 _RIDGE = 0.5  # of the noise's largest singular value, which is about what the smooth weights leave of that
 _DORMANT = 0.05  # of the ridge: the size that a column with nothing to fit keeps, so that it can grow when there is
 _SWEEPS, _STEPS = 2, 30  # between two reweightings; a structure's method takes more, as each call starts it afresh
 _ROUGH = 1e-2  # of the residual: the change at which a fit is good enough to judge the measurements by
 _DESCENTS, _SETTLINGS = 40, 8  # the most rounds; 10 and 2 are usual
 # The descent ends when the residual has stopped falling, no column is growing, and X moves by a share of the residual.
-_FALL, _GROWTH, _MOVE = 0.9, 1.3, 0.1
+_FALL, _GROWTH, _MOVE = 0.85, 1.3, 0.1
+_LARGE_MOVE = 0.5  # in a large problem, where a round costs half a fit and a slow row counts for little
 _FIRST_WIDTH, _WIDEST = 8, 64  # of the descent, where the rank is not given
 _MOST_FITTED = 0.6  # of the measurements; a scale must not be left to the largest errors alone
 _NEGLIGIBLE = 0.005  # of the residual's energy: what the measurements that change sides may carry at the end
@@ -114,13 +116,12 @@ class OutlierSearch:
                 kept=kept,
                 spread=spread,
                 watched=torch.zeros_like(kept),
-                done=torch.zeros_like(kept[:, 0]),
+                done=torch.zeros_like(unit, dtype=torch.bool),
             )
             if init is not None:
                 state = _after(problem, sample, state, (init[0] * unit[:, None, None], init[1]))
             state = self._descended(problem, state)
-            state = replace(state, kept=_within_screen(sample, state))
-            state = self._repeated(self._settle, problem, state, _SETTLINGS)
+            state = self._settled(problem, sample, state)
             if not isinstance(problem.operator.innermost, Reader):
                 state = self._unless_all_fit(problem, sample, state)
         return whole, state.factors, ~state.kept
@@ -144,6 +145,16 @@ class OutlierSearch:
                 rest = self._repeated(step, problem.select(going), select(state, going), most - taken)
                 return merge(state, going, rest)
         return state
+
+    def _settled(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
+        """Settle, from the descent's errors. A large problem is spared that where they leave no doubt."""
+        sizes = _descent_sizes(sample, state)
+        if sample.stride > 1 and problem.structure is None and not has_units(problem):
+            cutoff = self.loss.cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
+            if (cutoff >= _CLEAR).all():
+                wider, state = _watching(sample, replace(state, kept=sizes <= cutoff))
+                return state if wider is sample else replace(state, kept=_descent_sizes(wider, state) <= cutoff)
+        return self._repeated(self._settle, problem, replace(state, kept=sizes <= _SCREEN), _SETTLINGS)
 
     def _unless_all_fit(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         """The fit of all the measurements, where it is as close: a few may hold most of X, as in a transform."""
@@ -185,7 +196,7 @@ class OutlierSearch:
         return merge(result, index, self._widened(part, select(state, index), wider))
 
     def _smoothly_weighted(self, problem: Problem, state: _Round) -> Problem:
-        return _weighted(problem, self.loss.smooth_weights(state.errors / state.deviation[:, None]))
+        return _weighted(problem, self.loss.smooth_weights(state.errors, state.deviation[:, None]))
 
     def _descend(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         weighted = self._smoothly_weighted(problem, state).with_model(offsets=None)  # two free columns stand for them
@@ -197,17 +208,15 @@ class OutlierSearch:
         factors = self.method.solve(weighted, state.factors, control).factors
         new = _after(problem, sample, state, factors)
         done = (new.deviation > _FALL * state.deviation) & (state.factors is not None)
-        if state.factors is not None and problem.model.linear is None:
-            done &= _distance(state.factors, factors) < _MOVE * new.deviation
+        if state.factors is not None and problem.model.linear is None and done.any():
+            done &= _distance(state.factors, factors) < (_MOVE if sample.stride == 1 else _LARGE_MOVE) * new.deviation
             done &= (balance(factors)[1] <= _GROWTH * balance(state.factors)[1]).all(1)
         return replace(new, done=done)
 
     def _settle(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         weighted = _weighted(problem, state.kept)
         fit = self.fit(weighted, state.factors)
-        if sample.stride > 1:  # a sample is too thin to show the scale of each row
-            state = replace(state, watched=state.watched | _in_rows_that_lost(problem, weighted, sample))
-            sample = replace(sample, extra=state.watched)
+        sample, state = _watching(sample, state)
         errors = problem.misfit.error(fit.factors).abs()
         count, floor, levels = weighted.misfit.count, state.resolution[:, None], _noise_levels(fit, sample)
         scale = Scale.of(sample, sample.of(errors if levels is None else errors / levels), floor)
@@ -248,12 +257,6 @@ def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) ->
     return replace(state, factors=factors, errors=errors, deviation=deviation.maximum(state.resolution))
 
 
-def _within_screen(sample: Sample, state: _Round) -> Tensor:
-    """(B, m): the measurements to try the caller's model on, after the descent."""
-    scale = Scale.of(sample, sample.of(state.errors), state.resolution[:, None])
-    return state.errors <= _SCREEN * replace(scale, overall=scale.overall.maximum(state.deviation[:, None])).of_each()
-
-
 def _strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:
     """(B,): how many singular values of X exceed those that white noise of this deviation would give it."""
     return (balance(factors)[1] * problem.gain[:, None] > (_noise_edge(problem) * deviation)[:, None]).sum(1)
@@ -267,13 +270,29 @@ def _noise_levels(fit: Solution, sample: Sample) -> Tensor | None:
     return at(weights[0].rsqrt(), rows.index).mul_(at(weights[1].rsqrt(), cols.index))
 
 
-def _in_rows_that_lost(problem: Problem, weighted: Problem, sample: Sample) -> Tensor:
-    """(B, 1 or m): the entries whose row or column has clearly less of its weight left than the others."""
-    inside = torch.zeros(1, 1, dtype=torch.bool, device=problem.y.device)
-    for side, groups in zip((1, 0), sample.places if len(sample.places) == 2 else (), strict=False):
-        before, after = problem.misfit.weight_sums[side], weighted.misfit.weight_sums[side]
-        inside = inside | at(after < _LOST * before * ratio(after.sum(1), before.sum(1))[:, None], groups.index)
-    return inside
+def _watching(sample: Sample, state: _Round) -> tuple[Sample, _Round]:
+    """A sample is too thin to show a row's scale, so it takes all of each row or column that has lost many entries."""
+    if sample.stride == 1 or len(sample.places) < 2:
+        return sample, state
+    misfit, watched, (filled, index) = sample.misfit, state.watched, places_of(~state.kept)
+    for side, groups in zip((1, 0), sample.places, strict=True):
+        entries = misfit.entries_per_row(side)
+        assert entries is not None
+        lost = entries.new_zeros(len(index), groups.size).scatter_add(
+            1, at(groups.index, index).long(), filled.to(entries)
+        )
+        left = entries - misfit.operator.total(lost)
+        if (short := left < _LOST * entries * ratio(left.sum(1), entries.sum(1))[:, None]).any():
+            watched = watched | at(short, groups.index)
+    if watched is state.watched and not misfit.operator.total(watched.sum()):
+        return sample, state
+    return replace(sample, extra=watched), replace(state, watched=watched)
+
+
+def _descent_sizes(sample: Sample, state: _Round) -> Tensor:
+    """(B, m): the descent's errors, each in its own standard deviations."""
+    scale = Scale.of(sample, sample.of(state.errors), state.resolution[:, None])
+    return state.errors / replace(scale, overall=scale.overall.maximum(state.deviation[:, None])).of_each()
 
 
 def _noise_edge(problem: Problem) -> Tensor:
