@@ -26,6 +26,7 @@ from torchlr.model.problem import Problem
 from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Whitener
 from torchlr.results.diagnosis import Finding, diagnose, status_of, warn_of
+from torchlr.results.outliers import suspected
 from torchlr.results.report import report
 from torchlr.results.result import Result
 from torchlr.solvers.driver import Control
@@ -69,7 +70,7 @@ def run(
         result = compaction.result(report(problem, fit, batch, final=final, loss=loss), problem.model.learns_prior)
         return result if outliers is None else replace(result, outliers=outliers.reshape(*batch, outliers.shape[1]))
 
-    def diagnosed(fit: Solution) -> tuple[Solution, list[Finding]]:
+    def diagnosed(fit: Solution, final: bool = False) -> tuple[Solution, list[Finding]]:
         findings = diagnose(
             problem,
             fit,
@@ -77,6 +78,8 @@ def run(
             [getattr(options, name) is not None for name in FEATURES],
             options.rank is None,
         )
+        if final and not problem.model.loss.rejects:
+            findings.append(suspected(problem, fit, compaction.expanded))
         return replace(fit, rank=fit.ranks, status=status_of(fit.status, findings)), findings
 
     with bar:
@@ -94,7 +97,7 @@ def run(
             solution = _solve(plan, problem, init, control)
 
     assert control.view is not None
-    (solution, findings), loss = diagnosed(control.view(solution)), None
+    (solution, findings), loss = diagnosed(control.view(solution), final=True), None
     problem = problem.reweighted(solution.factors, solution.prior)
     if traced and plan.minimum is not None:
         solution, loss = attach(plan.minimum, problem, solution)
