@@ -60,6 +60,8 @@ class Whitened(Wrapper):
         return self.inner.back_project(on_vectors(self.whitener.adjoint, v))
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:
+        if isinstance(self.whitener, Diagonal) and self.whitener.weights.shape[-1] == 1:
+            return self.inner.half(side, fixed * self.whitener.weights[..., None])  # once, not in every product
         inner = self.inner.half(side, fixed)
         return LinearMap(
             lambda x: on_vectors(self.whitener.forward, inner.forward(x)),
