@@ -11,6 +11,8 @@ __version__ = "0.2.0"
 _HOMES = {
     "api.matrices": ("recover", "complete"),
     "api.series": ("recover_signal",),
+    "api.systems": ("identify",),
+    "results.system": ("System",),
     "results.result": ("Result", "load"),
     "bounds": ("crb", "Bound"),
     "results.metrics": ("srer", "nmse", "smnr"),
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from torchlr.api.matrices import recover as recover
     from torchlr.api.options import Checkpoint as Checkpoint
     from torchlr.api.series import recover_signal as recover_signal
+    from torchlr.api.systems import identify as identify
     from torchlr.bounds import Bound as Bound
     from torchlr.bounds import crb as crb
     from torchlr.core.status import RecoveryWarning as RecoveryWarning
@@ -50,6 +53,7 @@ if TYPE_CHECKING:
     from torchlr.results.metrics import srer as srer
     from torchlr.results.result import Result as Result
     from torchlr.results.result import load as load
+    from torchlr.results.system import System as System
     from torchlr.series.modes import Modes as Modes
     from torchlr.solvers.adls import ADLS as ADLS
     from torchlr.solvers.ale import ALE as ALE

@@ -44,8 +44,7 @@ def _energy(gram: Tensor, columns: Tensor) -> Tensor:
 
 def _typical(data: Observations, values: Tensor, rank: int) -> Tensor:
     """The mean of values (B, C) over the channels, but for those with too few samples to fix their amplitudes."""
-    if data.y.shape[1] == 1:
-        return values.mean(1)
+    values = values.unflatten(1, (data.y.shape[1], -1)).mean(2)
     counted = (data.spare(rank) > 0) | (data.counts == data.counts.amax(1, keepdim=True))
     return torch.where(counted, values, 0.0).sum(1) / counted.sum(1)
 

@@ -1,0 +1,1 @@
+"""Linear systems from their inputs and outputs (docs/identification.md)."""
