@@ -1,0 +1,92 @@
+"""Under the default loss, gross outliers are flagged and named, and clean data are not."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from draws import holed, low_rank, normal
+
+import torchlr
+from torchlr import RecoveryWarning, Status
+
+
+def flagged(solve, *arguments, **options):
+    """Which problems have the flag, and the warning's words."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RecoveryWarning)
+        fit = solve(*arguments, **options)
+    words = [str(warning.message) for warning in caught if "gross outlier" in str(warning.message)]
+    flags = fit.status & Status.OUTLIERS != 0
+    assert len(words) == flags.any() and fit.outliers is None
+    return flags, "".join(words)
+
+
+@pytest.mark.parametrize("share, low, high", [(0.01, -30, 30), (0.25, -30, 30), (0.25, 0, 30), (0.02, -3, 3)])
+def test_scattered_outliers(rng, put, share, low, high):
+    M = holed(rng, low_rank(rng, 100, 80, 2) + 0.1 * normal(rng, 100, 80), 3000)
+    M += (rng.random(M.shape) < share) * rng.uniform(low, high, M.shape)
+    flag, words = flagged(torchlr.complete, put(M), 2, max_iter=30)
+    assert flag and 'loss="robust"' in words
+
+
+@pytest.mark.parametrize("rank, ridge, value", [(3, "auto", -999), (3, 0, -999), ("auto", "auto", -999), (4, 0.1, 50)])
+def test_a_swallowed_cell_is_named(rng, put, rank, ridge, value):
+    M = holed(rng, 20 + normal(rng, 60, 2) @ normal(rng, 2, 20) + 0.1 * normal(rng, 60, 20), 1020)
+    M[5, 7] = value
+    flag, words = flagged(torchlr.complete, put(M), rank, ridge=ridge, max_iter=60)
+    assert flag and "(entry (5, 7) is" in words
+
+
+def test_entries_are_named_by_the_callers_numbers(rng):
+    rows, cols = np.indices((30, 20)).reshape(2, -1)
+    values = (low_rank(rng, 30, 20, 1) + 0.01 * normal(rng, 30, 20)).ravel()
+    values[47] += 2
+    M = torch.sparse_coo_tensor(np.stack([100 * rows, 7 * cols]), values, (3000, 140), check_invariants=True)
+    assert "(entry (200, 49) is" in flagged(torchlr.complete, M, 1)[1]
+
+
+@pytest.mark.parametrize("place, rank", [(77, 2), (0, 3)])
+def test_a_spike_in_a_series_is_named(rng, put, place, rank):
+    x = np.cos(0.3 * np.arange(200)) + 0.01 * normal(rng, 200)
+    x[10:20], x[place] = np.nan, 100
+    assert f"(sample {place} is" in flagged(torchlr.recover_signal, put(x), rank)[1]
+
+
+def test_only_the_spoiled_problem_of_a_batch_is_flagged(rng, put, is_complex):
+    A = normal(rng, 120, 30, is_complex=is_complex)
+    y = np.stack([A @ low_rank(rng, 6, 5, 1, is_complex).ravel() + 0.1 * normal(rng, 120) for _ in range(3)])
+    y[1, 17] += 50
+    flags, words = flagged(torchlr.recover, put(A), put(y), 1, shape=(6, 5))
+    assert flags.tolist() == [False, True, False] and "(measurement 17 is" in words
+
+
+@pytest.mark.parametrize(
+    "n1, n2, rank, seen, noise, options",
+    [
+        (16, 16, 2, 0.6, 0.1, {"ridge": 0.1}),
+        (16, 16, 2, 0.6, 0.0, {"ridge": 0, "max_iter": 4, "tol": 0}),
+        (8, 6, 1, 0.9, 0.1, {}),
+        (30, 20, 1, 0.5, 0.001, {}),
+    ],
+)
+def test_clean_gaussian_problems_are_not_flagged(rng, put, n1, n2, rank, seen, noise, options):
+    M = normal(rng, 250, n1, rank) @ normal(rng, 250, rank, n2) + noise * normal(rng, 250, n1, n2)
+    assert not flagged(torchlr.complete, put(np.where(rng.random(M.shape) < seen, M, np.nan)), rank, **options)[0].any()
+
+
+def test_a_mode_that_is_left_out_is_no_outlier(rng, put):
+    times = np.arange(400)
+    x = np.cos(0.3 * times) + 2 * 0.9**times * np.cos(2 * times) + 0.001 * normal(rng, 400)
+    assert not flagged(torchlr.recover_signal, put(x), 2)[0]
+
+
+@pytest.mark.parametrize("share", [0.03, 0.4])
+def test_the_ones_of_a_binary_table_are_no_outliers(rng, put, share):
+    assert not flagged(torchlr.complete, put((rng.random((80, 40)) < share).astype(float)), 2, max_iter=30)[0]
+
+
+@pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
+def test_ordinary_tables_are_not_flagged(rng, put, name):
+    X = getattr(pytest.importorskip("sklearn.datasets"), f"load_{name}")().data[:600]
+    assert not flagged(torchlr.complete, put(holed(rng, X, int(0.8 * X.size))), 3, max_iter=20)[0]
