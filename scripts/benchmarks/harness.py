@@ -15,6 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+clock = time.perf_counter
+"""What `timed` reads. On a busy machine, CPU time on one thread is steadier."""
+
 
 def parser(description, device=True):
     """The options of every benchmark."""
@@ -34,15 +37,15 @@ def machine():
 
 
 def timed(function, repeats=1):
-    """The median wall-clock seconds of `function()`, and its last value."""
+    """The median seconds of `function()`, and its last value."""
     seconds = []
     for _ in range(repeats):
         value = None  # the last run's memory must not count against this one
-        start = time.perf_counter()
+        start = clock()
         value = function()
         if torch.cuda.is_available():
             torch.cuda.synchronize()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     return statistics.median(seconds), value
 
 

@@ -109,7 +109,10 @@ def ratings(args):
         if options:  # the defaults run to their own end
             solve = functools.partial(solve, max_iter=int(solve(callback=lambda fit: rmse(fit) <= level).iterations))
         seconds, fit = harness.timed(solve, args.repeats if options else 1)
-        print(f"{options or 'defaults'}: {seconds:.2f} s, {theirs / seconds:.1f} times, RMSE {rmse(fit):.4f}; {fit}", flush=True)
+        print(
+            f"{options or 'defaults'}: {seconds:.2f} s, {theirs / seconds:.1f} times, RMSE {rmse(fit):.4f}; {fit}",
+            flush=True,
+        )
 
 
 COUNTS = (8, 10, 12, 14, 17, 20, 24, 30, 36, 44, 52, 62, 75, 90, 110, 130)
@@ -222,7 +225,7 @@ ADAM = 0.04, 50
 
 def general(args):
     """Time to error 1e-3 with a general sparse A, beside Adam with the fewest epochs that get there."""
-    epochs = 7  # too few; the larger problem starts from what the smaller one needed
+    epochs = 8  # too few; the larger problem starts from what the smaller one needed
     sensing(args, 100)[2](1, *ADAM)  # PyTorch loads its optimisers
     for n in (5000, 50_000):
         data, recover, adam = sensing(args, n)
@@ -302,7 +305,7 @@ def written(folder, n, per_row):
 
 
 def measured_file(folder, options):
-    torchlr.complete(harness.completion(17_000, 1_000_000, 10).sparse.coalesce().to_sparse_csr(), 10, max_iter=1)
+    torchlr.complete(harness.completion(17_000, 1_000_000, 10).sparse, 10, max_iter=1)  # loads the kernels
     idle = harness.restart_peak()
     arrays = [np.load(folder / f"{name}.npy", mmap_mode="r") for name in ("data", "indices", "indptr")]
     matrix = scipy.sparse.csr_array(tuple(arrays), (len(arrays[2]) - 1,) * 2)
@@ -329,8 +332,8 @@ def from_file(args, n, per_row, *settings):
 
 def memory(args):
     """The peak for a memory-mapped CSR matrix, all of whose pages count. The factors' share follows the rows."""
-    from_file(args, 10**6, 60, {"rank": 10})
     from_file(args, 400_000, 100, {"rank": 10}, {})
+    from_file(args, 10**6, 60, {"rank": 10})
 
 
 def billion(args):
@@ -408,7 +411,11 @@ def main():
     parser.add_argument("--epochs", type=int, nargs="+", default=(5, 10, 15, 20, 30), help="of LibMF, for `ratings`")
     parser.add_argument("--scratch", help="a folder that keeps the inputs of `memory` and `billion` between runs")
     parser.add_argument("--ranks", type=int, nargs="+", default=(10, 32, 64), help="for `sweeps`")
+    parser.add_argument("--cpu-time", action="store_true", help="use one thread and its CPU time, on a busy machine")
     args = parser.parse_args()
+    if args.cpu_time:
+        torch.set_num_threads(1)
+        harness.clock = time.process_time
     if unknown := set(args.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
     print(harness.machine())

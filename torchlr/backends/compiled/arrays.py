@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchlr.backends.compiled.kernels.arguments import TILE
 
-_CACHE_LINE = 64
+_CACHE_LINE, _HUGE_PAGE = 64, 2**21
 _TABLES: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 """The memory of the live tables, by address and width. A slice of a table's columns has no zeros for padding."""
 
@@ -41,9 +41,11 @@ def lanes_for(width: int) -> tuple[int, ...]:
 
 
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    """An empty array that starts on a cache line. NumPy's memory comes in huge pages, which are quicker to gather."""
-    raw = np.empty(size * dtype.itemsize + _CACHE_LINE, np.uint8)
-    return raw[-raw.ctypes.data % _CACHE_LINE :][: size * dtype.itemsize].view(dtype)
+    """An empty array on a cache line, or if large on whole huge pages, which are quicker to gather from."""
+    needed = size * dtype.itemsize
+    boundary = _HUGE_PAGE if needed >= _HUGE_PAGE // 2 else _CACHE_LINE
+    raw = np.empty(-(-needed // boundary) * boundary + boundary, np.uint8)
+    return raw[-raw.ctypes.data % boundary :][:needed].view(dtype)
 
 
 def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:

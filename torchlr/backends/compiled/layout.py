@@ -72,14 +72,13 @@ class RowLayout:
             weights: (1 or B, m) weights of the squared errors, or None.
         """
         problems, parts = len(values), 2 if values.is_complex() else 1
-
         start, index, ordered, each = sort_by(
             keys=_stacked(rows, problems, shape[0]),
             groups=problems * shape[0],
             index=_stacked(cols, problems, shape[1]),
             size=parts * problems * shape[1],
             values=values.detach().resolve_conj().contiguous().numpy().reshape(-1),
-            weights=flat(values.real[:, :0] if weights is None else weights.expand_as(values)),
+            weights=flat(values.real[:, :0] if weights is None else weights.to(values.real.dtype).expand_as(values)),
         )
         if values.is_complex():
             start = 2 * start.astype(index_type(2 * len(index) + 1))
@@ -104,7 +103,7 @@ class RowLayout:
 
     def weighted(self, weights: Tensor, order: np.ndarray) -> RowLayout:
         """The same entries, weighted by these (B, m) too, which `order` sorts."""
-        given, each = flat(weights), np.empty(len(order), self._real)
+        given, each = flat(weights.to(self.squares)), np.empty(len(order), self._real)
         threads.run(
             lambda span: given.take(order[span], out=each[span], mode="clip"), [(s,) for s in chunks(len(order))]
         )
@@ -115,7 +114,8 @@ class RowLayout:
 
     def weighted_by_rows(self, rows: Tensor, cols: Tensor) -> RowLayout:
         """The same entries, each weighted by its row's and its column's element of these (B, n) too."""
-        by_row, by_column = flat(rows), flat(cols).repeat(2 if self._is_complex else 1)
+        by_row, by_column = (flat(part.to(self.squares).expand(self._shape[0], -1)) for part in (rows, cols))
+        by_column = by_column.repeat(2) if self._is_complex else by_column
         if (given := self._matrix.weights) is not None and given.line_step:
             by_row, by_column = by_row * given.rows, by_column * given.columns
         return self._with_weights(rows=by_row, columns=by_column, line_step=1)
@@ -123,7 +123,7 @@ class RowLayout:
     def _tables(self, own: Tensor | None, other: Tensor, out: Tensor | None) -> Tables:
         return Tables(
             own=self._nothing if own is None else table_of(own),
-            other=table_of(_as_reals(other)),
+            other=table_of(_as_reals(other).expand(self._shape[0], -1, -1)),
             out=self._nothing if out is None else reals_of(out),
             rank=real_width(other),
             rows=self._shape[1],

@@ -90,6 +90,8 @@ class CompiledMisfit(SampledMisfit):
 
     def _order(self, side: int) -> np.ndarray:
         """Which measurement each entry of a layout is."""
+        if self._plain is not None:
+            return self._plain._order(side)
         if side not in self._places:
             self._places[side] = RowLayout.order(self._index(side), self.like.shape, self.operator.shape[side])
         return self._places[side]

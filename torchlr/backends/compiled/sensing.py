@@ -1,5 +1,6 @@
 """The compiled CPU back end for a real sparse sensing matrix."""
 
+from functools import reduce
 from itertools import product
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.compiled import threads
-from torchlr.backends.compiled.arrays import as_table, empty_table, flat, lanes_for, reals_of, table_of
+from torchlr.backends.compiled.arrays import aligned_zeros, as_table, flat, lanes_for, table_of
 from torchlr.backends.compiled.sorting import group_starts, index_type, order_of
 from torchlr.backends.misfit import Accuracy, Misfit
 from torchlr.backends.penalty import Penalty
@@ -50,24 +51,35 @@ class SensingLayout:
         parts = min(entries // (_ENTRIES_PER_ROW * rows + 1) or 1, torch.get_num_threads())
         shares = (np.arange(1, parts) * entries // parts).astype(self._start.dtype)
         cuts = [0, *self._start.searchsorted(shares).tolist(), len(self._start) - 1]
-        images = {side: empty_table((parts * problems, self._shape[side], rank), like.dtype) for side in sides}
-        outs = [(reals_of(images[s]) if s in sides else nothing).reshape(parts, problems, -1) for s in (0, 1)]
         tables = [(nothing if factor is None else table_of(factor)).reshape(problems, -1) for factor in factors]
         given, each = (nothing if y is None else flat(y)).reshape(problems, -1), flat(weights).reshape(weights.shape)
-        errors = np.empty((problems, cuts[-1]), nothing.dtype)
-        lanes, far = lanes_for(rank), sum(array[0].nbytes for array in tables) > _CACHED_BYTES
+        errors, lanes = np.empty((problems, cuts[-1]), nothing.dtype), lanes_for(rank)
+        far, found = sum(self._shape) * len(lanes) * nothing.itemsize > _CACHED_BYTES, {}
+
+        def arrays(side: int, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
+            """A side's factor, image and step. Each image lies beside its row, so that one fetch brings both."""
+            if side not in sides:
+                return table, nothing, len(lanes)
+            step = len(lanes) * (2 if len(table) else 1)
+            both = aligned_zeros(self._shape[side] * step, nothing.dtype)
+            if len(table):
+                both.reshape(-1, step)[:, : len(lanes)] = table.reshape(-1, len(lanes))
+            return both if len(table) else nothing, both[step - len(lanes) :], step
 
         def task(b: int, part: int) -> None:
-            pair, mine = (tables[0][b], tables[1][b]), (outs[0][part, b], outs[1][part, b])
-            for out in mine:
-                out.fill(0)
-            arrays = self._start, self._index, self._values, pair, given[b], each[b % len(each)], errors[b], mine
-            residual_products(cuts[part], cuts[part + 1], lanes, *arrays, far)
+            pair, images, steps = zip(arrays(0, tables[0][b]), arrays(1, tables[1][b]), strict=True)
+            matrix, vectors = (self._start, self._index, self._values), (given[b], each[b % len(each)], errors[b])
+            residual_products(cuts[part], cuts[part + 1], lanes, *matrix, pair, images, steps, *vectors, far)
+            for side in sides:
+                found[side, b, part] = torch.from_numpy(images[side]).as_strided(
+                    (self._shape[side], rank), (steps[side], 1)
+                )
+
+        def total(side: int, b: int) -> Tensor:
+            return reduce(torch.add, (found[side, b, part] for part in range(parts)))
 
         threads.run(task, list(product(range(problems), range(parts))))
-        for out, part in product(outs, range(1, parts)):
-            out[0] += out[part]
-        return [images[side][:problems] for side in sides], torch.from_numpy(errors)
+        return [torch.stack([total(side, b) for b in range(problems)]) for side in sides], torch.from_numpy(errors)
 
 
 class CompiledSparse(Sparse):
