@@ -1,5 +1,6 @@
 """The robust loss beside a fit that is told the outliers, and the default check (docs/benchmarks/outliers.md)."""
 
+import time
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -39,6 +40,15 @@ def spiked_co2(rng):
 
 def flagged(fit):
     return int((fit.status & torchlr.Status.OUTLIERS != 0).sum())
+
+
+def cpu_seconds(function, repeats=1):
+    """The median CPU time of `function()`, and its last value."""
+    seconds = []
+    for _ in range(repeats):
+        start, value = time.process_time(), function()
+        seconds.append(time.process_time() - start)
+    return np.median(seconds), value
 
 
 def accuracy(options):
@@ -108,15 +118,15 @@ def speed(options):
     checks, suspected = [], run.suspected
 
     def timed_check(*arguments):
-        seconds, finding = harness.timed(lambda: suspected(*arguments))
+        seconds, finding = cpu_seconds(lambda: suspected(*arguments))
         checks.append(seconds)
         return finding
 
     torchlr.complete(data.sparse, rank)  # loads the kernels
     with mock.patch.object(run, "suspected", timed_check):
-        plain, fit = harness.timed(lambda: torchlr.complete(data.sparse, rank), options.repeats)
+        plain, fit = cpu_seconds(lambda: torchlr.complete(data.sparse, rank), options.repeats)
     print(f"plain: {plain:.2f} s, error {data.score(fit):.4f}, of which the check {np.median(checks) / plain:.1%}")
-    seconds, fit = harness.timed(lambda: torchlr.complete(M, rank, loss="robust"), options.repeats)
+    seconds, fit = cpu_seconds(lambda: torchlr.complete(M, rank, loss="robust"), options.repeats)
     print(f"robust: {seconds:.2f} s, {seconds / plain:.2f} times the plain fit, error {data.score(fit):.4f}")
 
 
