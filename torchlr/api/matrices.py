@@ -47,22 +47,23 @@ def recover(
 
     Args:
         A: a dense or sparse (..., m, n1 * n2) matrix, a `torchlr.LinearOperator`, or another library's operator.
-        y: (..., m) measurements; leading dimensions are a batch.
+        y: (..., m) measurements; leading dimensions are a batch, which broadcasts against that of A.
         rank: an integer, or "auto".
         shape: (n1, n2), where A does not know it.
         order: "C" for `A @ X.reshape(-1)`, "F" for the column-major vec.
         real: X is real although A and y are complex.
-        structure: None, "hankel", "toeplitz", "psd", a `LinearStructure` or a `Projection`.
+        structure: None, "hankel", "toeplitz", "psd", a `Hankel`, a `LinearStructure` or a `Projection`.
         ridge: a number, one for each problem, or "auto" to learn a prior and the noise level.
         loss: "squares", or "robust" to find the outliers, leave them out of the fit and list them in `Result.outliers`.
         method: "auto", "als", "ale", "adls", "gauss_newton", or a settings object such as `ADLS(mu=30)`.
         variance: the noise variance, broadcasting against y.
         covariance: a dense or sparse (m, m) noise covariance C.
         whitener: instead, a matrix or an operator W with W^H W = C^-1.
-        init: a `Result`, a matrix or a pair of factors to start from.
+        init: a `Result`, a matrix or a pair of factors to start from. A lower rank is extended.
         tol: stop when an iteration changes X by at most `tol * ||X||_F`; 0 runs exactly `max_iter` iterations.
             The default follows the dtype and the noise level.
-        max_iter: the most iterations; the default depends on the method.
+        max_iter: the most iterations; by default 500 for "auto" and ALS, 300 for Gauss-Newton, and 1000 for ALE and
+            ADLS. The fit of poles has its own.
         seed: seeds the start. The global generator is not touched.
         progress: show a bar; by default only for long solves at a terminal.
         callback: gets a `Result` after each iteration; returning true stops the solve.

@@ -40,7 +40,7 @@ class Result:
     """A fit X = left @ right. Every tensor leads with the batch dimensions (...) of the input.
 
     Attributes:
-        left, right: (..., n1, r) and (..., r, n2).
+        left, right: (..., n1, r) and (..., r, n2), with orthogonal columns and rows in falling order of size.
         signal: (..., [C,] N1, ...) the samples of a Hankel or Toeplitz fit, or the coefficients in a basis; else None.
         rank: the rank asked for or chosen, or less where a series needs no more. Columns past it are zero.
         status: `torchlr.Status` flags.
@@ -80,7 +80,7 @@ class Result:
         return (self.status & UNFINISHED) == 0
 
     def matrix(self) -> Tensor:
-        """X as a dense (..., n1, n2) tensor."""
+        """X as a dense (..., n1, n2) tensor. One that would take over half of the memory is refused."""
         shape = (*self.status.shape, *self.shape)
         check_memory(shape, self.left.dtype, self.left.device, "the dense matrix", "use predict(rows, cols)")
         return self.left @ self.right

@@ -14,7 +14,10 @@ from torchlr.structures.base import Linear
 
 
 class LinearStructure(Linear):
-    """The span of `basis`, a dense or sparse (p, n1, n2) tensor of independent matrices."""
+    """The span of `basis`, a dense or sparse (p, n1, n2) tensor of independent matrices.
+
+    Their p x p Gram matrix is factorised once.
+    """
 
     name = "linear"
 
