@@ -186,3 +186,12 @@ def test_a_checkpoint_is_tied_to_the_values_of_its_features(rng, tmp_path):
     assert torchlr.complete(M, row_features=features.copy(), checkpoint=tmp_path / "state.tlr").converged
     with pytest.raises(ValueError, match="another row_features"):
         torchlr.complete(M, row_features=features[::-1].copy(), checkpoint=tmp_path / "state.tlr")
+
+
+@pytest.mark.parametrize("size", [1e-170, 1e170])
+def test_a_table_whose_squares_are_out_of_range_reports_its_noise(rng, size):
+    M = table(rng, 10)[1] * np.geomspace(1, 1e3, 8)
+    plain, scaled = torchlr.complete(M), torchlr.complete(M * size)
+    assert float(scaled.noise) / size == pytest.approx(float(plain.noise), rel=1e-3)
+    assert float(scaled.residual) == pytest.approx(float(plain.residual), rel=1e-3)
+    assert float(scaled.stderr([0], [7])) / size == pytest.approx(float(plain.stderr([0], [7])), rel=1e-3)

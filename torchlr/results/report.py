@@ -131,8 +131,9 @@ def _residual_and_noise(
         noise, noise_scale = channel_noise(problem, solution.signal, solution.ranks, noise), noise_scale[:, None]
     if rescaled:  # to the root mean square over the measurements
         for side, sums in enumerate(misfit.weight_sums):
-            variances = units.scales[side].detach().double().square() / (1 if levels is None else levels[side])
-            noise = noise * safe_sqrt(ratio((sums * variances).sum(1), sums.sum(1)))
+            scales, largest = _over_largest(units.scales[side].detach())
+            variances = scales.square() / (1 if levels is None else levels[side])
+            noise = noise * largest * safe_sqrt(ratio((sums * variances).sum(1), sums.sum(1)))
     if rescaled and final and isinstance(misfit, SampledMisfit):
         nothing = factors[0][..., :0], factors[1][..., :0]
         loss, total_power = (_restored_loss(misfit, pair, units) for pair in (factors, nothing))
@@ -141,12 +142,19 @@ def _residual_and_noise(
     return safe_sqrt(ratio(loss, total_power)), noise * noise_scale
 
 
+def _over_largest(scales: Tensor) -> tuple[Tensor, Tensor]:
+    """The scales (B, n) as shares of their largest, so that their squares stay in range; and that largest, (B,)."""
+    largest = double(scales.detach().amax(1))
+    return double(scales) / largest[:, None], largest
+
+
 def _restored_loss(misfit: SampledMisfit, factors: Factors, units: Standardisation) -> Tensor:
-    """The loss of the caller's data, at factors of X itself."""
+    """The loss of the caller's data at factors of X itself, in units of the largest scale."""
     factors = units.removed(factors)
     squares = (SampledMisfit if torch.is_grad_enabled() else type(misfit)).squared_errors(misfit, factors)
     rows, cols = (
-        (double(part) * double(scale).square()).sum(1) for part, scale in zip(squares, units.scales, strict=True)
+        (double(part) * _over_largest(scale)[0].square()).sum(1)
+        for part, scale in zip(squares, units.scales, strict=True)
     )
     return torch.where(units.has_units[0], rows, cols)
 
