@@ -98,6 +98,20 @@ def matrix_figure(images: Mapping[str, np.ndarray], history: np.ndarray, outlier
     return figure
 
 
+def simulation_figure(times: np.ndarray, names: Sequence[str], measured: np.ndarray, simulated: np.ndarray) -> Figure:
+    """A system's measured and simulated outputs, one above another."""
+    figure = Picture((11, 0.6 + 2.8 * len(names)), layout="constrained")
+    panels = figure.subplots(len(names), squeeze=False, sharex=True)[:, 0]
+    at = _thinned(np.arange(len(times)))
+    for axes, name, points, curve in zip(panels, names, measured, simulated, strict=True):
+        axes.plot(times[at], points[at], ".", color=_DATA, markersize=3, label="measured")
+        axes.plot(times[at], curve[at], color=_FIT, linewidth=1, label="simulated")
+        axes.set_title(name, loc="left", parse_math=False)
+        _finish_time_axes(axes, times)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
 def _close_view(trace: Trace) -> tuple[str, slice]:
     starts, stops = runs(trace.missing)
     if len(starts):
@@ -129,6 +143,10 @@ def _draw_series(axes: Axes, times: np.ndarray, trace: Trace, part: slice, size:
         axes.axvspan(times[start] - half, times[stop] + half, color=_GAP, alpha=0.3, lw=0, label=label, zorder=0)
     if len(past) < len(every):
         axes.axvline(times[len(trace.fit) - 1], color=_DATA, linestyle=":", label="start of the forecast")
+    _finish_time_axes(axes, times)
+
+
+def _finish_time_axes(axes: Axes, times: np.ndarray) -> None:
     if times.dtype.kind == "M":
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)
         axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))

@@ -36,6 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("complete", "fill the holes of a table, or fit (row, column, value) triplets", _complete),
         ("signal", "fill, denoise and forecast a series, and find its modes", _signal),
         ("recover", "recover X from measurements y = A vec(X) + noise", _recover),
+        ("identify", "find a state-space system from its inputs and outputs", _identify),
         ("predict", "read entries, each row's best columns or a forecast from a saved fit", _predict),
         ("crb", "the Cramer-Rao bound: the least error that an unbiased estimate can have", _crb),
         ("experiment", "run a Monte Carlo experiment from a TOML file", _experiment),
@@ -109,6 +110,23 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     _add_fit(parser, "X", 0.0)("--real", action="store_true", help="X is real although A and Y are complex")
     _add_reading(parser)
     parser.set_defaults(min_value=None, max_value=None)
+
+
+def _identify(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help=f"the record, or only its inputs if Y is given: {_FORMATS}")
+    add("y", metavar="Y", nargs="?", help="the outputs")
+    add("--inputs", nargs="+", metavar="NAME", help="their columns, by name or number (default: the others)")
+    add("--outputs", nargs="+", metavar="NAME", help="likewise (default: the others, or else the last)")
+    add("--order", type=_or_auto(int, 1, "a whole number above 0"), default="auto", help="of states (default: auto)")
+    add("--center", action="store_true", help="subtract the mean of each input and output first")
+    add("-o", "--out", type=Path, action="append", default=[],
+        help="write A, B, C, D (.npz .mat) or the simulation (.csv .tsv .xlsx .parquet); repeatable")  # fmt: skip
+    add("--plot", type=Path, metavar="FILE", help="draw the measured and the simulated outputs (.png .pdf .svg)")
+    add("--holdout", type=_fraction, metavar="FRACTION", help="first fit without the end, and simulate that")
+    add("--json", action="store_true", help="print the summary as JSON")
+    _add_progress(add)
+    _add_time(_add_reading(parser))
 
 
 def _predict(parser: argparse.ArgumentParser) -> None:

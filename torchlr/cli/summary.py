@@ -61,11 +61,13 @@ def _lines(summary: dict[str, Any]) -> list[str]:
                 lines += ["", *_lines(part)]
             lines.append("")
         elif key == "modes":
-            lines += _mode_lines(value)
+            lines += _table_lines(key, list(map(_mode_cells, value)))
+        elif key == "poles":
+            lines += _table_lines(key, value)
         elif key == "outliers":
             lines += _outlier_lines(value)
         elif text := _text(key, value, summary):
-            lines.append(f"{key:<10}{text}")
+            lines.append(f"{key:<9} {text}")
     return lines
 
 
@@ -88,13 +90,12 @@ def _text(key: str, value: Any, summary: dict[str, Any]) -> str:
     return f"{value:.4g}" if isinstance(value, float | complex) else str(value)
 
 
-def _mode_lines(modes: list[dict[str, Any]]) -> list[str]:
-    rows = list(map(_mode_cells, modes[:_MODES_SHOWN]))
-    lines = [f"{'modes':<10}" + "".join(f"{name:>12}" for name in row) for row in rows[:1]]
-    for row in rows:
+def _table_lines(title: str, rows: list[dict[str, float]]) -> list[str]:
+    lines = [f"{title:<10}" + "".join(f"{name:>12}" for name in row) for row in rows[:1]]
+    for row in rows[:_MODES_SHOWN]:
         cells = (f"{value:.5g}" if math.isfinite(value) else "-" for value in row.values())
         lines.append(" " * 10 + "".join(f"{cell:>12}" for cell in cells))
-    return lines + _more(len(modes) - _MODES_SHOWN)
+    return lines + _more(len(rows) - _MODES_SHOWN)
 
 
 def _mode_cells(mode: dict[str, Any]) -> dict[str, float]:

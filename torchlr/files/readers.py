@@ -51,8 +51,8 @@ def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str 
     return matrix
 
 
-def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
-    """Read one or more series. In an array file, time runs along the last axis."""
+def read_series(source: str | Path, options: ReadOptions = _DEFAULTS, *, either_way: bool = False) -> Series:
+    """Read one or more series. In an array file, time runs along the last axis, or with `either_way` the longer."""
     array = _read_binary(source, ("x", "signal"))
     if array is None:
         sheet = open_sheet(source, options)
@@ -61,12 +61,22 @@ def read_series(source: str | Path, options: ReadOptions = _DEFAULTS) -> Series:
         series = series_from_sheet(sheet)
     else:
         values = np.atleast_2d(dense(_without_missing(array, options), source, np.nan).squeeze())
+        values = values.T if either_way and len(values) > values.shape[1] else values
         if values.ndim > 2 or len(values) > values.shape[1]:
             raise ValueError(f"{source} has shape {array.shape}: save a vector, or one series in each row")
-        series = Series(values, Series.default_names(len(values)))
+        names = Series.default_names(len(values))
+        chosen = [_series_number(source, names, column) for column in options.columns or names]
+        series = Series(values[chosen], [names[k] for k in chosen])
     for name, values in zip(series.names, series.values, strict=True):
         _check_values(values, f"{source} ({name})")
     return series
+
+
+def _series_number(source: str | Path, names: list[str], wanted: str) -> int:
+    numbers = {key: k for k, name in enumerate(names) for key in (name, str(k + 1))}
+    if wanted not in numbers:
+        raise ValueError(f"{source} has {len(names)} series, numbered from 1, and none is {wanted!r}")
+    return numbers[wanted]
 
 
 def read_grid(source: str | Path, options: ReadOptions, ndim: int) -> np.ndarray:
