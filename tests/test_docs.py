@@ -1,6 +1,7 @@
 """Every code block of the README and the docs runs, in order, in a scratch copy of the project's data.
 
-A block that should not run has `<!-- not run: REASON -->` on the line above it.
+A block that should not run has `<!-- not run: REASON -->` on the line above it. An `output` block holds what the
+code above it prints. UPDATE_DOCS=1 rewrites those blocks, and the pictures that a page's code draws.
 """
 
 import os
@@ -13,11 +14,15 @@ from pathlib import Path
 
 import pytest
 
+import torchlr
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^( *<!-- not run: [^\n]+-->\n+)?( *)```(\w*)\n(.*?)^\2```$", re.MULTILINE | re.DOTALL)
 SHELLS = ("sh", "bash")
-NOT_CODE = ("text", "toml", "csv", "json", "math", "bibtex")
+NOT_CODE = ("output", "text", "toml", "csv", "json", "math", "bibtex")
+OUTPUT = re.compile(r"^```output\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"-?\d+\.?(\d*)")
 # The commands are those of the interpreter under test, whatever is on the PATH.
 PRELUDE = 'python() { "$PYTHON" "$@"; }; torchlr() { python -m torchlr "$@"; }\n'
 
@@ -32,15 +37,16 @@ def blocks(page):
             yield line, language, textwrap.dedent(match[4])
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
+def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
     for folder in ("data", "configs", "scripts"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "docs"}
+    namespace, printed = {"__name__": "docs"}, []
     for line, language, code in blocks(page):
         if language == "python":
             exec(compile("\n" * (line - 1) + code, page, "exec"), namespace)
+            printed += filter(None, [capsys.readouterr().out])
             continue
         if not shutil.which("bash"):
             pytest.skip("shell blocks need bash")
@@ -54,6 +60,26 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
             timeout=600,
         )
         assert done.returncode == 0, f"{page.name}:{line}: {done.stderr}"
+    if os.environ.get("UPDATE_DOCS"):
+        update(page, printed, tmp_path)
+    if shown := OUTPUT.findall(page.read_text(encoding="utf-8")):
+        assert_alike("".join(printed), "".join(shown))
+
+
+def assert_alike(printed, shown):
+    """The same words, and numbers that agree as well as they can on another machine: to 10% and the last digit."""
+    assert NUMBER.sub("0", printed).split() == NUMBER.sub("0", shown).split()
+    for found, stated in zip(NUMBER.finditer(printed), NUMBER.finditer(shown), strict=True):
+        last_digit = 10.0 ** -len(stated[1]) if stated[1] else 0
+        assert abs(float(found[0]) - float(stated[0])) <= 0.1 * abs(float(stated[0])) + last_digit, printed
+
+
+def update(page, printed, folder):
+    text, outputs = page.read_text(encoding="utf-8"), iter(printed)
+    page.write_text(OUTPUT.sub(lambda _: f"```output\n{next(outputs)}```", text), encoding="utf-8")
+    for picture in folder.glob("*.png"):
+        if f"images/{picture.name})" in text:
+            shutil.copy(picture, ROOT / "docs" / "images")
 
 
 def anchors(page):
@@ -79,3 +105,8 @@ def test_a_link_to_a_missing_heading_is_caught(tmp_path):
     page = tmp_path / "page.md"
     page.write_text('# The `rank="auto"` rule\n[a](#the-rankauto-rule) [b](page.md#gone) [c](#lost) [d](no.md)')
     assert list(broken_links(page)) == ["page.md#gone", "#lost", "no.md#"]
+
+
+def test_the_reference_has_an_entry_for_every_public_name():
+    entries = re.findall(r"^::: torchlr\.(\w+)$", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
+    assert set(torchlr.__all__) <= set(entries)
