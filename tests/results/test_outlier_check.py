@@ -86,6 +86,13 @@ def test_the_ones_of_a_binary_table_are_no_outliers(rng, put, share):
     assert not flagged(torchlr.complete, put((rng.random((80, 40)) < share).astype(float)), 2, max_iter=30)[0]
 
 
+def test_ratings_that_tie_up_to_rounding_are_not_flagged(shared_data):
+    data = np.load(shared_data / "flixster.npz")
+    index = np.stack([data["rows"], data["cols"]])
+    M = torch.sparse_coo_tensor(index, data["values"], (3000, 3000), check_invariants=True)
+    assert not flagged(torchlr.complete, M)[0]
+
+
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
 def test_ordinary_tables_are_not_flagged(rng, put, name):
     X = getattr(pytest.importorskip("sklearn.datasets"), f"load_{name}")().data[:600]

@@ -101,8 +101,9 @@ def _departures(sample: Sample, values: Tensor, centres: Sequence[Tensor]) -> tu
     sizes = (values - (torch.complex(*centres) if values.is_complex() else centres[0])).abs()
     sampled, precision = sample.of(sizes), torch.finfo(sizes.dtype)
     floor = (10 * precision.eps * median(sample.of(values).abs(), sample.even)).clamp(min=precision.tiny)
-    # Ties, as in a column that is mostly zero, say nothing of how far its other values may stray.
-    return sizes, Scale.of(sample, sampled, floor, informative=sampled > 0).of_each()
+    # Ties up to rounding, as in a column that is mostly zero, say nothing of how far its other values may stray.
+    scale = Scale.of(sample, sampled, floor, informative=sampled > floor).of_each()
+    return sizes.masked_fill_(sizes <= floor, 0), scale
 
 
 def running_scale(sample: Sample, sizes: Tensor) -> Tensor:
