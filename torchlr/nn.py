@@ -135,8 +135,8 @@ class LowRankRecovery(torch.nn.Module):
 
     def _constant_operator(self) -> Operator | None:
         """The layer's own A, checked and converted once, if it is made of buffers. It is redone when they change."""
-        tensors = list(self.A.held().values()) if isinstance(self.A, _Tensors) else [self.A]
-        tensors = [part for part in tensors if part is not None]
+        held = self.A.held().values() if isinstance(self.A, _Tensors) else [self.A]
+        tensors = [part for part in held if part is not None]
         if not tensors or not all(isinstance(part, Tensor) and _is_constant(part) for part in tensors):
             return None
         stamps = [(id(part), part._version, part.dtype, part.device) for part in tensors]
