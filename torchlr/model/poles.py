@@ -20,7 +20,7 @@ class PoleEstimate:
         information: (B, G, k, k) the R factor of the measured tangent basis, with k = (1 + d) r C / G.
         deviation: (B, G) the noise's standard deviation beside it.
         loss: (B,) the relative squared residual; where channels have their own noise, its geometric mean.
-        spread: (B,) the energy over all samples that unit noise on the data gives to the fit.
+        inflation: (B,) the energy over all samples that unit noise on the data gives to the fit.
         channel_loss: (B, C) the squared residuals that weighted the channels, where they have their own noise.
     """
 
@@ -29,7 +29,7 @@ class PoleEstimate:
     information: Tensor
     deviation: Tensor
     loss: Tensor
-    spread: Tensor
+    inflation: Tensor
     channel_loss: Tensor | None = None
 
     def of_rank(self, index: Tensor, rank: int) -> "PoleEstimate":

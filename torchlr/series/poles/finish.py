@@ -65,7 +65,7 @@ def _solution(problem: Problem, data: Observations, fit: Fit, run: Solution, wid
         information=pad(information, (0, information.shape[-1] // rank * (width - rank)) * 2).squeeze(1),
         deviation=(data.deviations(fit.losses, rank) * data.unit).squeeze(1),
         loss=fit.loss,
-        spread=variance_inflation(data, fit),
+        inflation=variance_inflation(data, fit),
         channel_loss=None if data.energies is None else data.floored(fit.losses, rank) * data.energies,
     )
     status = run.status | runs_away(data, fit) * int(Cause.RUNAWAY) | ~signal.isfinite().all(1) * int(Status.DIVERGED)

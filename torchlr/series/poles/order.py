@@ -1,6 +1,7 @@
 """The best fit at each rank, and the choice among the ranks."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,6 +18,8 @@ from torchlr.structures.hankel import coordinates
 _LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
 _SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
 _PROGRESS = 0.03  # of the loss: smaller steps can wait, as each change of rank moves all the poles again
+_CHANCE_PAIRS = 4  # so few pairs of samples are often well correlated by chance
+_CHANNEL_PRICE = 3  # at Akaike's 2, noise passes for a mode in one draw of twenty
 _TUNING_GAIN = 7  # about what tuning a mode's damping gains on noise
 _LEAST_INNOVATION = 0.01  # of the residual: one that is more predictable than this holds a mode
 
@@ -33,11 +36,11 @@ def order_penalty(data: Observations, rank: int) -> Tensor:
     """What a fit of this rank adds to its score, (B,).
 
     A mode must beat the highest of N noise peaks, and pay the usual log(m) for its amplitude, or what tuning it
-    gains on noise if that is more. Further channels and axes pay for their parameters as in Akaike's criterion. The
-    penalty has no limit as the parameters approach the measurements in number.
+    gains on noise if that is more. Each further axis pays for its tuning too, and each further channel for its
+    amplitude. The penalty has no limit as the parameters approach the measurements in number.
     """
-    further = data.channels + len(data.grid) - 2
-    price = (math.log(data.length) + data.count.log().clamp(min=_TUNING_GAIN) + 2 * further) / (2 + further)
+    further = _TUNING_GAIN * (len(data.grid) - 1) + _CHANNEL_PRICE * (data.channels - 1)
+    price = (math.log(data.length) + data.count.log().clamp(min=_TUNING_GAIN) + further) * data.scalars / data.unknowns
     return price * -data.count * (-(data.unknowns * rank / data.count).clamp(max=1)).log1p()
 
 
@@ -58,7 +61,8 @@ def _correlation_gain(data: Observations, beam: Beam) -> Tensor:
     errors, seen = ratio(data.adjoint(weighted_residual(data, beam.poles[:, 0])), weight), weight > 0
 
     def change(product: Tensor, energies: Tensor, pairs: Tensor, price: Tensor) -> Tensor:
-        return (pairs * (1 - ratio(power(product), energies)).clamp(min=_LEAST_INNOVATION).log() + price).clamp(max=0)
+        freedom = (pairs - _CHANCE_PAIRS).clamp(min=0)
+        return (freedom * (1 - ratio(power(product), energies)).clamp(min=_LEAST_INNOVATION).log() + price).clamp(max=0)
 
     for axis, times in enumerate(coordinates(torch.arange(data.length, device=total.device), data.grid)):
         stride = math.prod(data.grid[axis + 1 :])
@@ -94,6 +98,8 @@ class Path:
         """Keep this fit where it is the best of its rank."""
         data, rank = self.search.data, beam.rank
         if rank < len(self.fits):
+            if not (beam.score < self.fits[rank].score).any():
+                return
             beam = join(self.fits[rank], beam).best()
         criterion = beam.score[:, 0] + order_penalty(data, rank)
         if self.coloured:
@@ -156,13 +162,19 @@ class Path:
         return PoleSet(poles=poles[torch.arange(len(ranks), device=ranks.device), ranks], rank=ranks)
 
 
+def _fast(data: Observations) -> AbstractContextManager:
+    """Inference mode, which takes a fifth off a short series' search. An operator of the user's may need autograd."""
+    return torch.inference_mode() if isinstance(data, Samples) else nullcontext()
+
+
 def at_rank(search: Search, rank: int) -> Path:
     """Search for the fit of this rank. It ends lower where fewer poles fit exactly."""
     path = Path(search, coloured=False)
     ranks = torch.full_like(search.data.count, rank, dtype=torch.int64)
-    path.climb(ranks, patient=True)
-    path.rescue(ranks)
-    path.prune(path.exact()[0])
+    with _fast(search.data):
+        path.climb(ranks, patient=True)
+        path.rescue(ranks)
+        path.prune(path.exact()[0])
     return path
 
 
@@ -170,10 +182,11 @@ def at_best_rank(search: Search, most: int) -> PoleSet:
     """Search for the fit whose rank, at most `most`, the data support best."""
     data = search.data
     path = Path(search, coloured=True)
-    path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
-    path.prune(~is_well_seen(data) | path.exact()[0])
-    ranks, scores = path.preferred(), torch.stack(path.criteria).amin(0)
-    # A record that wanders is no sum of modes, so there is no true one to search harder for.
-    path.rescue(ranks * ~(path.wanders & data.is_ample(ranks)))
-    path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
+    with _fast(search.data):
+        path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
+        path.prune(~is_well_seen(data) | path.exact()[0])
+        ranks, scores = path.preferred(), torch.stack(path.criteria).amin(0)
+        # A record that wanders is no sum of modes, so there is no true one to search harder for.
+        path.rescue(ranks * ~(path.wanders & data.is_ample(ranks)))
+        path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
     return path.at(path.preferred(), most)

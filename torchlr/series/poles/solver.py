@@ -138,15 +138,15 @@ def _without_surplus_modes(problem: Problem, path: Path, solution: Solution, con
     """Where modes that only fit noise are far larger in the gaps than on the data, or ran away, do without them."""
     data, rank, poles = path.search.data, problem.rank, solution.poles
     assert poles is not None
-    runaway = (solution.status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & lies_in_gap(poles.spread, rank)
+    runaway = (solution.status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & lies_in_gap(poles.inflation, rank)
     inflations = torch.cat([fit.inflation for fit in path.fits[:rank]], 1)
     criteria = torch.stack(path.criteria[:rank], 1).masked_fill(
         runaway[:, None] & lies_in_gap(inflations, rank), torch.inf
     )
     their_criterion, lower = criteria.min(1)
     their_inflation = inflations.gather(1, lower[:, None])[:, 0]
-    criterion = score_of(data, poles.loss + GAP_PENALTY * runaway, poles.spread) + order_penalty(data, rank)
-    surplus = (poles.spread > 2 * their_inflation + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
+    criterion = score_of(data, poles.loss + GAP_PENALTY * runaway, poles.inflation) + order_penalty(data, rank)
+    surplus = (poles.inflation > 2 * their_inflation + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
     surplus &= (criterion > their_criterion) & (solution.rank == rank) & ~path.exact()[0]
     index = torch.arange(len(surplus), device=surplus.device)
     return _refitted(problem, data, solution, index, path.at(lower, rank), surplus, control)
