@@ -80,6 +80,14 @@ def test_noiseless_data_are_recovered_exactly(rng, put):
     assert error(fit.matrix(), X) < 1e-8 and np.array_equal(array(fit.outliers), listed(bad, M))
 
 
+def test_typos_in_a_table_with_units_are_not_swallowed(rng, put):
+    X, clean = table(rng, 200, 12, rank=3, seen=0.8)
+    M, bad = 100 + clean * np.geomspace(1, 1e4, 12), (rng.random(X.shape) < 0.03) & ~np.isnan(clean)
+    bad[:, 3:] = False
+    fit = torchlr.complete(put(np.where(bad, 10 * M, M)), loss="robust")
+    assert array(fit.outliers)[listed(bad, M)].all()
+
+
 def test_a_noisy_column_keeps_its_entries(rng, put):
     _, M = table(rng, 150, 12, seen=0.9)
     M[:, 3] += 8 * NOISE * normal(rng, 150)

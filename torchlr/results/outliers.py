@@ -94,8 +94,8 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     marginal, spread = marginal_sizes(sample)
     count, used = problem.misfit.count, parameters(problem, fit)
     untied = sample.of(marginal) > 0
-    floor = resolution(sample, marginal < _FAR)
-    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=has_units(problem)).of_each()
+    floor, uneven = resolution(sample, marginal < _FAR), bool(has_units(problem).any())
+    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each()
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
     if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
         scale = torch.maximum(scale, running_scale(sample, errors))

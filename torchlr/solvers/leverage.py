@@ -11,9 +11,11 @@ from torchlr.solvers.solution import Solution
 _FEWEST_SPARE = 0.01  # entries; a row that has none to spare predicts nothing
 
 
-def has_units(problem: Problem) -> bool:
-    """Whether a table's variables were divided by their deviations, and so their noise by different numbers."""
-    return problem.standardisation is not None and bool(torch.logical_or(*problem.standardisation.has_units).any())
+def has_units(problem: Problem) -> Tensor:
+    """(B,): whether a table's variables were divided by their deviations, and so their noise by different numbers."""
+    if problem.standardisation is None:
+        return torch.zeros_like(problem.scale, dtype=torch.bool)
+    return torch.logical_or(*problem.standardisation.has_units).expand(len(problem.scale))
 
 
 def parameters(problem: Problem, fit: Solution) -> Tensor:

@@ -31,6 +31,7 @@ from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
 
 _SCREEN = 3.5  # deviations; the cutoff until the caller's model has been fitted
+_WILD = 20  # deviations; a table may have a column that can fit anything, so such values stay out until predicted
 _CLEAR = 4  # a cutoff this high means that the errors within it are Gaussian
 _RIDGE = 0.5  # of the noise's largest singular value, which is about what the smooth weights leave of that
 _DORMANT = 0.05  # of the ridge: the size that a column with nothing to fit keeps, so that it can grow when there is
@@ -68,6 +69,7 @@ class _Round:
         deviation: (B,) their scale, which is at least `resolution` (B,).
         kept: (B, m) the measurements within the cutoff.
         spread: (B, 1 or m) the deviation of measurements that are alike, with no fit.
+        wild: (B, m) those that the descent is not given.
         watched: (B, m) the entries of the rows and columns that have at some time lost many.
         done: (B,).
     """
@@ -78,6 +80,7 @@ class _Round:
     resolution: Tensor
     kept: Tensor
     spread: Tensor
+    wild: Tensor
     watched: Tensor
     done: Tensor
 
@@ -99,7 +102,7 @@ class OutlierSearch:
         with torch.no_grad():
             sample = Sample(given.misfit)
             sizes, spread = marginal_sizes(sample)
-            kept = sizes <= _SCREEN
+            kept, wild = sizes <= _SCREEN, (sizes > _WILD) & has_units(given)[:, None]
             unit = _unit(sample, kept)
         whole = given if (unit == 1).all() else _rescaled(given, unit)
         with torch.no_grad():
@@ -115,6 +118,7 @@ class OutlierSearch:
                 resolution=floor[:, 0],
                 kept=kept,
                 spread=spread,
+                wild=wild,
                 watched=torch.zeros_like(kept),
                 done=torch.zeros_like(unit, dtype=torch.bool),
             )
@@ -149,7 +153,7 @@ class OutlierSearch:
     def _settled(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         """Settle, from the descent's errors. A large problem is spared that where they leave no doubt."""
         sizes = _descent_sizes(sample, state)
-        if sample.stride > 1 and problem.structure is None and not has_units(problem):
+        if sample.stride > 1 and problem.structure is None and not has_units(problem).any():
             cutoff = self.loss.cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
             if (cutoff >= _CLEAR).all():
                 wider, state = _watching(sample, replace(state, kept=sizes <= cutoff))
@@ -254,6 +258,7 @@ def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) ->
     share = ratio(problem.degrees_of_freedom(ranks), problem.misfit.count).clamp(max=_MOST_FITTED)
     counted = sample.even & (sampled >= quantile(sampled, sample.even, share[:, None]))
     deviation = overall_scale(sample, sampled, counted)[:, 0]
+    errors.masked_fill_(state.wild, torch.inf)
     return replace(state, factors=factors, errors=errors, deviation=deviation.maximum(state.resolution))
 
 
