@@ -9,16 +9,18 @@ from torch import Tensor
 from torchlr.core.status import Status
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors
+from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.problem import Problem
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.als import ALS, MAX_ITER, SweepState
 from torchlr.solvers.driver import Control, Method, iterate
-from torchlr.solvers.gauss_newton import GaussNewton, part_of
+from torchlr.solvers.gauss_newton import GaussNewton, objective, part_of, projects
 from torchlr.solvers.relaxation import best_relaxation
 from torchlr.solvers.second_opinion import always_in_doubt, in_doubt, second_opinion, worth_searching
 from torchlr.solvers.solution import Solution
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
+_TRIAL_SWEEPS = 50  # sweeps that converge at all take half as many
 _NEARLY_THERE = 10  # times the tolerance: from such a step even slow sweeps soon converge
 # Of the residual. Under a learned prior a smaller step is the prior's drift, which Gauss-Newton follows no faster.
 _DRIFT = 0.1
@@ -52,9 +54,9 @@ class SweepsThenNewton(Method):
         fit, swept = _watched_sweeps(problem, init, control.for_model(problem.model))
         if control.monitor.stopped or not fit.history.shape[-1]:
             return fit
-        used = fit.iterations if control.spent is None else fit.iterations + control.spent
-        has_time = used < (MAX_ITER if control.max_iter is None else control.max_iter)
-        stalled, doubt = (fit.status == Status.MAX_ITER) & has_time, in_doubt(problem, fit) & has_time
+        if problem.ridge is not None and len(index := _stalled(fit, control).nonzero()[:, 0]):
+            fit = _after_runaways(problem, fit, index, control)
+        stalled, doubt = _stalled(fit, control), in_doubt(problem, fit) & _has_time(fit, control)
         index = (stalled | doubt).nonzero()[:, 0]
         if not len(index):
             return fit
@@ -73,6 +75,33 @@ class SweepsThenNewton(Method):
             rest = iterate(_sweep, part_of(problem, these), select(swept, these), following, MAX_ITER)[0]
             fit = _continued(fit, these, rest)
         return fit
+
+
+def _has_time(fit: Solution, control: Control) -> Tensor:
+    used = fit.iterations if control.spent is None else fit.iterations + control.spent
+    return used < (MAX_ITER if control.max_iter is None else control.max_iter)
+
+
+def _stalled(fit: Solution, control: Control) -> Tensor:
+    return (fit.status == Status.MAX_ITER) & _has_time(fit, control)
+
+
+def _after_runaways(problem: Problem, fit: Solution, index: Tensor, control: Control) -> Solution:
+    """Sweep the stalled problems at `index` again, from a fit under the learned prior, and keep what is better.
+
+    Under a weak ridge a few rows with few entries can fit the start's mistakes by growing without bound. That prior
+    holds them back, and on a large problem all its sweeps cost less than one Gauss-Newton step.
+    """
+    if not problem.misfit.splits_by_row or projects(problem):
+        return fit
+    part, inner = part_of(problem, index), control.inner(_TRIAL_SWEEPS)
+    held = RelaxedSweeps().solve(part.with_model(prior=LearnedPrior()), None, inner).factors
+    found = _watched_sweeps(part, held, inner)[0].factors
+    better = (objective(part, found) < objective(part, select(fit.factors, index))).nonzero()[:, 0]
+    if not len(better):
+        return fit
+    rest = _watched_sweeps(part_of(part, better), select(found, better), control.following(fit, index[better]))[0]
+    return _continued(fit, index[better], rest)
 
 
 def _continued(fit: Solution, index: Tensor, rest: Solution) -> Solution:

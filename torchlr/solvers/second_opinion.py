@@ -100,7 +100,7 @@ def second_opinion(
         return newton.first_guess(part, control)
 
     offer(doubt | learned, afresh)
-    if problem.ridge is None:
+    if problem.ridge is None or problem.model.has_offsets:
         return state, better
 
     weak = problem.ridge < _WEAK_RIDGE * gauss_newton.noise_ridge(problem, state.loss)
