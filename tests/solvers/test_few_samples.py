@@ -115,3 +115,20 @@ def test_a_noisy_batch_with_a_spare_column_is_not_searched(rng, put, searches):
     M = np.where(rng.random(X.shape) < 0.7, X + 0.3 * normal(rng, *X.shape), np.nan)
     assert torchlr.complete(put(M), 3, ridge=0.5).converged.all()
     assert not searches
+
+
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+def test_a_very_weak_column_is_not_taken_for_uneven_noise(rng, put):
+    X = (normal(rng, 10, 14, 2) * [1, 1e-5]) @ normal(rng, 10, 2, 11)
+    fits = torchlr.complete(put(np.stack([spread_evenly(rng, one, 123, 3) for one in X])), 2).matrix()
+    assert max(error(fit, one) for fit, one in zip(fits, X, strict=True)) < 1e-8
+
+
+def test_rows_that_run_away_without_a_ridge_are_brought_back_by_sweeps(rng, put, searches):
+    n, rank, m = 600, 4, 10_000
+    X, A = low_rank(rng, n, n, rank), torchlr.Sampling(*np.divmod(rng.choice(n * n, m, replace=False), n), (n, n))
+    y = put(array(A.forward(X)) + 0.05 * normal(rng, m))
+    best = torchlr.recover(A, y, rank, init=put(X))
+    poor = put(normal(rng, n, rank)), put(normal(rng, rank, n))
+    assert float(torchlr.recover(A, y, rank, init=poor).residual) == pytest.approx(float(best.residual), rel=1e-4)
+    assert not searches

@@ -120,7 +120,7 @@ class GaussNewton(UsesCG):
             if not len(index) or control.monitor.stopped:
                 break
             part, record = part_of(problem, index), lowest[index]
-            first = start(part, self._annealed_draw(part, 1000 * problem.seed + 2 * attempt + 100, control))
+            first = start(part, self._draw(part, attempt, control))
             run = _Rival(**vars(first), record=record, value=unknown(part), level=record < 0)
             run = iterate(self._rival_step, part, run, inner, _RESTART_STEPS, lambda state: state.level)[1]
             better = run.value < record
@@ -130,10 +130,15 @@ class GaussNewton(UsesCG):
             index = index[~(twice | part.is_exact(part.relative(run.value)))]
         return best
 
-    def _annealed_draw(self, problem: Problem, seed: int, control: Control) -> Factors:
-        """Random factors, after steps under a falling ridge. It keeps the rows of a band from settling apart."""
-        like, size = problem.y, (len(problem.scale), -1, -1)
-        left, right = (gaussian((1, n, problem.rank), like, seed + k).expand(size) for k, n in enumerate(problem.shape))
+    def _draw(self, problem: Problem, attempt: int, control: Control) -> Factors:
+        """Random factors. If the first have failed, a falling ridge keeps the rows of a band from settling apart."""
+        like, seed = problem.misfit.like, 1000 * problem.seed + 2 * attempt + 100
+        left, right = (
+            gaussian((1, n, problem.rank), like, seed + side).expand(len(like), -1, -1)
+            for side, n in enumerate(problem.shape)
+        )
+        if attempt == 0:
+            return left, right
 
         def step(problem: Problem, state: DampedState) -> DampedState:
             return self.step(projected, problem, _cooled(problem, state))

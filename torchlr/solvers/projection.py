@@ -28,6 +28,7 @@ _FEW_PAIRS, _PAIRS_AN_ENTRY = 2**24, 2**10  # forming the system costs either li
 _MEMORY = 2**26  # elements of a batch's reduced systems, and of the longer factor's normal matrices
 _STRIP = 2**18  # pairs that are formed at a time, so that they stay in the cache
 _SHORTER = 0.5, 0.25  # lengths for a step that fails: each costs far less to try than a new factorisation
+_REUSES = 2  # further steps with the same factorisation after one that succeeds; the matrix soon goes stale
 _JITTER = 1e-14  # of the diagonal, which covers the rounding in the Schur complement
 
 
@@ -64,7 +65,7 @@ def affords_projection(misfit: Misfit, rank: int) -> bool:
 def projected(
     misfit: Misfit, near: Linearised, factors: Factors, penalties: Penalties, damping: Tensor, accuracy: Accuracy
 ) -> Trial:
-    """Eliminate the longer factor exactly, damp only the other, and shorten the step until the objective falls."""
+    """Eliminate the longer factor exactly and damp only the other. A step that fails is shortened."""
     assert isinstance(misfit, SampledMisfit)
     kept = _kept_side(misfit)
     gone, rank = 1 - kept, factors[0].shape[-1]
@@ -77,27 +78,40 @@ def projected(
     scale = diagonal(matrix).unflatten(1, (-1, rank))
     scale += extra + _JITTER * scale.abs().amax(1, keepdim=True) + negligible(scale)
     root, failed = torch.linalg.cholesky_ex(matrix)
-    half = torch.linalg.solve_triangular(root, descent.flatten(1)[..., None], upper=False)
-    step = torch.linalg.solve_triangular(root.mH, half, upper=True).reshape(descent.shape)
-    # Where rounding has left the system indefinite, the trial is refused and the damping rises.
-    step = torch.where(failed[:, None, None] > 0, 0, step).to(factors[kept].dtype)
-    expected = torch.where(failed > 0, torch.nan, (half.mH @ half).real[:, 0, 0])
+    exact = Accuracy(torch.finfo(factors[0].dtype).eps, 2 * rank)
 
-    before, exact = penalised(near.loss, factors, penalties), Accuracy(torch.finfo(step.dtype).eps, 2 * rank)
+    def solved(target: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(root, double(target).flatten(1)[..., None], upper=False)
+        step = torch.linalg.solve_triangular(root.mH, half, upper=True).reshape(target.shape)
+        return torch.where(failed[:, None, None] > 0, 0, step)
 
-    def tried(length: float) -> tuple[Trial, Tensor]:
-        pair = with_side(factors, kept, factors[kept] + length * step)
+    def tried(start: Factors, step: Tensor, length: float) -> tuple[Trial, Tensor]:
+        pair = with_side(start, kept, start[kept] + length * step.to(start[kept].dtype))
         pair = with_side(pair, gone, misfit.solve(gone, pair, replace(penalties[gone], inverse=None), exact)[0])
         loss = misfit.loss(pair)
         trial = Trial(factors=pair, loss=loss, expected_fall=expected, length=torch.full_like(loss, length))
-        return trial, penalised(loss, pair, penalties) < before
+        return trial, penalised(loss, pair, penalties)
 
-    best, found = tried(1)
+    def known_none(flags: Tensor) -> bool:
+        return not misfit.operator.is_sharded and (seen := peek(flags)) is not None and not seen.any()
+
+    # Where rounding has left the system indefinite, the trial is refused and the damping rises.
+    step, before = solved(descent), penalised(near.loss, factors, penalties)
+    expected = torch.where(failed > 0, torch.nan, (step.conj() * descent).real.sum((1, 2)))
+    best, lowest = tried(factors, step, 1)
+    going = lowest < before
     for length in _SHORTER:
-        if not misfit.operator.is_sharded and (seen := peek(found)) is not None and seen.all():
+        if known_none(failing := ~(lowest < before)):
             break
-        trial, falls = tried(length)
-        best, found = choose(falls & ~found, trial, best), found | falls
+        trial, value = tried(factors, step, length)
+        best, lowest = choose(failing & (value < before), (trial, value), (best, lowest))
+    for _ in range(_REUSES):
+        if known_none(going):
+            break
+        slope = misfit.gradient(kept, best.factors)[0] + penalties[kept].descent(best.factors[kept])
+        trial, value = tried(best.factors, solved(slope), 1)
+        going = going & (value < lowest)
+        best, lowest = choose(going, (trial, value), (best, lowest))
     return best
 
 

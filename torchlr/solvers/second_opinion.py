@@ -23,6 +23,8 @@ _FEWEST, _SCARCE, _MAY_LOSE_A_COLUMN = 1.1, 2, 3
 _TINY = 16  # degrees of freedom: too few measurements to learn noise from, so an exact fit is taken if there is one
 _SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may find nothing better
 _WEAK_COLUMNS = 0.2  # of the data's variance: a larger residual is not made of weak columns
+_BELOW_REAL_NOISE = 1e-3  # of that variance: above it, uneven noise marks a real table, and not a lost column
+_NEARLY_EXACT = 1e-3  # a relative residual that real noise seldom leaves
 _UNEVEN = 3  # the variance of the rows' counts over their mean, which is 1 for entries drawn uniformly
 _PROBE_STEPS, _VALLEY = 10, 0.99  # steps that take the objective below this share show that the sweeps were far off
 _WEAK_RIDGE = 0.05  # of `noise_ridge`: a stronger one closes the valleys that lead a fit astray
@@ -66,9 +68,10 @@ def in_doubt(problem: Problem, fit: Solution) -> Tensor:
         doubt &= fit.status == Status.MAX_ITER
     if not doubt.any():
         return doubt
-    weak = residual.square() < _WEAK_COLUMNS * _centred_share(problem)
-    if fit.prior is not None and (levels := fit.prior.noise_weights) is not None:  # the mark of a real table
-        weak &= (levels[0] == 1).all(1) & (levels[1] == 1).all(1)
+    unexplained = ratio(residual.square(), _centred_share(problem))
+    weak = unexplained < _WEAK_COLUMNS
+    if fit.prior is not None and (levels := fit.prior.noise_weights) is not None:
+        weak &= ((levels[0] == 1).all(1) & (levels[1] == 1).all(1)) | (unexplained < _BELOW_REAL_NOISE)
     return doubt & (weak | always_in_doubt(problem))
 
 
@@ -95,9 +98,12 @@ def second_opinion(
             better = better.index_copy(0, index, better[index] | wins)
 
     def afresh(part: Problem, _: Factors) -> Factors:
-        if learned and _is_tiny(part):
-            return newton.search(part.with_model(prior=Ridge(torch.zeros_like(part.scale))), control)
-        return newton.first_guess(part, control)
+        if not learned:
+            return newton.first_guess(part, control)
+        unpenalised = part.with_model(prior=Ridge(torch.zeros_like(part.scale)))
+        if _is_tiny(part):
+            return newton.search(unpenalised, control)
+        return _polished(unpenalised, newton.first_guess(part, control), control)
 
     offer(doubt | learned, afresh)
     if problem.ridge is None or problem.model.has_offsets:
@@ -117,6 +123,16 @@ def second_opinion(
     else:
         offer(lost & ~doubt, afresh)
     return state, better
+
+
+def _polished(problem: Problem, factors: Factors, control: Control) -> Factors:
+    """The factors after a few steps where they nearly fit: a very weak column may not have left zero yet."""
+    index = (problem.relative(problem.misfit.loss(factors)) < _NEARLY_EXACT).nonzero()[:, 0]
+    if not len(index):
+        return factors
+    part = part_of(problem, index)
+    state = gauss_newton.start(part, select(factors, index))
+    return merge(factors, index, GaussNewton().descend(part, state, control.inner(_PROBE_STEPS))[0].factors)
 
 
 def _is_better(problem: Problem, found: DampedState, mine: DampedState) -> Tensor:
