@@ -1,7 +1,5 @@
 """How few samples a matrix needs, banded patterns, and ALS beside the paper's dense algorithm."""
 
-import itertools
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -13,9 +11,7 @@ import torch
 
 import torchlr
 from torchlr import experiments
-
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
-import paper as transcription
+from torchlr.experiments.report import decibels
 
 
 def relative_error(fit, X):
@@ -134,44 +130,48 @@ def unpenalised(args):
         print(f"ridge {ridge}: error {data.score(fit):.4f} in {time.process_time() - start:.1f} CPU s; {fit}")
 
 
+def exact_als(A, y, rank=4, n=80):
+    """The paper's ALS with exact solves: the iterates of `tests/paper.py`, without its Kronecker products."""
+
+    def least_squares(design):
+        return torch.cholesky_solve((design.T @ y)[:, None], torch.linalg.cholesky(design.T @ design))
+
+    left, old = torch.linalg.svd((A.T @ y).view(n, n).T).U[:, :rank], 0
+    for _ in range(100):
+        right = torch.linalg.qr(least_squares((A.view(-1, n) @ left).view(len(y), -1)).view(n, rank)).Q
+        left = least_squares((right.T @ A.view(-1, n, n)).view(len(y), -1)).view(rank, n).T
+        X, left = left @ right.T, torch.linalg.qr(left).Q
+        if (X - old).norm() <= 1e-4 * 10 ** (-15 / 20) * X.norm():
+            break
+        old = X
+    return X
+
+
 def als(args):
     """The paper's problem without structure: 80 x 80, rank 4, 1280 measurements at 15 dB, at most 100 iterations."""
     squares = []
     for seed in range(30):
         X = experiments.prony_hankel((80, 80), 4, seed=seed)
         X, A = X / X.norm(), experiments.gaussian_operator((80, 80), 1280, seed=seed)
-        y = experiments.measure(A, X.mT, 15, seed=seed)[0]
+        A, y = A.float(), experiments.measure(A, X.mT, 15, seed=seed)[0].float()
         fit = torchlr.recover(A, y, 4, shape=(80, 80), order="F", method="als", max_iter=100)
-        start = transcription.svd_factors(transcription.mat((A.T @ y).numpy(), 80), 4)
-        for old, new in itertools.pairwise(itertools.islice(transcription.als(A.numpy(), y.numpy(), *start), 100)):
-            if np.linalg.norm(new - old) <= 1e-4 * 10 ** (-15 / 20) * np.linalg.norm(new):
-                break
-        squares.append([float((estimate - X).square().sum()) for estimate in (fit.matrix(), torch.from_numpy(new))])
+        squares.append([float((estimate - X).square().sum()) for estimate in (fit.matrix(), exact_als(A, y))])
     ours, theirs = np.transpose(squares)
-    gain, stderr = experiments.report.decibels(theirs, ours)
+    gain, stderr = decibels(theirs, ours)
     srer = -10 * np.log10(np.mean(squares, 0))
-    print(f"SRER {srer[0]:.2f} dB, transcription {srer[1]:.2f} dB; difference {gain:.2f} ± {stderr:.2f} dB")
-
-
-def metro(args):
-    M = scipy.io.loadmat(args.data / "hangzhou_tensor.mat")["tensor"].reshape(80, -1).astype(float)
-    keep = np.round(np.random.RandomState(1000).rand(80, 25, 108) + 0.1).reshape(80, -1) > 0
-    for seed in range(args.repeats):
-        seconds, fit = harness.timed(lambda seed=seed: torchlr.complete(M, 30, mask=keep & (M > 0), seed=seed))
-        rmse = np.sqrt(np.mean((fit.matrix().numpy() - M)[~keep & (M > 0)] ** 2))
-        print(f"Hangzhou, seed {seed}: RMSE {rmse:.2f} in {seconds:.0f} s; {fit}")
+    print(f"SRER {srer[0]:.2f} dB, with exact solves {srer[1]:.2f} dB; difference {gain:.2f} +- {stderr:.2f} dB")
 
 
 def main():
-    parts = {part.__name__: part for part in (scarce, curves, rank, tracks, banded, unpenalised, als, metro)}
+    parts = {part.__name__: part for part in (scarce, curves, rank, tracks, banded, unpenalised, als)}
     parser = harness.parser(__doc__, device=False)
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--draws", type=int, default=10, help="for curves, tracks and banded; twice as many for rank")
     parser.add_argument("--methods", nargs="+", help="limits the curves to these")
-    parser.add_argument("--data", type=Path, help="the folder of the real data sets, for tracks and metro")
+    parser.add_argument("--data", type=Path, help="the folder of the real data sets, for tracks")
     args = parser.parse_args()
-    if args.data is None and {"tracks", "metro"} & set(args.parts):
-        parser.error("tracks and metro need --data")
+    if args.data is None and "tracks" in args.parts:
+        parser.error("tracks needs --data")
     warnings.simplefilter("ignore", torchlr.RecoveryWarning)  # failures are counted instead
     print(harness.machine())
     for name in args.parts:

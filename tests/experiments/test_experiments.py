@@ -190,7 +190,7 @@ def test_the_configs_hold_the_papers_figure():
     loaded = {path.stem: config.load(path) for path in (ROOT / "configs").glob("*.toml")}
     a, b = loaded["figure1a"], loaded["figure1b"]
     assert [(p.fraction, p.smnr_db) for p in a.points] == [(0.2, level) for level in (5, 10, 15, 20)]
-    assert [(p.m, p.smnr_db) for p in b.points] == [(640 * k, 15) for k in (1, 2, 3, 5)]
+    assert [(p.m, p.smnr_db) for p in b.points] == [(640 * k, 15) for k in (1, 2, 3, 4, 5)]
     assert a.curves == b.curves and a.trials == b.trials == 500 and not any(curve.ridge for curve in a.curves)
 
 
