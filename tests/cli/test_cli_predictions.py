@@ -6,6 +6,7 @@ import pytest
 import running
 
 import torchlr
+from torchlr.cli import main
 
 run = running.run
 
@@ -156,3 +157,12 @@ def test_flags_that_cannot_be_met_are_refused_before_the_solve(run, monkeypatch,
     monkeypatch.setattr(torchlr, "complete", None)
     monkeypatch.setattr(torchlr, "recover_signal", None)
     assert message in run(line, 2)
+
+
+def test_a_plain_fit_warns_of_an_outlier_by_its_labels(capsys):
+    spoiled = TABLE.copy()
+    spoiled.loc["r3", "c4"] = -999
+    spoiled.to_csv("table.csv")
+    assert main(["complete", "table.csv", "-r", "2"]) == 0
+    warning = capsys.readouterr().err
+    assert "entry (r3, c4)" in warning and "pass --robust" in warning

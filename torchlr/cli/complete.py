@@ -35,7 +35,7 @@ class Completion(Task):
         self.matrix, self.args = matrix, args
         # How one person saves files carries over to the features; what the data file holds does not.
         options = ReadOptions(encoding=args.encoding, decimal=args.decimal)
-        self.features = {
+        self.features: dict[str, Any] = {
             name: read_features(getattr(args, name), matrix, side, options)
             for side, name in enumerate(("row_features", "col_features"))
             if getattr(args, name)
@@ -52,7 +52,7 @@ class Completion(Task):
         return sparse.coo_array((self.values[part], (self.rows[part], self.cols[part])), shape=self.shape)
 
     def solve(self, part: np.ndarray | slice = slice(None), **options: Any) -> Result:
-        offsets = "auto" if self.args.offsets is None else self.args.offsets
+        offsets: Any = "auto" if self.args.offsets is None else self.args.offsets
         return torchlr.complete(
             self._entries(part), structure=self.args.structure, offsets=offsets, **self.features, **options
         )
@@ -99,7 +99,8 @@ class Completion(Task):
 
         bounds = None
         if args.interval:
-            low, high = result.interval(*np.indices(self.shape, sparse=True), args.interval)
+            rows, cols = np.indices(self.shape, sparse=True)
+            low, high = result.interval(rows, cols, args.interval)
             bounds = table(low), table(high)
         write_matrix(path, table(result.matrix()), self.matrix, bounds)
 

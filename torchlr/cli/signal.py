@@ -95,6 +95,7 @@ class Samples(Task):
             {"observed": int(self.seen[index].sum()), **describe(result, index), "modes": modes.get(index, [])}
             for index in np.ndindex(self.batch)
         ]
+        summary: dict[str, Any]
         if self.batch:
             summary = {"series": [{"name": name, **part} for name, part in zip(self.names, parts, strict=True)]}
         else:
