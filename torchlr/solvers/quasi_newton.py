@@ -103,6 +103,7 @@ def _evaluated(problem: Problem, x: Tensor) -> _Point:
 
 def _preconditioner(problem: Problem, x: Tensor) -> Map:
     """Each row's normal matrix is taken as its weight sum times the other factor's mean outer product."""
+    assert problem.ridge is not None
     sums, (left, right) = problem.misfit.weight_sums, _split(problem, x)
     normals = [gram(other) / other.shape[1] for other in (right, left)]
     ridges = torch.cat([problem.ridge / part.mean() for part in sums])[:, None, None] * identity(x)

@@ -67,7 +67,8 @@ class SensingLayout:
             return both if len(table) else nothing, both[step - len(lanes) :], step
 
         def task(b: int, part: int) -> None:
-            pair, images, steps = zip(arrays(0, tables[0][b]), arrays(1, tables[1][b]), strict=True)
+            left, right = arrays(0, tables[0][b]), arrays(1, tables[1][b])
+            pair, images, steps = (left[0], right[0]), (left[1], right[1]), (left[2], right[2])
             matrix, vectors = (self._start, self._index, self._values), (given[b], each[b % len(each)], errors[b])
             residual_products(cuts[part], cuts[part + 1], lanes, *matrix, pair, images, steps, *vectors, far)
             for side in sides:
@@ -152,5 +153,6 @@ def _unwrapped(operator: Operator, y: Tensor) -> tuple[CompiledSparse, Tensor] |
     """The sparse matrix and the weights (1 or B, 1 or m) of its measurements, if the operator is no more than that."""
     weights = y.new_ones(1, 1)
     while isinstance(operator, Whitened) and isinstance(operator.whitener, Diagonal):
-        operator, weights = operator.inner, weights * operator.whitener.weights
+        weights = weights * operator.whitener.weights
+        operator = operator.inner
     return (operator, weights) if isinstance(operator, CompiledSparse) else None

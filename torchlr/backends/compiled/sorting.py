@@ -37,7 +37,7 @@ class Sorted(NamedTuple):
     weights: np.ndarray
 
 
-def index_type(size: int) -> type:
+def index_type(size: int) -> type[np.signedinteger]:
     """The narrower integer that holds indices below `size`."""
     return np.int32 if size <= 2**31 else np.int64
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 # Numba's stubs count an intrinsic's typing context among its arguments.
-# mypy: disable-error-code="call-arg"
+# mypy: disable-error-code="call-arg, var-annotated"
 from torchlr.backends.compiled.kernels.compiler import compiled
 from torchlr.backends.compiled.kernels.vectors import get, prefetch
 

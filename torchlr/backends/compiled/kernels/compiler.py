@@ -21,7 +21,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A part of a kernel, which Python cannot call. Constant arguments are folded by LLVM, not compiled one by one."""
-    part = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    part: Any = numba.njit(**options)(function)
     resolve = part.get_call_template
     part.get_call_template = lambda types, keywords: resolve(tuple(map(numba.types.unliteral, types)), keywords)
     return part
