@@ -142,7 +142,7 @@ class Scanner:
             each = rung.periodogram(correlation).div_(energy)
             heights.append(each[:, 0] if data.channels == 1 else each.sum(1))
             if data.real:  # a real pole has a frequency of 0 or 1/2 on every axis
-                corners = heights[-1][(..., *(slice(None, None, size // 2) for size in rung.bins))]
+                corners = heights[-1][(slice(None), *(slice(None, None, size // 2) for size in rung.bins))]
                 ends.append(corners.clone())
                 corners.zero_()
             if plain is None and data.length > _FINE_BINS // 2 and count == 1:  # a long scan is costly
