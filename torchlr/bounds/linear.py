@@ -83,7 +83,7 @@ def _hankel_basis(point: Point, structure: Linear) -> Tensor:
     """Signals (C N, size) whose matrices are an orthonormal basis of the tangent space."""
     length, like = structure.size, point.left
     weights = structure.normalise(like.real.new_ones(length)).rsqrt()[:, None]
-    size = int(structure.degrees_of_freedom(point.shape, torch.tensor(point.rank), like.dtype))
+    size = int(structure.degrees_of_freedom(point.shape, torch.tensor(point.rank, device="cpu"), like.dtype))
     full = size == length or point.rank == min(point.shape)  # then the rank constrains nothing
     size = length if full else size
     check_memory((3, length, size), like.dtype, like.device, "the tangent space", "use a longer window")

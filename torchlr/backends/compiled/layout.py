@@ -218,7 +218,7 @@ def _stacked(index: Tensor | Runs, problems: int, size: int) -> np.ndarray | Run
     """Indices (1 or B, m) below `size` as those of one block-diagonal matrix."""
     if isinstance(index, Runs):
         return index
-    return flat(index if problems == 1 else index + size * torch.arange(problems)[:, None])
+    return flat(index if problems == 1 else index + size * torch.arange(problems, device=index.device)[:, None])
 
 
 def _unit_weights(dtype: Any) -> Weights:

@@ -86,7 +86,8 @@ def _apply_single(
     rates = np.concatenate([fit.terms.exponents.real for fit in fits])
     amplitudes = [share * fit.terms.amplitudes(fit.coefficients) for share, fit in zip(shares, fits, strict=True)]
     sizes = np.abs(np.concatenate(amplitudes)) * data.deviation
-    shown = shown_growth(torch.tensor(rates), torch.tensor(sizes / np.abs(samples).max()), len(samples), steps)
+    relative = torch.tensor(sizes / np.abs(samples).max(), device="cpu")
+    shown = shown_growth(torch.tensor(rates, device="cpu"), relative, len(samples), steps)
     predicted.growth[at] = max(shown.tolist(), default=0.0)
 
 
