@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchlr.linalg.batches import choose, select
 from torchlr.linalg.decompositions import triangle
 from torchlr.linalg.factors import diagonal, identity, power, ratio
+from torchlr.linalg.host import peek
 from torchlr.series.poles.esprit import space_of
 from torchlr.series.poles.observations import Observations
 from torchlr.series.poles.space import Space
@@ -95,8 +96,10 @@ def _factorised(data: Observations, space: Space, order: int, gram: Tensor) -> T
     lower, failed = torch.linalg.cholesky_ex(gram)
     pivots, upper = diagonal(lower).square(), lower.mH.resolve_conj()
     error = _EPS * diagonal(gram)[..., :-1].amax(-1) / (pivots[..., :-1].amin(-1) * pivots[..., -1])
-    index = ((failed != 0) | ~(error < (_NEWTON_ERROR if order == 2 else _SEARCH_ERROR))).any(1).nonzero()[:, 0]
-    if len(index):
+    inexact = ((failed != 0) | ~(error < (_NEWTON_ERROR if order == 2 else _SEARCH_ERROR))).any(1)
+    if peek(inexact) is None:  # to learn which they are would be to wait for the device
+        return _by_reflections(data, space, min(order, 1))
+    if len(index := inexact.nonzero()[:, 0]):
         upper[index] = _by_reflections(data.select(index), select(space, index), min(order, 1))
     return upper
 
