@@ -199,7 +199,9 @@ def test_auto_does_not_run_away_through_an_outlier_at_the_edge_of_a_gap():
     with pytest.warns(RecoveryWarning):
         plain = torchlr.recover_signal(x, 3, method="gauss_newton")
     assert int(plain.status) & Status.UNOBSERVED and error(plain.signal, signal) > 10
-    assert error(torchlr.recover_signal(x, 3).signal, signal) < 0.3
+    with pytest.warns(RecoveryWarning, match="1 gross outlier.*sample 30 "):
+        fit = torchlr.recover_signal(x, 3)
+    assert error(fit.signal, signal) < 0.3
 
 
 def test_a_decay_that_the_data_fix_is_followed_back_into_a_gap():
