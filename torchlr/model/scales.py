@@ -47,7 +47,10 @@ class Scale:
             factors.append(
                 torch.where(middle > 1, middle if uneven else torch.where(low > 1, larger, 1), smaller.clamp(max=1))
             )
-            sizes = sizes / at(factors[-1], groups.sampled)
+            own = factors[-1]
+            if isinstance(sample.misfit.operator, Series):  # a channel below the floor must not drag the others down
+                own = torch.where(high > 0, own.minimum(high), own)
+            sizes = sizes / at(own, groups.sampled)
         return cls(sample=sample, overall=overall_scale(sample, sizes, even).maximum(floor), factors=factors)
 
     def of_each(self) -> Tensor:
