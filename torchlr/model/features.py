@@ -19,6 +19,7 @@ from torchlr.linalg.entries import Entries, Pattern, is_sparse, stored_entries
 from torchlr.linalg.factors import cholesky, diagonal, gaussian, gram, identity, inverse, jitter_for, ratio
 
 _FIRST_SHRINKAGE = 10.0  # rows: a slope counts only once more than this many support it
+_SETTLING_REFITS = 6  # take the shrinkage near its own value, which well-measured rows would not wait for
 _LARGEST_DIRECT = 512  # features; the regression on more is solved by CG
 _MOST_DENSE = 2**24  # elements up to which sparse features are faster as dense ones
 _CG_STEPS = 10  # each sweep carries on from the last one's slopes
@@ -123,6 +124,7 @@ class Regression:
         gram: (B, k, k) of the centred features, where there are few enough.
         slopes: (B, k, r).
         shrinkage: (B, k, 1) the precision of each feature's slopes, relative to that of a row.
+        refits: (B,) how many there have been.
     """
 
     features: Features
@@ -132,6 +134,12 @@ class Regression:
     gram: Tensor | None
     slopes: Tensor
     shrinkage: Tensor
+    refits: Tensor
+
+    @property
+    def is_young(self) -> Tensor:
+        """(B,): whether the shrinkage still shows its first guess."""
+        return (self.refits < _SETTLING_REFITS) & (self.squares > 0).flatten(1).any(1)
 
     @classmethod
     def of(cls, features: Features, measured: Tensor, factor: Tensor) -> Regression:
@@ -156,6 +164,7 @@ class Regression:
             gram=moments,
             slopes=slopes,
             shrinkage=shrinkage,
+            refits=torch.zeros_like(count[:, 0, 0]),
         )
 
     def predicted(self, slopes: Tensor) -> Tensor:
@@ -199,7 +208,7 @@ class Regression:
         determined, size = (part + part.quantile(0.5, 1, keepdim=True) for part in (determined, size))
         shrinkage = torch.where(size > 0, unit * ratio(determined, size).clamp(1e-3, 1e8), self.shrinkage)
         explained = slopes.mH @ target
-        return replace(self, slopes=slopes, shrinkage=shrinkage), (explained + explained.mH) / 2
+        return replace(self, slopes=slopes, shrinkage=shrinkage, refits=self.refits + 1), (explained + explained.mH) / 2
 
 
 def is_uneven(misfit: Misfit) -> Tensor:

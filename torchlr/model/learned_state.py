@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.factors import Factors, diagonal, gram, inverse, jitter_for, outer, power, ratio, with_side
+from torchlr.linalg.factors import Factors, diagonal, gram, jitter_for, outer, power, ratio, with_side
 from torchlr.linalg.host import peek
 from torchlr.linalg.rows import invert_each
 from torchlr.model.learned_factor import SideState, congruent
@@ -115,7 +115,7 @@ class LearnedState(PriorState):
             )
             bins, counts, sums = _binned(sums + misfit.weight_sums[1 - side] if self.symmetric else sums)
             data = sums[..., None, None] * other.moment[:, None]
-            inverses = inverse(data + sums[..., None, None] * covariance + (1 + self.symmetric) * precision)
+            inverses = invert_each(data + sums[..., None, None] * covariance + (1 + self.symmetric) * precision)
         else:
             assert isinstance(misfit, SampledMisfit)
             bins, counts = None, own.measured
@@ -256,7 +256,10 @@ class LearnedState(PriorState):
 
     @property
     def is_annealing(self) -> Tensor:
-        return self.swept_noise < _ANNEALED * self.deviation.square()
+        annealing = self.swept_noise < _ANNEALED * self.deviation.square()
+        for own in self.sides:
+            annealing = annealing if own.regression is None else annealing | own.regression.is_young
+        return annealing
 
     def _final(self) -> LearnedState:
         """The state at the full noise variance, for a solve that ended before its annealing."""

@@ -100,7 +100,7 @@ class PriorState(ABC):
 
     @property
     def is_annealing(self) -> Tensor | None:
-        """(B,): whether the last sweep had a weaker penalty than the model's, so that it cannot be the last."""
+        """(B,): whether the last sweep had a penalty that is not yet the model's, so that it cannot be the last."""
         return None
 
     def predictive_weights(self, side: int) -> Tensor | None:
