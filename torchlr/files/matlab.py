@@ -1,7 +1,7 @@
 """List and read the numeric arrays of a MATLAB file, those in structs included, as `name` or `struct.field`.
 
-Versions 5 to 7 are parsed here, because SciPy's compiled reader crashes the process on a damaged file and cannot list
-a struct's fields. Version 4 goes to SciPy, and version 7.3, which is HDF5, to h5py.
+Versions 5 to 7 are parsed here, so that a struct's fields can be listed and every length is checked before it is
+used. Version 4 goes to SciPy, and version 7.3, which is HDF5, to h5py.
 """
 
 from __future__ import annotations

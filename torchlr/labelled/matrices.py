@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from torchlr.labelled.containers import Container, library_of, unpack
 from torchlr.labelled.labels import Axis, plain_labels
@@ -108,7 +107,9 @@ def _long_input(entries: Triplets, features: tuple[Any, Any]) -> MatrixInput:
     )
 
 
-def _stored(values: np.ndarray, index: tuple[np.ndarray, ...], axes: Axes) -> sparse.coo_array:
+def _stored(values: np.ndarray, index: tuple[np.ndarray, ...], axes: Axes) -> Any:
+    from scipy import sparse
+
     kept = ~np.isnan(values)
     return sparse.coo_array((values[kept], (index[0][kept], index[1][kept])), shape=(axes[0].size, axes[1].size))
 

@@ -223,10 +223,9 @@ def part_of(problem: Problem, index: Tensor) -> Problem:
 
 
 def objective(problem: Problem, factors: Factors) -> Tensor:
-    """The misfit plus the fixed ridge."""
-    assert problem.ridge is not None
+    """The misfit plus the ridge, if there is a fixed one."""
     norms = (column_power(factors[0]) + column_power(factors[1])).sum(-1)
-    return problem.misfit.loss(factors) + problem.ridge * norms
+    return problem.misfit.loss(factors) + (0 if problem.ridge is None else problem.ridge * norms)
 
 
 def projects(problem: Problem) -> bool:

@@ -69,8 +69,9 @@ class _Beliefs(State):
 def affords_propagation(problem: Problem) -> bool:
     """Whether the measurements are entries of a matrix without structure, and not too many."""
     misfit = problem.misfit
-    sampled = isinstance(misfit, SampledMisfit) and problem.structure is None
-    return sampled and misfit.size.entries * problem.rank**2 <= _BUDGET
+    if not isinstance(misfit, SampledMisfit) or problem.structure is not None:
+        return False
+    return misfit.size.entries * problem.rank**2 <= _BUDGET
 
 
 def propagate(problem: Problem, control: Control) -> Factors:

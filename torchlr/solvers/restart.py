@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select
-from torchlr.linalg.factors import Factors, column_power
+from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
 from torchlr.solvers.als import ALS, MAX_ITER
 from torchlr.solvers.driver import Control, Method
+from torchlr.solvers.gauss_newton import objective
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import FEW_ROWS, from_entries
 
@@ -41,7 +42,7 @@ class Restarting(Method):
         part, mine = replace(problem.select(index), seed=problem.seed + 1), select(fit, index)
         start = from_entries(part, _SPARE_COLUMNS, _RIDGES)
         found = ALS().solve(part, start, control.inner(_TRIAL_SWEEPS, residual_tol=_TRIAL_TOL)).factors
-        better = agreed(_objective(part, found) < _BETTER * _objective(part, mine.factors)).nonzero()[:, 0]
+        better = agreed(objective(part, found) < _BETTER * objective(part, mine.factors)).nonzero()[:, 0]
         if not len(better):
             return fit
         index, mine = index[better], select(mine, better)
@@ -80,9 +81,3 @@ def _looks_wrong(problem: Problem, fit: Solution) -> Tensor:
     scores = ((variances / variances.nanquantile(0.5, 1, keepdim=True)) ** (1 / 3) - 1) * (4.5 * counts).sqrt()
     oversampled = misfit.count > _MOST_OVERSAMPLING * problem.degrees_of_freedom()
     return (runaway | (scores > _OUT_OF_LINE).any(1)) & ~oversampled & ~problem.is_exact(fit.history[:, -1])
-
-
-def _objective(problem: Problem, factors: Factors) -> Tensor:
-    """The misfit plus the ridge, if there is a fixed one."""
-    norms = (column_power(factors[0]) + column_power(factors[1])).sum(-1)
-    return problem.misfit.loss(factors) + (0 if problem.ridge is None else problem.ridge * norms)

@@ -250,9 +250,8 @@ class OutlierSearch:
 def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) -> _Round:
     """The state with these factors and their errors."""
     errors = problem.misfit.error(factors).abs()
-    sampled, ranks = sample.of(errors), factors[0].shape[-1]
-    if problem.model.linear is None:
-        ranks = _strong_columns(problem, factors, state.deviation)
+    sampled, is_free = sample.of(errors), problem.model.linear is None
+    ranks = _strong_columns(problem, factors, state.deviation) if is_free else factors[0].shape[-1]
     # Under smooth weights a fit passes through as many measurements as it has parameters. Were those counted, the
     # scale would shrink, and the ridge with it, until the fit passed through half.
     share = ratio(problem.degrees_of_freedom(ranks), problem.misfit.count).clamp(max=_MOST_FITTED)
