@@ -38,7 +38,7 @@ def test_masks_survive_at_any_depth_of_lists(wrap):
 
 
 @pytest.mark.parametrize("ridge", ["auto", 0.1, 0])
-@pytest.mark.parametrize("size", [66, 5000])
+@pytest.mark.parametrize("size", [63, 5000])
 def test_unused_rows_and_columns_do_not_change_the_fit(rng, ridge, size):
     M = holed(rng, low_rank(rng, 60, 55, 3) + 0.1 * normal(rng, 60, 55), 1500)
     (i, j), rows, cols = np.nonzero(~np.isnan(M)), *(np.sort(rng.choice(size, n, replace=False)) for n in M.shape)

@@ -226,7 +226,8 @@ def test_complete_from_sparse_values(draw, layout):
             )
         return outputs(tight(torchlr.complete, data, 2, ridge=0.1))
 
-    check(solve, pattern.values())
+    with pytest.warns(torchlr.RecoveryWarning, match="may be a local minimum"):
+        check(solve, pattern.values())
 
 
 def series(draw, dtype, length=40):
