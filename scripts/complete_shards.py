@@ -18,7 +18,8 @@ import torch
 import torch.distributed as dist
 
 import torchlr
-from torchlr import files, storage
+from torchlr import files
+from torchlr.core import storage
 
 NAMES = ("rows", "cols", "values")
 
