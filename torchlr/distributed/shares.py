@@ -102,6 +102,22 @@ def share_of(group: Group, local: Operator | None, y: Tensor, variance: Any, cov
     return Share(*_whitened(group, operator, y, whitener or Diagonal(y.real.new_ones(1, 1))), batch)
 
 
+class _General:
+    """A whitener that hides its kind. A `Diagonal` leads to collectives of its own, which all must make or none."""
+
+    def __init__(self, local: Whitener) -> None:
+        self.local = local
+
+    def forward(self, v: Tensor) -> Tensor:
+        return self.local.forward(v)
+
+    def adjoint(self, v: Tensor) -> Tensor:
+        return self.local.adjoint(v)
+
+    def select(self, index: Tensor) -> Whitener:
+        return _General(self.local.select(index))
+
+
 def _whitened(group: Group, operator: Operator, y: Tensor, whitener: Whitener) -> tuple[Operator, Tensor, Whitener]:
     """Apply the part of the whitening that differs between measurements, and return the factor that all share.
 
@@ -109,7 +125,7 @@ def _whitened(group: Group, operator: Operator, y: Tensor, whitener: Whitener) -
     """
     size = y.real.new_ones(1, 1)
     if group.any(not isinstance(whitener, Diagonal)):
-        whitened: Operator = Whitened(operator, whitener)
+        whitened: Operator = Whitened(operator, _General(whitener))
     else:
         assert isinstance(whitener, Diagonal)
         squares = operator.total(sum_of_squares(whitener.weights.double().expand_as(y)))
