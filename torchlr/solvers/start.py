@@ -55,6 +55,8 @@ def from_entries(problem: Problem, spare: int, ridges: Sequence[float]) -> Facto
     rows, cols = misfit.measured_rows
     edge = safe_sqrt(ratio(misfit.total_power, (rows * cols).sqrt())).to(problem.scale.dtype)
     right = balance(_swept(problem, first, [share * edge for share in ridges]))[0][1][..., :rank]
+    if problem.operator.is_sharded:  # an SVD may pick other signs on another machine, so all take the first's basis
+        right = problem.operator.pooled(right.flatten(1))[:, : right[0].numel()].reshape(right.shape)
     # The ridges shrink weak columns, perhaps to nothing, so only the directions are kept.
     right = torch.where(column_power(right)[:, None] > negligible(edge), right, first[1][..., :rank])
     return _with_directions(problem, None, ratio(right, safe_sqrt(column_power(right))[:, None]))
