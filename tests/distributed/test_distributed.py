@@ -131,6 +131,13 @@ def alone(data, rank=2, **options):
     return torchlr.complete(M, rank, **options)
 
 
+def alone_as_list(data, rank=2, **options):
+    """`alone` with the processes' own steps. A dense table adds up repeated entries before its start clips them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choose, "suits_table", lambda shape, entries: False)
+        return alone(data, rank, **options)
+
+
 def gap(matrix, reference):
     return float((matrix - reference).norm() / reference.norm())
 
@@ -165,7 +172,8 @@ def test_complete_gives_the_single_process_answer(team, monkeypatch, split, path
         monkeypatch.setattr(choose, "COMPILE_FROM", 0)
     elif path == "without blocks":
         monkeypatch.setattr(sampled.SampledMisfit, "affords_row_matrices", lambda self, rank: False)
-    result, reference = team.fit(completion(entries(), SPLITS[split], task=task)), alone(entries())
+    single = alone_as_list if path == "without blocks" else alone
+    result, reference = team.fit(completion(entries(), SPLITS[split], task=task)), single(entries())
     assert_same(result, reference)
     assert result.converged and result.iterations == reference.iterations
     assert gap(result.matrix(), entries()[3]) < 0.03
@@ -190,7 +198,7 @@ CASES = {
 def test_options_of_complete(team, case):
     dtype, options = CASES[case]
     result = team.fit(completion(entries(dtype), SPLITS["empty"], **options))
-    assert_same(result, alone(entries(dtype), **options), 1e-4 if dtype == torch.float32 else 1e-7)
+    assert_same(result, alone_as_list(entries(dtype), **options), 1e-4 if dtype == torch.float32 else 1e-7)
 
 
 @pytest.mark.parametrize("case", ["ridge and variances", "gauss_newton"])
@@ -204,7 +212,7 @@ def test_options_on_the_compiled_path(team, monkeypatch, case):
 def test_automatic_rank(team):
     result = team.fit(completion(entries(m=300), SPLITS["uneven"], "auto"))
     assert result.rank == 2
-    assert_same(result, alone(entries(m=300), "auto"), 1e-5)
+    assert_same(result, alone_as_list(entries(m=300), "auto"), 1e-5)
 
 
 @pytest.mark.parametrize("task", [torchlr.distributed.complete, compiled])
@@ -327,7 +335,8 @@ def bytes_sent(*arguments, **options):
 @pytest.mark.skipif(not IO.exists(), reason="only Linux counts the bytes that a process writes")
 def test_a_sweep_sends_what_the_cost_model_says(team):
     data = entries(shape=(3000, 2000), m=9000, rank=2)  # enough that few rows are unused, and none is left out
-    runs = (completion(data, SPLITS["empty"], task=bytes_sent, ridge=1.0, tol=0, max_iter=k) for k in (1, 1, 3))
+    # After a single sweep the check for outliers still doubts the fit, and pools a sample of the entries.
+    runs = (completion(data, SPLITS["empty"], task=bytes_sent, ridge=1.0, tol=0, max_iter=k) for k in (2, 2, 4))
     _, short, long = (sum(team.run(calls)) for calls in runs)  # the first may write the compiled kernels to disk
     assert (long - short) / 2 == pytest.approx((3 - 1) * (3000 + 2000) * 2 * 8, rel=0.1)
 
@@ -336,8 +345,8 @@ def with_flipped_basis(*arguments, **options):
     """As on a machine whose SVD picks other signs."""
     svd = torch.linalg.svd
 
-    def flipped(matrix):
-        u, s, vh = svd(matrix)
+    def flipped(matrix, **keywords):
+        u, s, vh = svd(matrix, **keywords)
         return -u, s, -vh
 
     with pytest.MonkeyPatch.context() as patch:

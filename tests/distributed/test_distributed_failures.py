@@ -122,9 +122,8 @@ def stop(result):
 
 
 def test_a_callback_on_one_process_stops_all(team):
-    result = team.fit(
-        with_options(completion(entries(), SPLITS["empty"], variance=torch.rand(500) + 1), 1, callback=stop)
-    )
+    calls = completion(entries(), SPLITS["empty"], variance=torch.rand(500) + 1, tol=1e-10)
+    result = team.fit(with_options(calls, 1, callback=stop))
     assert result.iterations == 2 and result.status == torchlr.Status.STOPPED
 
 
@@ -150,15 +149,16 @@ def die(result):
 
 def test_killed_worker_and_resume_with_fewer(team, tmp_path):
     data, checkpoint = entries(), torchlr.Checkpoint(tmp_path / "fit.tlr", every=0)
+    options = {"checkpoint": checkpoint, "tol": 1e-10}  # the fit must outlast the worker
     with Team(tmp_path, 3, timeout=20) as doomed:
-        doomed.start(with_options(completion(data, [0.3, 0.3, 0.4], checkpoint=checkpoint), 1, callback=die))
+        doomed.start(with_options(completion(data, [0.3, 0.3, 0.4], **options), 1, callback=die))
         assert_all_raise([doomed.answer(0)], RuntimeError, "lost contact")
         doomed.workers[0].kill()  # as its exception would
         assert_all_raise([doomed.answer(2)], RuntimeError, "lost contact")
     saved = torchlr.load(checkpoint.path)
     assert saved.iterations == 3 and not saved.converged
 
-    resumed, whole = team.fit(completion(data, SPLITS["uneven"], checkpoint=checkpoint)), alone(data)
+    resumed, whole = team.fit(completion(data, SPLITS["uneven"], **options)), alone(data, tol=1e-10)
     assert resumed.converged and torch.equal(resumed.history[:3], saved.history)
     assert gap(resumed.matrix(), data[3]) == pytest.approx(gap(whole.matrix(), data[3]), rel=0.01)
 
