@@ -195,3 +195,11 @@ def test_a_table_whose_squares_are_out_of_range_reports_its_noise(rng, size):
     assert float(scaled.noise) / size == pytest.approx(float(plain.noise), rel=1e-3)
     assert float(scaled.residual) == pytest.approx(float(plain.residual), rel=1e-3)
     assert float(scaled.stderr([0], [7])) / size == pytest.approx(float(plain.stderr([0], [7])), rel=1e-3)
+
+
+def test_offsets_do_not_move_the_fills_of_a_table_without_a_gap():
+    X = pytest.importorskip("sklearn.datasets").load_wine().data
+    for rng in map(np.random.default_rng, range(3)):
+        M, offsets = np.where(rng.random(X.shape) < 0.2, np.nan, X), rng.uniform(-1e5, 1e5, 13)
+        plain, moved = (torchlr.complete(data).fill(data) for data in (M, M + offsets))
+        assert np.abs((moved - offsets - plain) / X.std(0)).max() < 1e-3

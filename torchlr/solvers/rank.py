@@ -156,9 +156,11 @@ def _rank_of_x(problem: Problem, group: Group) -> Tensor:
     problem = problem.reweighted(group.factors, state)
     misfit, eps, sizes = problem.misfit, torch.finfo(problem.scale.dtype).eps, principal_axes(problem, group.factors)[1]
     strengths = state.column_strengths(misfit)
-    # Without a gap, only what the sample means add by chance is noise.
-    means = torch.where(_is_table(problem) > 0, torch.minimum(*misfit.measured_rows), 1)
-    chance = torch.maximum(means + _EVIDENCE * (2 * means).sqrt(), _LEAST_SHARE * misfit.count)
-    edge = torch.where(_has_gap(strengths, misfit, state), misfit.noise_edge, chance) * state.deviation.square()
+    has_gap = _has_gap(strengths, misfit, state)
+    chance = (_LEAST_SHARE * misfit.count).clamp(min=1 + _EVIDENCE * 2**0.5)  # what the sample mean adds
+    edge = torch.where(has_gap, misfit.noise_edge, chance) * state.deviation.square()
     edge = (edge + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[:, :1]
-    return (sizes > edge).sum(1).clamp((strengths > 1).sum(1).clamp(min=1), width)
+    rank = (sizes > edge).sum(1).clamp((strengths > 1).sum(1).clamp(min=1), width)
+    # Without a gap a table's weak columns are real, and which of them the offsets span would depend on its units.
+    whole = rank.maximum(width.clamp(max=min(problem.shape) - 1))
+    return torch.where((_is_table(problem) > 0) & ~has_gap, whole, rank)
