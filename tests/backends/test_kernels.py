@@ -98,7 +98,7 @@ def test_a_rows_loss_and_step_are_accurate_at_any_noise_in_single_precision(rng,
     assert float(loss) == pytest.approx(np.sum((X - left @ right.T) ** 2), rel=5e-3)
 
 
-@pytest.mark.parametrize(("rank", "dtype"), [(3, torch.float64), (10, torch.float32)])
+@pytest.mark.parametrize(("rank", "dtype"), [(3, torch.float64), (10, torch.float32), (18, torch.float64)])
 def test_the_compiled_passes_agree_with_dense_algebra(rng, rank, dtype):
     old, new = normal(rng, 2, 2, 2**14 + 77, rank)
     weights, change, reach = rng.random(old.shape[:2]), normal(rng, 2, rank, rank), np.array([1, 1.3])

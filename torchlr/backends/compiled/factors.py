@@ -11,14 +11,15 @@ from torchlr.backends.compiled.arrays import TILE, as_table, flat, lanes_for, re
 from torchlr.linalg.passes import FactorPasses
 
 _COMPILE_FROM = 2**14  # rows; PyTorch is as quick on fewer
-_JOB = 128  # blocks that a thread takes at a time
+_WIDEST = 4 * TILE  # reals; two wider rows do not fit in registers, and BLAS is then as quick
+_JOB = 32  # blocks that a thread takes at a time
 
 
 class CompiledPasses(FactorPasses):
     """For the CPU, outside autograd. BLAS is several times slower on factors this thin, and would undo their layout."""
 
     def gram(self, factor: Tensor, weights: Tensor | None = None) -> Tensor:
-        if not _suits(factor):
+        if not _suits(factor) or factor.shape[2] > TILE:
             return super().gram(factor, weights)
         each = flat(factor.new_empty(0) if weights is None else weights.to(factor.dtype).expand(factor.shape[:2]))
         table, index = as_table(factor), np.arange(factor.shape[2])
@@ -40,7 +41,7 @@ class CompiledPasses(FactorPasses):
 
 
 def _suits(factor: Tensor) -> bool:
-    return factor.shape[1] >= _COMPILE_FROM and factor.shape[2] <= TILE and not factor.is_complex()
+    return factor.shape[1] >= _COMPILE_FROM and factor.shape[2] <= _WIDEST and not factor.is_complex()
 
 
 def _run(name: str, table: Tensor, size: int, *arguments: Any) -> Tensor:

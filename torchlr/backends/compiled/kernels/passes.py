@@ -1,4 +1,4 @@
-"""Loops over all the rows of a table that is one vector wide.
+"""Loops over all the rows of a table; `gram` takes none wider than a tile.
 
 Each of the B problems has `rows` rows, cut into blocks. A loop takes the blocks `first` to `last`, and writes one row
 of `sums` for each, so that rounding neither grows with the rows nor depends on the threads.

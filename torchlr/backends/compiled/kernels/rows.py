@@ -54,30 +54,31 @@ def look_ahead(matrix: Matrix, row: int, lanes: Any) -> tuple[int, int]:
 @inlined
 def fetch(matrix: Matrix, tables: Tables, entry: int, ahead: tuple[int, int], lanes: Any) -> None:
     """Ask for the table rows of later entries: in two stages, as the first-level cache can await few lines at once."""
-    prefetch_far(tables.other, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
-    if len(lanes) <= TILE:  # a wider row's own loads keep enough lines in flight
+    if len(lanes) <= TILE:
+        prefetch_far(tables.other, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
         prefetch(tables.other, get(matrix.columns, entry + ahead[1]) * len(lanes), lanes)
+    else:  # a second request for each line of a wide row costs more than it saves
+        prefetch(tables.other, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
 
 
 @inlined
 def pass_over(
-    matrix: Matrix, tables: Tables, row: int, x: Any, predicts: bool, data: Any, limit: Any, squared: bool,
-    cached: bool, lanes: Any,
-) -> Any:  # fmt: skip
+    matrix: Matrix, tables: Tables, row: int, x: Any, predicts: bool, data: Any, limit: Any, squared: bool, lanes: Any
+) -> Any:
     """Weighted sums over a row's entries, of which the compiler drops those that are not used.
 
     With f the table row that an entry meets, its error e is data * value, less f x if the pass `predicts`. The sums
-    are those of e^2, of e f and of f^2. Last come two vectors, which hold parts of the sum of the roots of the weighted
+    are those of e^2 and of e f. Last come two vectors, which hold parts of the sum of the roots of the weighted
     e^2, and candidates for the largest of those. In the second sum the weighted errors are clipped at `limit`, and
-    perhaps `squared`. A row that is `cached` needs no `fetch`.
+    perhaps `squared`.
     """
     table, weights, slope = tables.other, matrix.weights, data * matrix.scale
     entry, end, ahead = get(matrix.start, row), get(matrix.start, row + 1), look_ahead(matrix, row, lanes)
-    squares, peaks, image, diagonal = zeros(table, _FOUR), zeros(table, _FOUR), zeros(table, lanes), zeros(table, lanes)
+    squares, peaks, image = zeros(table, _FOUR), zeros(table, _FOUR), zeros(table, lanes)
     moduli = squares
     while entry + 4 <= end:  # four inner products are summed in the time of two
         i, j, k, n = entry, entry + 1, entry + 2, entry + 3
-        for later in range(0 if cached else 4):
+        for later in range(4):
             fetch(matrix, tables, entry + later, ahead, lanes)
         a, b = row_of(matrix, tables, i, lanes), row_of(matrix, tables, j, lanes)
         c, d = row_of(matrix, tables, k, lanes), row_of(matrix, tables, n, lanes)
@@ -92,12 +93,10 @@ def pass_over(
         if squared:
             e = e * e
         image = image + (a * lane(e, 0) + b * lane(e, 1) + c * lane(e, 2) + d * lane(e, 3))
-        diagonal = diagonal + a * a * wa + b * b * wb + c * c * wc + d * d * wd
         entry += 4
     loss = total(squares)
     while entry < end:
-        if not cached:
-            fetch(matrix, tables, entry, ahead, lanes)
+        fetch(matrix, tables, entry, ahead, lanes)
         f, weight = row_of(matrix, tables, entry, lanes), weight_of(weights, matrix, row, entry)
         error = get(matrix.values, entry) * slope
         if predicts:
@@ -105,9 +104,9 @@ def pass_over(
         square = pack(table, (weight * error * error, 0, 0, 0))
         loss, moduli, peaks = loss + lane(square, 0), moduli + root(square), larger(peaks, square)
         clipped = lane(clip(zeros(table, _FOUR) + weight * error, limit), 0)
-        image, diagonal = image + f * (clipped * clipped if squared else clipped), diagonal + f * f * weight
+        image = image + f * (clipped * clipped if squared else clipped)
         entry += 1
-    return loss, image, diagonal, (moduli, peaks)
+    return loss, image, (moduli, peaks)
 
 
 @compiled
@@ -119,7 +118,7 @@ def residual_product(
     for row in range(first, last):
         x = load(tables.own, row * len(lanes), lanes) if predicts else zeros(loss, lanes)
         limit = get(limits, row // tables.rows if len(limits) > 1 else 0)
-        loss[row], image, _, _ = pass_over(matrix, tables, row, x, predicts, data, limit, squared, False, lanes)
+        loss[row], image, _ = pass_over(matrix, tables, row, x, predicts, data, limit, squared, lanes)
         store(tables.out, row * len(lanes), image)
 
 
@@ -131,9 +130,7 @@ def squared_errors(
     real = sums.dtype.type
     for row in range(first, last):
         x = load(tables.own, row * len(lanes), lanes)
-        sums[row], _, _, (sizes, peaks) = pass_over(
-            matrix, tables, row, x, True, real(1), real(np.inf), False, False, lanes
-        )
+        sums[row], _, (sizes, peaks) = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, lanes)
         moduli[row], peaks = total(sizes), larger(peaks, pack(sums, (lane(peaks, 2), lane(peaks, 3), 0, 0)))
         largest[row] = lane(peaks, 0) if lane(peaks, 0) > lane(peaks, 1) else lane(peaks, 1)
 

@@ -16,6 +16,7 @@ from torchlr.backends.compiled.kernels.vectors import (
     INT,
     Vector,
     emit_address,
+    emit_exchange,
     emit_load,
     emit_shuffle,
     emit_splat,
@@ -114,11 +115,8 @@ def transpose(_: Any, source: Any, start: Any, step: Any, target: Any, offset: A
 
         rows = [emit_load(builder, Vector(source.dtype, width).llvm, address) for address in addresses(0)]
         for bit in (1 << level for level in range(width.bit_length() - 1)):  # swap this bit of the row and the column
-            low = [width + k - bit if k & bit else k for k in range(width)]
-            high = [k + bit for k in low]
-            rows = [
-                emit_shuffle(builder, rows[k & ~bit], rows[k | bit], high if k & bit else low) for k in range(width)
-            ]
+            for k in (k for k in range(width) if not k & bit):
+                rows[k], rows[k | bit] = emit_exchange(builder, rows[k], rows[k | bit], bit)
         for row, address in zip(rows, addresses(3), strict=True):
             emit_store(builder, row, address)
 

@@ -162,18 +162,31 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
+def emit_exchange(builder: Any, first: Any, second: Any, bit: int) -> tuple[Any, Any]:
+    """The two vectors, with the lanes of the first that have this bit traded for those of the second that do not."""
+    width = first.type.count
+    low = [width + k - bit if k & bit else k for k in range(width)]
+    return emit_shuffle(builder, first, second, low), emit_shuffle(builder, first, second, (k + bit for k in low))
+
+
 @intrinsic
 def totals(_: Any, vectors: Any) -> Any:
-    """The vector of the `total` of each of four vectors, in half of the operations."""
+    """The vector of the `total` of each of 2^k vectors, at three operations each."""
+    count = len(vectors)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def pairs(first: Any, second: Any) -> Any:
-            return builder.fadd(*(emit_shuffle(builder, first, second, range(odd, 8, 2)) for odd in (0, 1)))
+        parts = [_folded(builder, value, TILE) for value in cgutils.unpack_tuple(builder, args[0])]
+        while (width := parts[0].type.count) < count:
+            parts = [emit_shuffle(builder, part, part.type(None), range(2 * width)) for part in parts]
+        while half := len(parts) // 2:
+            bit = width * half // count
+            parts = [builder.fadd(*emit_exchange(builder, parts[k], parts[k + half], bit)) for k in range(half)]
+        (value,) = parts
+        while (width := value.type.count) > count:
+            value = builder.fadd(*(emit_shuffle(builder, value, value, range(odd, width, 2)) for odd in (0, 1)))
+        return value
 
-        a, b, c, d = (_folded(builder, value, 4) for value in cgutils.unpack_tuple(builder, args[0]))
-        return pairs(pairs(a, b), pairs(c, d))
-
-    return Vector(vectors[0].dtype, 4)(vectors), emit
+    return Vector(vectors[0].dtype, count)(vectors), emit
 
 
 @intrinsic
