@@ -41,7 +41,7 @@ class SensingLayout:
     ) -> tuple[list[Tensor], Tensor]:
         """The errors e = y - weights A(X), (B, m), last; and first A*(weights e) times the other factor, for `sides`.
 
-        A factor or a `y` of None is zero. `weights` is (1 or B, 1 or m).
+        A `y` of None is zero, and so is the factor of a single side. `weights` is (1 or B, 1 or m).
         """
         from torchlr.backends.compiled.kernels.sensing import residual_products
 
@@ -51,30 +51,29 @@ class SensingLayout:
         parts = min(entries // (_ENTRIES_PER_ROW * rows + 1) or 1, torch.get_num_threads())
         shares = (np.arange(1, parts) * entries // parts).astype(self._start.dtype)
         cuts = [0, *self._start.searchsorted(shares).tolist(), len(self._start) - 1]
-        tables = [(nothing if factor is None else table_of(factor)).reshape(problems, -1) for factor in factors]
         given, each = (nothing if y is None else flat(y)).reshape(problems, -1), flat(weights).reshape(weights.shape)
         errors, lanes = np.empty((problems, cuts[-1]), nothing.dtype), lanes_for(rank)
-        far, found = sum(self._shape) * len(lanes) * nothing.itemsize > _CACHED_BYTES, {}
+        width, order = len(lanes), (1, 0) if sides == (1,) else (0, 1)
+        tables = [None if factor is None else table_of(factor).reshape(problems, -1, width) for factor in factors]
+        matrix = self._start, self._index[order[0]], self._index[order[1]], self._values
+        far, found = sum(self._shape) * width * nothing.itemsize > _CACHED_BYTES, {}
 
-        def arrays(side: int, table: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-            """A side's factor, image and step. Each image lies beside its row, so that one fetch brings both."""
-            if side not in sides:
-                return table, nothing, len(lanes)
-            step = len(lanes) * (2 if len(table) else 1)
-            both = aligned_zeros(self._shape[side] * step, nothing.dtype)
-            if len(table):
-                both.reshape(-1, step)[:, : len(lanes)] = table.reshape(-1, len(lanes))
-            return both if len(table) else nothing, both[step - len(lanes) :], step
+        def table_for(side: int, b: int, part: int) -> np.ndarray:
+            """A side's factor, with a new image beside each row if it is wanted, so that one fetch brings both."""
+            factor = tables[side]
+            if factor is not None and side not in sides:
+                return factor[b].reshape(-1)
+            both = aligned_zeros(self._shape[side] * width * (1 if factor is None else 2), nothing.dtype)
+            by_row = torch.from_numpy(both).view(self._shape[side], -1, width)
+            if factor is not None:
+                by_row.numpy()[:, 0] = factor[b]
+            found[side, b, part] = by_row[:, -1, :rank]
+            return both
 
         def task(b: int, part: int) -> None:
-            left, right = arrays(0, tables[0][b]), arrays(1, tables[1][b])
-            pair, images, steps = (left[0], right[0]), (left[1], right[1]), (left[2], right[2])
-            matrix, vectors = (self._start, self._index, self._values), (given[b], each[b % len(each)], errors[b])
-            residual_products(cuts[part], cuts[part + 1], lanes, *matrix, pair, images, steps, *vectors, far)
-            for side in sides:
-                found[side, b, part] = torch.from_numpy(images[side]).as_strided(
-                    (self._shape[side], rank), (steps[side], 1)
-                )
+            pair, vectors = tuple(table_for(side, b, part) for side in order), (given[b], each[b % len(each)], errors[b])
+            predicts = tables[order[0]] is not None
+            residual_products(cuts[part], cuts[part + 1], lanes, matrix, pair, vectors, predicts, len(sides), far)
 
         def total(side: int, b: int) -> Tensor:
             return reduce(torch.add, (found[side, b, part] for part in range(parts)))

@@ -6,51 +6,63 @@ import numpy as np
 
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
-from torchlr.backends.compiled.kernels.compiler import compiled
+from torchlr.backends.compiled.kernels.compiler import compiled, inlined
 from torchlr.backends.compiled.kernels.vectors import get, load, prefetch_far, store, total, zeros
 
-_AHEAD = 40  # entries
-_GROUP = 8  # measurements whose errors are found before any is spread, so that no step waits for the one before
+_AHEAD = 80  # entries
+
+
+@inlined
+def _loop(
+    first: int, last: int, lanes: Any, matrix: Any, tables: Any, vectors: Any, predicts: bool, images: int, far: bool
+) -> None:
+    (start, rows, cols, values), (own, other), (y, weights, errors), width = matrix, tables, vectors, len(lanes)
+    beside = width if predicts else 0
+    down, across = beside + (width if images else 0), 2 * width if images == 2 else width
+    for k in range(first, last):
+        begin, end, weight = get(start, k), get(start, k + 1), get(weights, k if len(weights) > 1 else 0)
+        ahead, error = min(_AHEAD, len(rows) - end), get(y, k) if len(y) else values.dtype.type(0)
+        if predicts:
+            measured = zeros(values, lanes)
+            for entry in range(begin, end):
+                if far:
+                    prefetch_far(own, get(rows, entry + ahead) * down, lanes)
+                if far and not images:
+                    prefetch_far(other, get(cols, entry + ahead) * across, lanes)
+                term = load(own, get(rows, entry) * down, lanes) * get(values, entry)
+                measured = measured + term * load(other, get(cols, entry) * across, lanes)
+            error -= weight * total(measured)
+        errors[np.uint64(k)] = error
+        for entry in range(begin, end if images else begin):
+            if far and not predicts:
+                prefetch_far(own, get(rows, entry + ahead) * down, lanes)
+            if far:  # each loop asks for one side, which keeps the memory evenly busy
+                prefetch_far(other, get(cols, entry + ahead) * across, lanes)
+            i, j, scale = get(rows, entry) * down, get(cols, entry) * across, get(values, entry) * (weight * error)
+            store(own, i + beside, load(own, i + beside, lanes) + load(other, j, lanes) * scale)
+            if images == 2:
+                store(other, j + width, load(other, j + width, lanes) + load(own, i, lanes) * scale)
 
 
 @compiled
 def residual_products(
-    first: int, last: int, lanes: Any, start: Any, index: Any, values: Any, factors: Any, images: Any, steps: Any,
-    y: Any, weights: Any, errors: Any, far: bool,
-) -> None:  # fmt: skip
-    """Write the errors e = y - weights A(X) of these measurements, and add A*(weights e) times each factor to `images`.
+    first: int, last: int, lanes: Any, matrix: Any, tables: Any, vectors: Any, predicts: bool, images: int, far: bool
+) -> None:
+    """Write the errors e = y - weights A(X) of these measurements, and add A*(weights e) times a factor to each image.
 
-    The entries of measurement k are `start[k] : start[k + 1]`, and read X at `index`. That and the next three are
-    pairs, with one for each side, whose rows are `steps` apart in its factor and its image. An empty factor or `y` is
-    zero, and an empty image is not wanted. The tables are `far` if they do not fit in the second-level cache.
+    Args:
+        matrix: start, rows, cols and values. The entries of measurement k are `start[k] : start[k + 1]`.
+        tables: for the rows and for the columns: each row of the factor, followed by that of its image if it has one.
+        vectors: y, which may be empty for zero; the weights, of which there may be one for all; and the errors.
+        predicts: if not, X is zero, and the first table holds its image alone.
+        images: how many of the tables have an image: none, the first, or both.
+        far: whether the tables do not fit in the second-level cache.
     """
-    (rows, cols), (left, right), (to_left, to_right), (down, across) = index, factors, images, steps
-    predicts, both = len(left) > 0 and len(right) > 0, len(to_left) > 0 and len(to_right) > 0
-    target, own, source, other = (to_left, rows, right, cols) if len(to_left) else (to_right, cols, left, rows)
-    own_step, other_step = (down, across) if len(to_left) else (across, down)
-    for group in range(first, last, _GROUP):
-        stop = group + _GROUP if group + _GROUP < last else last
-        for k in range(group, stop):
-            measured, entry, end = zeros(values, lanes), get(start, k), get(start, k + 1)
-            ahead = _AHEAD if far and end + _AHEAD <= len(rows) else 0
-            while entry < end and predicts:
-                if ahead:
-                    prefetch_far(left, get(rows, entry + ahead) * down, lanes)
-                    prefetch_far(right, get(cols, entry + ahead) * across, lanes)
-                term = load(left, get(rows, entry) * down, lanes) * get(values, entry)
-                measured, entry = measured + term * load(right, get(cols, entry) * across, lanes), entry + 1
-            given = get(y, k) if len(y) else values.dtype.type(0)
-            errors[np.uint64(k)] = given - get(weights, k if len(weights) > 1 else 0) * total(measured)
-        for k in range(group, stop if len(target) else group):
-            error = get(errors, k) * get(weights, k if len(weights) > 1 else 0)
-            entry, end = get(start, k), get(start, k + 1)
-            ahead = _AHEAD if far and not predicts and end + _AHEAD <= len(rows) else 0
-            while entry < end:
-                if ahead:
-                    prefetch_far(target, get(own, entry + ahead) * own_step, lanes)
-                    prefetch_far(source, get(other, entry + ahead) * other_step, lanes)
-                i, j, scale = get(own, entry) * own_step, get(other, entry) * other_step, get(values, entry) * error
-                store(target, i, load(target, i, lanes) + load(source, j, lanes) * scale)
-                if both:
-                    store(to_right, j, load(to_right, j, lanes) + load(left, i, lanes) * scale)
-                entry += 1
+    if not predicts:  # each case gets a loop of its own, with constant strides
+        _loop(first, last, lanes, matrix, tables, vectors, False, 1, far)
+    elif images == 0:
+        _loop(first, last, lanes, matrix, tables, vectors, True, 0, far)
+    elif images == 1:
+        _loop(first, last, lanes, matrix, tables, vectors, True, 1, far)
+    else:
+        _loop(first, last, lanes, matrix, tables, vectors, True, 2, far)
