@@ -199,6 +199,9 @@ def test_entries_are_sorted_stably(rng, groups):
     assert np.array_equal(np.diff(start), np.bincount(keys, minlength=groups))
     assert np.array_equal(index[:3000], others[order])
     assert np.array_equal(np.stack([first, -second]), [values[order]] * 2)
+    again = sort_by(keys[order], groups + 2, index, 99, first, second)
+    assert np.array_equal(again.start, np.r_[start, 3000, 3000])
+    assert again.values is first  # entries that are in order are not copied
 
 
 def test_a_table_is_copied_only_where_its_layout_differs():

@@ -5,7 +5,7 @@ from draws import array, error, normal
 
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.factors import balance, implicit, relative_change
-from torchlr.linalg.svd import truncated_svd
+from torchlr.linalg.svd import krylov_svd, truncated_svd
 
 
 def cg(matrices, targets, **options):
@@ -66,3 +66,11 @@ def test_truncated_svd(rng, put, is_complex):
     X = put((U * s) @ Vh)[None]
     left, right = truncated_svd(implicit(X), (40, 30), 3, X, 0)
     assert error(left[0] @ right[0].T, (U[:, :3] * s[:3]) @ Vh[:3]) < 1e-9
+
+
+@pytest.mark.parametrize("values", [0.7 ** np.arange(30), np.r_[2.0, 1.0, np.zeros(28)]], ids=["falling", "deficient"])
+def test_krylov_svd_is_exact_once_its_blocks_fill_the_space(rng, put, is_complex, values):
+    U, _, Vh = np.linalg.svd(normal(rng, 40, 30, is_complex=is_complex), full_matrices=False)
+    X = put((U * values) @ Vh)[None]
+    left, right = krylov_svd(implicit(X), (40, 30), 3, X, 0, blocks=9)
+    assert error(left[0] @ right[0].T, (U[:, :3] * values[:3]) @ Vh[:3]) < 1e-9

@@ -51,3 +51,15 @@ def test_it_keeps_to_max_iter_and_says_so(sensed, limit):
     with pytest.warns(torchlr.RecoveryWarning):
         fit = torchlr.recover(A, torch.tensor(y), 3, shape=SHAPE, max_iter=limit)
     assert (fit.iterations, fit.status) == (limit, torchlr.Status.MAX_ITER)
+
+
+def test_large_measurements_do_not_capture_the_start(rng, compiled):
+    """Unclipped, those of a few large rows take the place of the weak column, and the fit needs 19 iterations."""
+    n1, n2, m = 1500, 1200, 36_000
+    left, right = normal(rng, n1, 3) * [1, 0.4, 0.15], normal(rng, n2, 3)
+    left[:5] *= 6
+    index = np.arange(m).repeat(6), rng.integers(n1 * n2, size=6 * m)
+    A, X = scipy.sparse.coo_array((normal(rng, 6 * m), index), (m, n1 * n2)), left @ right.T
+    fit = torchlr.recover(A, A @ X.ravel(), 3, shape=(n1, n2), callback=lambda fit: error(fit.matrix(), X) < 1e-3)
+    assert fit.status == torchlr.Status.STOPPED
+    assert fit.iterations <= 14

@@ -24,7 +24,7 @@ Rows = TypeVar("Rows")
 _LARGEST_DIRECT = 16  # up to this rank, a row's normal matrix costs less to form than a few steps of CG
 _MOST_DIRECT = 2**27  # elements of those matrices for one side: 512 MB in float32
 _MOST_OPERATIONS, _MOST_ELEMENTS = 2**28, 2**26  # for the rows' matrices: a tenth of a second, and 256 MB
-_CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
+CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
 
 
 class Size(NamedTuple):
@@ -179,7 +179,7 @@ class SampledMisfit(Misfit):
 
     def directions(self, factors: Factors | None, rank: int, seed: int) -> Tensor:
         loss = self.total_power if factors is None else self.loss(factors)
-        limit = _CLIP * ratio(loss, self.count * (2 if self.like.is_complex() else 1)).sqrt()
+        limit = CLIP * ratio(loss, self.count * (2 if self.like.is_complex() else 1)).sqrt()
         matrix, squares = self.clipped(factors, limit)
         first = gaussian((1, self.operator.shape[1], rank), self.like, seed)
         return sampled_subspace(matrix, squares, self.weight_sums, first, self.passes)

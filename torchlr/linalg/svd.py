@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.decompositions import qr, svd
-from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, identity, jitter_for, ratio, square_svd
+from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, gram, identity, jitter_for, ratio, square_svd
 from torchlr.linalg.passes import FactorPasses
 
+_SPARE = 3  # columns of a Lanczos block beyond the rank
 _NOISE_EDGE = 2  # of the dropped diagonal: the holes alone give eigenvalues up to 1 to 3 times its mean
 # At a low rank a row needs few entries, and so the leading eigenvalues stand least clear, while a step costs least.
 _COLUMN_STEPS, _STEPS = 16, (4, 16)
@@ -24,6 +25,24 @@ def truncated_svd(
     u, s, vh = square_svd(image.mT @ right.conj(), jitter_for(image) ** 0.5)
     root = s[..., None, :rank].sqrt()
     return left @ (u[..., :rank] * root), right @ (vh.mT[..., :rank] * root)
+
+
+def krylov_svd(matrix: Implicit, shape: tuple[int, int], rank: int, like: Tensor, seed: int, blocks: int) -> Factors:
+    """`truncated_svd` by block Lanczos, in 2 `blocks` - 1 products, with no gradient.
+
+    It needs half of the products of subspace iteration where the leading values stand barely clear of the others.
+    """
+    width = min(rank + _SPARE, *shape)
+    basis = qr(gaussian((1, shape[1], width), like, seed).expand(len(like), -1, -1))[0]
+    images = [matrix(0, basis)]
+    for _ in range(min(blocks, shape[1] // width) - 1):
+        block = qr(torch.cat([basis, matrix(1, images[-1])], -1))[0][..., -width:]
+        basis = torch.cat([basis, block], -1)
+        images.append(matrix(0, block))
+    image = torch.cat(images, -1)
+    turn, squares, _ = (part[..., :rank] for part in svd(gram(image)))
+    root = squares[:, None] ** 0.25
+    return image @ ratio(turn, root), basis @ (turn.conj() * root)
 
 
 def _span(matrix: Tensor) -> Tensor:

@@ -3,14 +3,26 @@
 import math
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from torchlr.linalg.batches import pad_by_problem
-from torchlr.linalg.entries import Entries
+from torchlr.linalg.entries import Entries, chunk_size
 from torchlr.linalg.factors import Factors, Implicit, power
 from torchlr.operators.base import LinearMap, Operator, ParameterMap
 from torchlr.operators.sampling import Sampling
 from torchlr.structures.base import Linear
+
+
+def _unravelled(flat: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
+    """The rows and columns of row-major indices, in the narrower type that holds them and with no long temporary."""
+    kind = torch.int32 if max(height, width) < 2**31 else torch.int64
+    rows, cols = (torch.empty_like(flat, dtype=kind) for _ in range(2))
+    for index, row, col in zip(*(part.split(chunk_size(flat, 8), -1) for part in (flat, rows, cols)), strict=True):
+        quotient = index.div(width, rounding_mode="trunc")  # the same as floor for indices, and far quicker
+        row.copy_(quotient)
+        col.copy_(index.sub(quotient, alpha=width))
+    return rows, cols
 
 
 class Sparse(Operator):
@@ -28,9 +40,7 @@ class Sparse(Operator):
             padded = pad_by_problem(entries.owner, math.prod(batch), *parts)[1:]
             parts = tuple(part.unflatten(0, batch) for part in padded)
         self.owner, flat, self.values = parts
-        width = shape[0] if transposed else shape[1]
-        slow = flat.div(width, rounding_mode="trunc")  # the same as floor for indices, and far quicker
-        fast = flat.sub(slow, alpha=width)
+        slow, fast = _unravelled(flat, *(shape[::-1] if transposed else shape))
         self.rows, self.cols = (fast, slow) if transposed else (slow, fast)
 
     @property
@@ -66,5 +76,11 @@ class Sparse(Operator):
         return ParameterMap(lambda h: self._collect(inner.forward(h)), lambda v: inner.adjoint(self._deal(v)))
 
     def weight_sums(self, like: Tensor) -> Factors:
-        squares = power(self.values)
-        return self._reader.tally(0, squares), self._reader.tally(1, squares)
+        values, rows, cols = torch.broadcast_tensors(self.values, self.rows, self.cols)
+        sums = values.real.new_zeros(len(values), self.shape[0]), values.real.new_zeros(len(values), self.shape[1])
+        size = chunk_size(values, 8)
+        for part, *indices in zip(values.split(size, 1), rows.split(size, 1), cols.split(size, 1), strict=True):
+            squares = power(part)
+            for total, index in zip(sums, indices, strict=True):
+                total.scatter_add_(1, index.long(), squares)
+        return sums

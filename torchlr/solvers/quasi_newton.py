@@ -4,25 +4,30 @@ It converges about as fast as CG on the joint problem, with a third of the passe
 only prepares the way: another method takes over where it ends or slows down, and decides on convergence.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchlr.backends.compiled.sensing import SparseMisfit
+from torchlr.backends.sampled import CLIP
 from torchlr.core.status import Status
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, gram, identity, inverse, ratio, relative_change
+from torchlr.linalg.svd import krylov_svd
 from torchlr.model.problem import Problem
 from torchlr.solvers.als import MAX_ITER
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import starting_factors
+from torchlr.solvers.start import rescaled, starting_factors
 
 _STEPS = 3  # in an iteration, which then gains about as much as a sweep
 _MEMORY = 4  # pairs of a step and its change of gradient; the problem is well conditioned, and more gain nothing
 _LENGTHS = 1.0, 0.25, 0.06  # of a step, tried in turn until the objective falls
-_SLOW = 0.7  # an iteration that moves this share as far as the last has stopped paying
+_WINDOW, _SLOW = 3, 0.7  # so many iterations cost as much as a sweep, and pay while they cut their step to this share
+# A random start has 1 / n of its power in the leading directions, and each Lanczos block multiplies that by the gain.
+_FEWEST_BLOCKS, _BLOCK_GAIN = 4, 16
 _PLENTIFUL = 2  # measurements for each degree of freedom; with fewer, the sweeps' own safeguards are needed
 
 
@@ -37,12 +42,21 @@ class _Point:
 
 
 @dataclass(kw_only=True)
+class _Pair:
+    """A step, what it took off the descent, and the inner product of the two, (1,)."""
+
+    step: Tensor
+    turn: Tensor
+    curvature: Tensor
+
+
+@dataclass(kw_only=True)
 class _State(State):
-    """`steps` and `turns` (1, k, n1 + n2, r) are the last steps and what each took off the descent, oldest first."""
+    """The last `pairs`, and the `recent` iterations' changes (1, window); both oldest first."""
 
     point: _Point
-    steps: Tensor
-    turns: Tensor
+    pairs: tuple[_Pair, ...]
+    recent: Tensor
     stalled: Tensor
 
 
@@ -70,8 +84,22 @@ class QuasiNewtonFirst(Method):
         return rest.after(first.iterations, first.history)
 
 
+def _spectral(problem: Problem) -> Factors:
+    """The truncated SVD of A*(y), with y clipped and the rows' weights evened out, so that no few rows capture it."""
+    back = problem.operator.back_project(problem.y.clamp(-CLIP, CLIP))
+    scales = [(sums + sums.mean()).rsqrt()[..., None] for sums in problem.misfit.weight_sums]
+
+    def evened(side: int, other: Tensor) -> Tensor:
+        return back(side, other * scales[1 - side]) * scales[side]
+
+    blocks = max(_FEWEST_BLOCKS, math.ceil(math.log(problem.shape[1], _BLOCK_GAIN)))
+    left, right = krylov_svd(evened, problem.shape, problem.rank, problem.y, problem.seed, blocks)
+    return rescaled(problem, (left * scales[0], right * scales[1]))
+
+
 def _start(problem: Problem, init: Factors | None) -> _State:
-    factors, prior = problem.start_prior(starting_factors(problem, init), unknown(problem))
+    factors = _spectral(problem) if init is None else starting_factors(problem, init)
+    factors, prior = problem.start_prior(factors, unknown(problem))
     point = _evaluated(problem, torch.cat(factors, 1))
     return _State(
         left=factors[0],
@@ -80,8 +108,8 @@ def _start(problem: Problem, init: Factors | None) -> _State:
         change=unknown(problem),
         prior=prior,
         point=point,
-        steps=point.x[:, None][:, :0],
-        turns=point.x[:, None][:, :0],
+        pairs=(),
+        recent=unknown(problem)[:, None].expand(-1, _WINDOW),
         stalled=point.loss < 0,
     )
 
@@ -118,14 +146,13 @@ def _preconditioner(problem: Problem, x: Tensor) -> Map:
     return times
 
 
-def _direction(problem: Problem, state: _State) -> Tensor:
+def _direction(state: _State, precondition: Map) -> Tensor:
     """The two-loop recursion (Nocedal and Wright, algorithm 7.4)."""
-    pairs = [(s, t, _inner(s, t)) for s, t in zip(state.steps.unbind(1), state.turns.unbind(1), strict=True)]
+    pairs = [(pair.step, pair.turn, pair.curvature) for pair in state.pairs]
     direction, shares = state.point.descent.clone(), []
     for step, turn, curvature in reversed(pairs):
         shares.append(_inner(step, direction) / curvature)
         direction.addcmul_(turn, shares[-1], value=-1)
-    precondition = _preconditioner(problem, state.point.x)
     direction = precondition(direction)
     if pairs:
         _, turn, curvature = pairs[-1]
@@ -137,29 +164,24 @@ def _direction(problem: Problem, state: _State) -> Tensor:
     return direction
 
 
-def _step(problem: Problem, state: _State) -> _State:
-    direction, old = _direction(problem, state), state.point
+def _step(problem: Problem, state: _State, precondition: Map) -> _State:
+    direction, old = _direction(state, precondition), state.point
     trials = (_evaluated(problem, old.x.add(direction, alpha=length)) for length in _LENGTHS)
     new = next((trial for trial in trials if trial.objective < old.objective), None)
     if new is None:
         return replace(state, stalled=torch.ones_like(state.stalled))
     step, turn = new.x - old.x, old.descent - new.descent
-    if not _inner(step, turn) > 0:
-        return replace(state, point=new)
-    return replace(
-        state,
-        point=new,
-        steps=torch.cat([state.steps[:, 1 - _MEMORY :], step[:, None]], 1),
-        turns=torch.cat([state.turns[:, 1 - _MEMORY :], turn[:, None]], 1),
-    )
+    pair = _Pair(step=step, turn=turn, curvature=_inner(step, turn)[None])
+    return replace(state, point=new, pairs=(*state.pairs[1 - _MEMORY :], pair) if pair.curvature > 0 else state.pairs)
 
 
 def _iteration(problem: Problem, state: _State) -> _State:
-    new = state
+    new, precondition = state, _preconditioner(problem, state.point.x)
     for _ in range(_STEPS):
         if not new.stalled:
-            new = _step(problem, new)
+            new = _step(problem, new, precondition)
     left, right = _split(problem, new.point.x)
     change = relative_change(state.factors, (left, right)).double()
-    stalled = new.stalled | (change > _SLOW * state.change)
-    return replace(new, left=left, right=right, loss=new.point.loss, change=change, stalled=stalled)
+    stalled = new.stalled | (change > _SLOW * state.recent[:, 0])
+    recent = torch.cat([state.recent[:, 1:], change[:, None]], 1)
+    return replace(new, left=left, right=right, loss=new.point.loss, change=change, recent=recent, stalled=stalled)

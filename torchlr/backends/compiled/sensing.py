@@ -54,25 +54,28 @@ class SensingLayout:
         given, each = (nothing if y is None else flat(y)).reshape(problems, -1), flat(weights).reshape(weights.shape)
         errors, lanes = np.empty((problems, cuts[-1]), nothing.dtype), lanes_for(rank)
         width, order = len(lanes), (1, 0) if sides == (1,) else (0, 1)
-        tables = [None if factor is None else table_of(factor).reshape(problems, -1, width) for factor in factors]
+        shared = {side: table_of(factors[side]).reshape(problems, -1) for side in (0, 1) if side not in sides}
         matrix = self._start, self._index[order[0]], self._index[order[1]], self._values
         far, found = sum(self._shape) * width * nothing.itemsize > _CACHED_BYTES, {}
 
         def table_for(side: int, b: int, part: int) -> np.ndarray:
             """A side's factor, with a new image beside each row if it is wanted, so that one fetch brings both."""
-            factor = tables[side]
-            if factor is not None and side not in sides:
-                return factor[b].reshape(-1)
+            if side in shared:
+                return shared[side][b]
+            factor = factors[side]
             both = aligned_zeros(self._shape[side] * width * (1 if factor is None else 2), nothing.dtype)
             by_row = torch.from_numpy(both).view(self._shape[side], -1, width)
             if factor is not None:
-                by_row.numpy()[:, 0] = factor[b]
+                by_row.numpy()[:, 0, :rank] = factor.detach().numpy()[b]
             found[side, b, part] = by_row[:, -1, :rank]
             return both
 
         def task(b: int, part: int) -> None:
-            pair, vectors = tuple(table_for(side, b, part) for side in order), (given[b], each[b % len(each)], errors[b])
-            predicts = tables[order[0]] is not None
+            pair, vectors = (
+                tuple(table_for(side, b, part) for side in order),
+                (given[b], each[b % len(each)], errors[b]),
+            )
+            predicts = factors[order[0]] is not None
             residual_products(cuts[part], cuts[part + 1], lanes, matrix, pair, vectors, predicts, len(sides), far)
 
         def total(side: int, b: int) -> Tensor:

@@ -49,11 +49,10 @@ def chunks(entries: int) -> list[slice]:
 
 def group_starts(keys: np.ndarray, groups: int) -> np.ndarray | None:
     """Where each group starts, if the keys are already in order."""
-    if any((keys[1:][span] < keys[:-1][span]).any() for span in chunks(len(keys))):
-        return None
-    return np.append(keys.searchsorted(np.arange(groups, dtype=keys.dtype)), len(keys)).astype(
-        index_type(len(keys) + 1)
-    )
+    from torchlr.backends.compiled.kernels.buckets import find_starts
+
+    start = np.full(groups + 1, len(keys), index_type(len(keys) + 1))
+    return start if find_starts(keys, start) else None
 
 
 def sort_by(

@@ -14,6 +14,20 @@ from torchlr.backends.compiled.kernels.vectors import get, prefetch
 
 
 @compiled
+def find_starts(keys: Any, start: Any) -> bool:
+    """Note where each key up to the last one starts, and return true; unless the keys are out of order."""
+    group = -1
+    for entry in range(len(keys)):
+        key = get(keys, entry)
+        if key < group:
+            return False
+        while group < key:
+            group += 1
+            start[np.uint64(group)] = entry
+    return True
+
+
+@compiled
 def count(keys: Any, shift: int, counts: Any) -> None:
     """Add up how many keys fall in each bucket."""
     for entry in range(len(keys)):
