@@ -28,6 +28,26 @@ def parser(description, device=True):
     return options
 
 
+def chosen_parts(options, usual, *rare):
+    """The functions that the command line names, or else the `usual` ones; and its arguments."""
+    parts = {part.__name__: part for part in (*usual, *rare)}
+    options.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    args = options.parse_args()
+    if unknown := set(args.parts) - set(parts):
+        options.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    return [parts[name] for name in args.parts] or usual, args
+
+
+def run_parts(parts, args):
+    """Call each part under a heading of its own."""
+    print(machine())
+    for part in parts:
+        start = time.perf_counter()
+        print(f"\n## {part.__name__}", flush=True)
+        part(args)
+        print(f"({time.perf_counter() - start:.0f} s)", flush=True)
+
+
 def machine():
     """One line on the hardware."""
     info = Path("/proc/cpuinfo")
