@@ -203,3 +203,11 @@ def test_offsets_do_not_move_the_fills_of_a_table_without_a_gap():
         M, offsets = np.where(rng.random(X.shape) < 0.2, np.nan, X), rng.uniform(-1e5, 1e5, 13)
         plain, moved = (torchlr.complete(data).fill(data) for data in (M, M + offsets))
         assert np.abs((moved - offsets - plain) / X.std(0)).max() < 1e-3
+
+
+def test_a_rare_value_does_not_throw_off_the_fills_of_its_row():
+    X = pytest.importorskip("sklearn.datasets").load_digits().data  # some pixels are set in one or two images
+    hidden, units = np.random.default_rng(1).random(X.shape) < 0.2, np.where(X.std(0) > 0, X.std(0), 1)
+    M = np.where(hidden, np.nan, X)
+    errors = (torchlr.complete(M).fill(M) - X) / units
+    assert np.sqrt(np.mean(errors[hidden] ** 2)) < 0.777  # IterativeImputer's

@@ -101,13 +101,20 @@ def _have_offsets(rows: _Moments, others: _Moments) -> Tensor:
     return (density >= _WELL_FILLED) | (between * count > allowed * measured * total)
 
 
-def _scale(rows: _Moments) -> Tensor:
-    """The deviations; where one is unknown the typical one, and for a constant row next to nothing."""
+def _scale(operator: Sampling, y: Tensor, side: int, rows: _Moments) -> Tensor:
+    """The deviations; where one is unknown the typical one, and for a constant row next to nothing.
+
+    A row with heavy tails gets the deviation of the Gaussian with its fourth moment. In its own, a rare value would be
+    so large as to take a column of the factors, and predictions beside it would be extrapolated along that column.
+    """
     eps, size = torch.finfo(rows.deviation.dtype).eps, rows.mean.abs()
     varies = (rows.entries > 2) & (rows.deviation > 16 * eps * size)
     typical = torch.where(varies, rows.deviation.detach(), torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1)
     constant = torch.where(size > 0, 1e4 * size, typical).detach() * eps
-    return torch.where(varies, rows.deviation, torch.where(rows.entries > 2, constant, typical))
+    scores = ratio(y - operator.weigh(_at(operator, side, rows.mean)), _at(operator, side, rows.deviation))
+    kurtosis = ratio(operator.tally(side, power(scores).square()), rows.entries)
+    deviation = rows.deviation * (kurtosis / 3).clamp(min=1) ** 0.25
+    return torch.where(varies, deviation, torch.where(rows.entries > 2, constant, typical))
 
 
 def examine(
@@ -142,7 +149,7 @@ def examine(
     centres, units = [torch.zeros_like(overall), overall * ~by_rows[:, None]], [torch.ones_like(overall.real)] * 2
     for side, (own, chosen) in enumerate(((rows, by_rows[:, None]), (cols, by_columns[:, None]))):
         if scaled[side]:
-            scale = _scale(own)
+            scale = _scale(operator, y, side, own)
             # Without offsets the mean stays in, and a constant row must not be blown up beside the others.
             scale = torch.where(wanted[:, None], scale, torch.maximum(scale, 1e-3 * own.mean.abs()))
             centres[side] = torch.where(chosen, torch.where(own.entries > 0, own.mean, overall), centres[side])
@@ -157,7 +164,7 @@ def for_new_rows(parent: Standardisation, side: int, operator: Sampling, y: Tens
     if parent.scales[side].shape[1] > 1:
         own, chosen = _moments(operator, y, side), parent.has_units[side][:, None]
         centre = torch.where(chosen, own.mean * centred[:, None], centre)
-        scale = torch.where(chosen, _scale(own), scale)
+        scale = torch.where(chosen, _scale(operator, y, side, own), scale)
     pairs = (
         (pair[0], new) if side else (new, pair[1]) for pair, new in ((parent.centres, centre), (parent.scales, scale))
     )

@@ -22,8 +22,8 @@ from torchlr.solvers.start import extended
 
 _FIRST_COLUMNS, _WIDEST = 8, 256
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
-_SWEEPS, _RESIDUAL_TOL = 100, 0.04  # a search only has to tell the living columns from the dying
-_FINAL_RESIDUAL_TOL = 0.025  # smaller steps only trade the weakest columns for noise, which moves no prediction
+_SWEEPS = 100  # at one width
+_RESIDUAL_TOL = 0.04  # smaller steps only trade the weakest columns for noise, which hardly moves a prediction
 _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
 # After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling or
 # noise lets weaker ones be real, in the best measured rows, so there it also takes a drop by the second factor.
@@ -43,7 +43,7 @@ def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, con
         start = Group(index, None if init is None else select(init, index))  # type: ignore[arg-type]
         groups += _search(RelaxedSweeps(), part_of(plain, index), start, control, predicts)
     if predicts:
-        control = replace(control, residual_tol=_FINAL_RESIDUAL_TOL)
+        control = replace(control, residual_tol=_RESIDUAL_TOL)
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
         return fit_groups(method, problem, groups, control)
     order, outer = torch.cat([group.index for group in groups]).argsort(), control.view
