@@ -131,13 +131,6 @@ def alone(data, rank=2, **options):
     return torchlr.complete(M, rank, **options)
 
 
-def alone_as_list(data, rank=2, **options):
-    """`alone` with the processes' own steps. A dense table adds up repeated entries before its start clips them."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "suits_table", lambda shape, entries: False)
-        return alone(data, rank, **options)
-
-
 def gap(matrix, reference):
     return float((matrix - reference).norm() / reference.norm())
 
@@ -172,8 +165,8 @@ def test_complete_gives_the_single_process_answer(team, monkeypatch, split, path
         monkeypatch.setattr(choose, "COMPILE_FROM", 0)
     elif path == "without blocks":
         monkeypatch.setattr(sampled.SampledMisfit, "affords_row_matrices", lambda self, rank: False)
-    single = alone_as_list if path == "without blocks" else alone
-    result, reference = team.fit(completion(entries(), SPLITS[split], task=task)), single(entries())
+        monkeypatch.setattr(choose, "suits_table", lambda shape, entries: False)  # a table would then take CG steps
+    result, reference = team.fit(completion(entries(), SPLITS[split], task=task)), alone(entries())
     assert_same(result, reference)
     assert result.converged and result.iterations == reference.iterations
     assert gap(result.matrix(), entries()[3]) < 0.03
@@ -198,7 +191,7 @@ CASES = {
 def test_options_of_complete(team, case):
     dtype, options = CASES[case]
     result = team.fit(completion(entries(dtype), SPLITS["empty"], **options))
-    assert_same(result, alone_as_list(entries(dtype), **options), 1e-4 if dtype == torch.float32 else 1e-7)
+    assert_same(result, alone(entries(dtype), **options), 1e-4 if dtype == torch.float32 else 1e-7)
 
 
 @pytest.mark.parametrize("case", ["ridge and variances", "gauss_newton"])
@@ -212,7 +205,7 @@ def test_options_on_the_compiled_path(team, monkeypatch, case):
 def test_automatic_rank(team):
     result = team.fit(completion(entries(m=300), SPLITS["uneven"], "auto"))
     assert result.rank == 2
-    assert_same(result, alone_as_list(entries(m=300), "auto"), 1e-5)
+    assert_same(result, alone(entries(m=300), "auto"), 1e-5)
 
 
 @pytest.mark.parametrize("task", [torchlr.distributed.complete, compiled])

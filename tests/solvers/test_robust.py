@@ -127,6 +127,14 @@ def test_a_large_problem_is_judged_from_a_sample_in_its_stored_order(rng, compil
     assert (array(fit.outliers) != bad[tuple(index)]).sum() <= 3 and error(fit.matrix(), X) < 0.03
 
 
+def test_a_large_problem_is_searched_as_long_as_a_small_one_where_outliers_are_hard_to_see(rng, monkeypatch):
+    X, clean = table(rng, 300, 250, rank=6, seen=0.15)
+    M, _ = spoiled(rng, clean, 0.25, low=0, high=3 * X.std())
+    small = error(torchlr.complete(M, 6, loss="robust").matrix(), X)
+    monkeypatch.setattr("torchlr.model.sample._SIZE", 3000)
+    assert error(torchlr.complete(M, 6, loss="robust").matrix(), X) < 1.3 * small
+
+
 @pytest.mark.parametrize(
     "structure, method, is_complex",
     [

@@ -17,7 +17,7 @@ from torchlr.model.model import Model
 from torchlr.model.offsets import OFFSETS
 from torchlr.model.priors import Prior, Ridge
 from torchlr.model.problem import Problem, build_problem
-from torchlr.model.standardisation import examine
+from torchlr.model.standardisation import examine, may_be_table
 from torchlr.operators.base import Operator
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Diagonal, Whitener
@@ -69,8 +69,10 @@ def set_up(
     standardisation, wanted = None, y.new_ones(len(y), dtype=torch.bool) if offsets else None
     if is_plain:
         assert isinstance(operator, Sampling)
-        typical = screened(operator, y) if model.loss.rejects and (learns or offsets) else (operator, y)
-        standardisation, wanted = examine(*typical, scales=learns and whitener is None, offsets=offsets)
+        scales = learns and whitener is None and may_be_table(operator)
+        if scales or offsets is not False:
+            typical = screened(operator, y) if model.loss.rejects else (operator, y)
+            standardisation, wanted = examine(*typical, scales=scales, offsets=offsets)
     model = replace(model, offsets=wanted, needs_offsets=bool(offsets))
     values = y if standardisation is None else standardisation.applied(operator, y)  # type: ignore[arg-type]
     if model.loss.rejects and standardisation is not None:  # an outlier may overflow in its column's units

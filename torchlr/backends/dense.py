@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
-from torchlr.backends.sampled import Clipped, SampledMisfit
+from torchlr.backends.sampled import Clipped, SampledMisfit, clip
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, Implicit, jitter_for, power, ratio, safe_sqrt
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
@@ -34,18 +34,17 @@ class DenseMisfit(SampledMisfit):
 
     @cached_property
     def _gathered(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The data and weights (B, n1 * n2), and the loss that no X removes where an entry is measured twice."""
+        """The data and weights of each cell, and the loss that no X removes where an entry is measured twice."""
         operator, y = self.operator, self.y
         if isinstance(operator, Masked):
             return y, operator.weights.expand_as(y), None
-        places = (operator.rows.long() * operator.shape[1] + operator.cols).expand_as(y)
+        weights = safe_sqrt(self._summed(self._squared_weights))
+        data = ratio(self._summed(operator.weigh(y)), weights)
+        return data, weights, self.squares(y - operator.dense_apply(ratio(data, weights)))
 
-        def sums(values: Tensor) -> Tensor:
-            return values.new_zeros(len(y), operator.shape[0] * operator.shape[1]).scatter_add(1, places, values)
-
-        weights = safe_sqrt(sums(operator.weigh(operator.weigh(torch.ones_like(y.real)))))
-        data = ratio(sums(operator.weigh(y)), weights)
-        return data, weights, self.squares(y - operator.weigh(ratio(data, weights).gather(1, places)))
+    def _summed(self, values: Tensor) -> Tensor:
+        is_table = isinstance(self.operator, Masked)
+        return values.unflatten(1, self.operator.shape) if is_table else super()._summed(values)
 
     @cached_property
     def _tables(self) -> tuple[_Table, _Table]:
@@ -86,29 +85,24 @@ class DenseMisfit(SampledMisfit):
         squares = power(self._errors(1, factors[1], factors[0]))
         return squares.sum(2), squares.sum(1)
 
-    @cached_property
-    def _entries_per_row(self) -> Factors:
+    def _count_entries(self) -> Factors:
+        if not isinstance(self.operator, Masked):
+            return super()._count_entries()
         present = self._tables[1].weights.detach().sign()
         return present.sum(2), present.sum(1)
-
-    def entries_per_row(self, side: int) -> Tensor:
-        return self._entries_per_row[side] if isinstance(self.operator, Masked) else super().entries_per_row(side)
 
     def weighted_by_rows(self, weights: Factors) -> Misfit:
         if not isinstance(self.operator, Masked):
             return super().weighted_by_rows(weights)
-        return self.weighted((weights[0].sqrt()[:, :, None] * weights[1].sqrt()[:, None]).flatten(1))
+        roots = weights[0].sqrt()[:, :, None] * weights[1].sqrt()[:, None]
+        return self._on_same_entries(self.weighted(roots.flatten(1)))
 
     def residual(self, factors: Factors | None) -> Implicit:
         return thin_products(self._weighted_errors(factors))
 
     def clipped(self, factors: Factors | None, limit: Tensor) -> Clipped:
-        errors = self._weighted_errors(factors)
-        limit = limit[:, None, None].to(errors.real.dtype)
-        values = errors.real.clamp(-limit, limit)
-        if errors.is_complex():
-            values = torch.complex(values, errors.imag.clamp(-limit, limit))
-        return Clipped(matrix=thin_products(values), squares=thin_products(power(values)))
+        values = clip(self.operator.weigh(self.error(factors)), limit)
+        return Clipped(matrix=thin_products(self._summed(values)), squares=thin_products(self._summed(power(values))))
 
     def row_sums(self, side: int, moments: Tensor) -> Tensor:
         sums = torch.bmm(moments.flatten(2).mT.to(self.y.dtype), self._tables[side].squared_weights)

@@ -128,9 +128,14 @@ class Misfit:
         """y - A(X), where None is X = 0."""
         return self.y if factors is None else self.y - self.operator.apply(*factors)
 
+    def error_sizes(self, factors: Factors) -> Tensor:
+        """The moduli of `error`."""
+        error = self.error(factors)
+        return error.abs() if error.is_complex() or error.requires_grad else error.abs_()
+
     def error_norms(self, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
         """The sum of the moduli of `error`, that of their squares, and the largest; each (B,)."""
-        sizes, operator = self.error(factors).abs(), self.operator
+        sizes, operator = self.error_sizes(factors), self.operator
         largest = sizes.amax(1, keepdim=True) if sizes.shape[1] else sizes.new_zeros(len(sizes), 1)
         return operator.total(sizes.sum(1)), operator.total(sizes.square_().sum(1)), operator.pooled(largest).amax(1)
 

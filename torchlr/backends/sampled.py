@@ -45,6 +45,13 @@ class Clipped(NamedTuple):
     squares: Implicit
 
 
+def clip(errors: Tensor, limit: Tensor) -> Tensor:
+    """`errors` (B, m) with their real and imaginary parts clipped at `limit` (B,)."""
+    limit = limit[:, None].to(errors.real.dtype)
+    real = errors.real.clamp(-limit, limit)
+    return torch.complex(real, errors.imag.clamp(-limit, limit)) if errors.is_complex() else real
+
+
 class SampledMisfit(Misfit):
     """The PyTorch path: for accelerators, small problems and autograd."""
 
@@ -89,7 +96,12 @@ class SampledMisfit(Misfit):
         rows, cols = (
             part.sqrt().gather(1, self.operator.index(s).long().expand(len(part), -1)) for s, part in enumerate(weights)
         )
-        return self.weighted(rows * cols)
+        return self._on_same_entries(self.weighted(rows * cols))
+
+    def _on_same_entries(self, other: Misfit) -> Misfit:
+        """`other`, whose weights are positive where these are, spared from counting them again."""
+        vars(other).update(count=self.count, _entries_per_row=self._entries_per_row)
+        return other
 
     def row_weights(self, side: int) -> Tensor:
         """One side of `weight_sums`."""
@@ -115,8 +127,17 @@ class SampledMisfit(Misfit):
         )
 
     def entries_per_row(self, side: int) -> Tensor:
-        weights = self.operator.weights
-        return self.weight_sums[side] if weights is None else self.operator.tally(side, (weights > 0).to(weights.dtype))
+        return self._entries_per_row[side]
+
+    @cached_property
+    def _entries_per_row(self) -> Factors:
+        return self._count_entries()
+
+    def _count_entries(self) -> Factors:
+        if (weights := self.operator.weights) is None:
+            return self.weight_sums
+        present = (weights > 0).to(weights.dtype)
+        return self.operator.tally(0, present), self.operator.tally(1, present)
 
     @cached_property
     def _squared_weights(self) -> Tensor:
@@ -125,10 +146,13 @@ class SampledMisfit(Misfit):
     @cached_property
     def weight_matrix(self) -> Tensor:
         """The squared weight on each entry of X, (B, n1, n2)."""
-        operator, (n1, n2) = self.operator, self.operator.shape
-        places = (operator.rows.long() * n2 + operator.cols).expand_as(self.y)
-        sums = self._squared_weights.new_zeros(len(self.like), n1 * n2).scatter_add(1, places, self._squared_weights)
-        return sums.to(self.like.dtype).unflatten(1, (n1, n2))
+        return self._summed(self._squared_weights).to(self.like.dtype)
+
+    def _summed(self, values: Tensor) -> Tensor:
+        """The sum of `values` (B, m) on each entry of X, (B, n1, n2)."""
+        n1, n2 = self.operator.shape
+        places = (self.operator.rows.long() * n2 + self.operator.cols).expand_as(values)
+        return values.new_zeros(len(values), n1 * n2).scatter_add(1, places, values).unflatten(1, (n1, n2))
 
     def row_sums(self, side: int, moments: Tensor) -> Tensor:
         """For each row of `side`, the weighted sum of `moments` (B, n, ...) over the rows that it meets."""
@@ -165,12 +189,7 @@ class SampledMisfit(Misfit):
 
     def clipped(self, factors: Factors | None, limit: Tensor) -> Clipped:
         """The residual, with its real and imaginary parts clipped at `limit` (B,)."""
-        error = self.error(factors)
-        limit = limit[:, None].to(error.real.dtype)
-        error = self.operator.weigh(error)
-        values = error.real.clamp(-limit, limit)
-        if error.is_complex():
-            values = torch.complex(values, error.imag.clamp(-limit, limit))
+        values = clip(self.operator.weigh(self.error(factors)), limit)
 
         def matrix(entries: Tensor) -> Implicit:
             return lambda side, other: self.operator.pattern(side, len(entries)).times(entries, other.conj())

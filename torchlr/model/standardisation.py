@@ -117,6 +117,12 @@ def _scale(operator: Sampling, y: Tensor, side: int, rows: _Moments) -> Tensor:
     return torch.where(varies, deviation, torch.where(rows.entries > 2, constant, typical))
 
 
+def may_be_table(operator: Sampling) -> bool:
+    """Whether it is worth looking for columns with units of their own."""
+    (n1, n2), entries = operator.shape, getattr(operator, "entries", operator.m)
+    return entries <= _FEW_ENTRIES or entries >= _LEAST_DENSITY * n1 * n2
+
+
 def examine(
     operator: Sampling, y: Tensor, *, scales: bool, offsets: bool | None
 ) -> tuple[Standardisation | None, Tensor | None]:
@@ -126,10 +132,6 @@ def examine(
         scales: whether the columns, or else the rows, may be scaled where they have units of their own.
         offsets: None leaves it to the data.
     """
-    (n1, n2), entries = operator.shape, getattr(operator, "entries", operator.m)
-    scales = scales and (entries <= _FEW_ENTRIES or entries >= _LEAST_DENSITY * n1 * n2)
-    if not scales and offsets is False:
-        return None, None
     misfit = bind(operator, y)
     compiled = misfit.moments() if isinstance(misfit, CompiledMisfit) else None
     rows, cols = (_moments(operator, y, side) if compiled is None else _Moments(*compiled[side]) for side in (0, 1))

@@ -90,7 +90,7 @@ def _doubtful(problem: Problem, factors: Factors) -> Tensor:
 
 def _outlying(problem: Problem, fit: Solution) -> Tensor:
     """(B, m): how many deviations each gross outlier lies off, and zero for the other measurements."""
-    sample, errors = Sample(problem.misfit), problem.misfit.error(fit.factors).abs()
+    sample, errors = Sample(problem.misfit), problem.misfit.error_sizes(fit.factors)
     marginal, spread = marginal_sizes(sample)
     count, used = problem.misfit.count, parameters(problem, fit)
     untied = sample.of(marginal) > 0

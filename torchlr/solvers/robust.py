@@ -17,7 +17,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import choose, merge, select
-from torchlr.linalg.factors import Factors, balance, column_power, double, power, ratio, squared_norm
+from torchlr.linalg.factors import Factors, balancing, column_power, double, jitter_for, power, ratio, squared_norm
 from torchlr.linalg.medians import median, quantile
 from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import PriorState, Ridge
@@ -40,7 +40,10 @@ _ROUGH = 1e-2  # of the residual: the change at which a fit is good enough to ju
 _DESCENTS, _SETTLINGS = 40, 8  # the most rounds; 10 and 2 are usual
 # The descent ends when the residual has stopped falling, no column is growing, and X moves by a share of the residual.
 _FALL, _GROWTH, _MOVE = 0.85, 1.3, 0.1
-_LARGE_MOVE = 0.5  # in a large problem, where a round costs half a fit and a slow row counts for little
+# In a large problem a round costs half a fit, and a slow row counts for little. Where the outliers stand clear of the
+# noise, each move is about a third of the last, so these leave an error of less than half a deviation. Where they do
+# not, the descent may crawl for many rounds before it finds the rest.
+_LARGE_FALL, _LARGE_MOVE = 0.75, 0.75
 _FIRST_WIDTH, _WIDEST = 8, 64  # of the descent, where the rank is not given
 _MOST_FITTED = 0.6  # of the measurements; a scale must not be left to the largest errors alone
 _NEGLIGIBLE = 0.005  # of the residual's energy: what the measurements that change sides may carry at the end
@@ -211,17 +214,22 @@ class OutlierSearch:
             control = self.control.inner(_SWEEPS, tol=0)
         factors = self.method.solve(weighted, state.factors, control).factors
         new = _after(problem, sample, state, factors)
-        done = (new.deviation > _FALL * state.deviation) & (state.factors is not None)
+        clear = torch.zeros_like(state.done)
+        if sample.stride > 1:
+            sizes = sample.of(new.errors) / new.deviation[:, None]
+            clear = self.loss.cutoff(sizes, sample.even, problem.like.is_complex())[:, 0] >= _CLEAR
+        fall, move = torch.where(clear, _LARGE_FALL, _FALL), torch.where(clear, _LARGE_MOVE, _MOVE)
+        done = (new.deviation > fall * state.deviation) & (state.factors is not None)
         if state.factors is not None and problem.model.linear is None and done.any():
-            done &= _distance(state.factors, factors) < (_MOVE if sample.stride == 1 else _LARGE_MOVE) * new.deviation
-            done &= (balance(factors)[1] <= _GROWTH * balance(state.factors)[1]).all(1)
+            done &= _distance(state.factors, factors) < move * new.deviation
+            done &= (_singular_values(problem, factors) <= _GROWTH * _singular_values(problem, state.factors)).all(1)
         return replace(new, done=done)
 
     def _settle(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         weighted = _weighted(problem, state.kept)
         fit = self.fit(weighted, state.factors)
         sample, state = _watching(sample, state)
-        errors = problem.misfit.error(fit.factors).abs()
+        errors = problem.misfit.error_sizes(fit.factors)
         count, floor, levels = weighted.misfit.count, state.resolution[:, None], _noise_levels(fit, sample)
         scale = Scale.of(sample, sample.of(errors if levels is None else errors / levels), floor)
         scale = replace(scale, overall=scale.overall * shrinkage(count, parameters(weighted, fit)).to(errors)[:, None])
@@ -249,7 +257,7 @@ class OutlierSearch:
 
 def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) -> _Round:
     """The state with these factors and their errors."""
-    errors = problem.misfit.error(factors).abs()
+    errors = problem.misfit.error_sizes(factors)
     sampled, is_free = sample.of(errors), problem.model.linear is None
     ranks = _strong_columns(problem, factors, state.deviation) if is_free else factors[0].shape[-1]
     # Under smooth weights a fit passes through as many measurements as it has parameters. Were those counted, the
@@ -263,7 +271,13 @@ def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) ->
 
 def _strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:
     """(B,): how many singular values of X exceed those that white noise of this deviation would give it."""
-    return (balance(factors)[1] * problem.gain[:, None] > (_noise_edge(problem) * deviation)[:, None]).sum(1)
+    edge = _noise_edge(problem) * deviation
+    return (_singular_values(problem, factors) * problem.gain[:, None] > edge[:, None]).sum(1)
+
+
+def _singular_values(problem: Problem, factors: Factors) -> Tensor:
+    left, right = map(problem.misfit.passes.gram, factors)
+    return balancing((left, right), jitter_for(left))[1] * (left.any((1, 2)) & right.any((1, 2)))[:, None]
 
 
 def _noise_levels(fit: Solution, sample: Sample) -> Tensor | None:

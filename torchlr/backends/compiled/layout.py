@@ -40,7 +40,8 @@ class RowLayout:
     conj(f) and i conj(f), where f is the column's factor. So one real kernel serves both.
 
     Attributes:
-        weight_sums: (B, n), the sum of each row's weights.
+        entries: (B, n), how many of each row's weights are positive.
+        weight_sums: (B, n), their sum.
         squares: (B, n), the sum of its values' weighted squares.
     """
 
@@ -49,9 +50,10 @@ class RowLayout:
 
         self._matrix, self._shape, self._is_complex, self._jobs = matrix, shape, is_complex, jobs
         self._kernels, self._real, self._nothing = kernels, matrix.values.dtype.type, matrix.values[:0]
-        sums, squares = np.empty((2, *shape), self._real)
-        threads.run(kernels.add_up, [(*job, matrix, sums.reshape(-1), squares.reshape(-1)) for job in jobs])
-        self.weight_sums, self.squares = torch.from_numpy(sums / 2 if is_complex else sums), torch.from_numpy(squares)
+        sums = np.empty((3, *shape), self._real)
+        threads.run(kernels.add_up, [(*job, matrix, *sums.reshape(3, -1)) for job in jobs])
+        sums[:2] /= 1 + is_complex
+        self.entries, self.weight_sums, self.squares = map(torch.from_numpy, sums)
 
     @classmethod
     def of(
@@ -101,12 +103,10 @@ class RowLayout:
         weights = (self._matrix.weights or _unit_weights(self._real))._replace(**parts)
         return RowLayout(self._matrix._replace(weights=weights), self._shape, self._is_complex, self._jobs)
 
-    def weighted(self, weights: Tensor, order: np.ndarray) -> RowLayout:
-        """The same entries, weighted by these (B, m) too, which `order` sorts."""
-        given, each = flat(weights.to(self.squares)), np.empty(len(order), self._real)
-        threads.run(
-            lambda span: given.take(order[span], out=each[span], mode="clip"), [(s,) for s in chunks(len(order))]
-        )
+    def weighted(self, roots: Tensor, order: np.ndarray) -> RowLayout:
+        """The same entries, weighted by the squares of these (B, m) too, which `order` sorts."""
+        given, each = flat(roots.to(self.squares)), np.empty(len(order), self._real)
+        threads.run(self._kernels.take_squares, [(given, order[span], each[span]) for span in chunks(len(order))])
         each = each.repeat(2) if self._is_complex else each
         if self._matrix.weights is not None:
             each *= self._matrix.weights.entries
@@ -207,7 +207,8 @@ def predictions(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tens
     """The entries (rows, cols), each (1 or B, m), of the real left @ right.mT."""
     from torchlr.backends.compiled.kernels.rows import predict
 
-    out, tables = left.new_empty(len(left), rows.shape[-1]), (table_of(left), table_of(right))
+    tables = table_of(left), table_of(right)
+    out = torch.from_numpy(np.empty((len(left), rows.shape[-1]), tables[0].dtype))  # NumPy asks for huge pages
     i, j = _stacked(rows, len(left), left.shape[1]), _stacked(cols, len(left), right.shape[1])
     lanes, reals = lanes_for(left.shape[2]), flat(out)
     threads.run(predict, [(lanes, *tables, i[span], j[span], reals[span]) for span in chunks(len(reals))])

@@ -42,7 +42,6 @@ class CompiledMisfit(SampledMisfit):
         self._small, self._values, self.scale = small, y, 1.0
         self._make_y: Callable[[], Tensor] = lambda: y
         self._make_layout: Callable[[int], RowLayout] | None = None
-        self._plain: CompiledMisfit | None = None  # before `weighted_by_rows`
         self._layouts: dict[int, RowLayout] = {}
         self._places: dict[int, np.ndarray] = {}
 
@@ -67,9 +66,14 @@ class CompiledMisfit(SampledMisfit):
 
     def weighted(self, roots: Tensor) -> Misfit:
         """With each measurement multiplied by `roots` (B, m). The entries are not sorted again."""
-        other = self.rebound(self.operator.weighted(roots), self.y * roots)  # type: ignore[arg-type]
-        squares = roots.detach().square().expand_as(self.like)
-        other._make_layout = lambda side: self.layout(side).weighted(squares, self._order(side))
+        operator: Any = self.operator.weighted(roots)
+        if self.like.requires_grad or roots.requires_grad:  # a y made later might be made outside autograd
+            other = self.rebound(operator, self.y * roots)
+        else:
+            other = self.rebound(operator, self._values)
+            other._make_y = lambda: self.y * roots
+        other._places = self._places
+        other._make_layout = lambda side: self.layout(side).weighted(roots.expand_as(self.like), self._order(side))
         return other
 
     def weighted_by_rows(self, weights: Factors) -> Misfit:
@@ -80,9 +84,9 @@ class CompiledMisfit(SampledMisfit):
             return (rows * cols)[..., 0]
 
         other = self.rebound(LazilyWeighted(self.operator, roots), self._values)
-        other._make_y, other.count, other._plain = lambda: self.y * roots(), self.count, self
+        other._make_y, other._places = lambda: self.y * roots(), self._places
         other._make_layout = lambda side: self.layout(side).weighted_by_rows(weights[side], weights[1 - side])
-        return other
+        return self._on_same_entries(other)
 
     def _index(self, side: int) -> Tensor | Runs:
         start = self.operator.starts[side]
@@ -90,8 +94,6 @@ class CompiledMisfit(SampledMisfit):
 
     def _order(self, side: int) -> np.ndarray:
         """Which measurement each entry of a layout is."""
-        if self._plain is not None:
-            return self._plain._order(side)
         if side not in self._places:
             self._places[side] = RowLayout.order(self._index(side), self.like.shape, self.operator.shape[side])
         return self._places[side]
@@ -120,8 +122,12 @@ class CompiledMisfit(SampledMisfit):
     def weight_sums(self) -> Factors:
         return self.row_weights(0), self.row_weights(1)
 
-    def entries_per_row(self, side: int) -> Tensor:
-        return super().entries_per_row(side) if self._plain is None else self._plain.entries_per_row(side)
+    @cached_property
+    def count(self) -> Tensor:
+        return self.operator.count(self.like) if self._make_layout is None else _total(self.layout(0).entries)
+
+    def _count_entries(self) -> Factors:
+        return self.layout(0).entries, self.layout(1).entries
 
     @cached_property
     def total_power(self) -> Tensor:
@@ -170,7 +176,8 @@ class CompiledMisfit(SampledMisfit):
     def error(self, factors: Factors | None) -> Tensor:
         if factors is None or self.like.is_complex() or torch.is_grad_enabled():
             return super().error(factors)
-        return self.y - self.operator.weigh(predictions(*factors, self.operator.rows, self.operator.cols))
+        out, weights = predictions(*factors, self.operator.rows, self.operator.cols), self.operator.weights
+        return torch.sub(self.y, out if weights is None else out.mul_(weights), out=out)
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own = factors[side]

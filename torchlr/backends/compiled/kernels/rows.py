@@ -147,6 +147,14 @@ def predict(lanes: Any, left: Any, right: Any, rows: Any, cols: Any, out: Any) -
 
 
 @compiled
+def take_squares(values: Any, order: Any, out: Any) -> None:
+    """The squares of `values[order]`."""
+    for entry in range(len(out)):
+        prefetch_far(values, get(order, min(entry + _FAR, len(out) - 1)), (0,))
+        out[entry] = get(values, get(order, entry)) ** 2
+
+
+@compiled
 def row_sums(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any) -> None:
     """Sum the table rows that each row meets, times its weights."""
     for row in range(first, last):
@@ -158,11 +166,11 @@ def row_sums(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, 
 
 
 @compiled
-def add_up(first: int, last: int, matrix: Matrix, weight_sums: Any, squares: Any) -> None:
-    """Each row's sum of weights, and of its values' weighted squares."""
+def add_up(first: int, last: int, matrix: Matrix, entries: Any, weight_sums: Any, squares: Any) -> None:
+    """Each row's number of positive weights, their sum, and that of its values' weighted squares."""
     for row in range(first, last):
-        weights, power = 0.0, 0.0
+        count, weights, power = 0, 0.0, 0.0
         for entry in range(get(matrix.start, row), get(matrix.start, row + 1)):
             weight, value = weight_of(matrix.weights, matrix, row, entry), matrix.scale * get(matrix.values, entry)
-            weights, power = weights + weight, power + weight * value * value
-        weight_sums[row], squares[row] = weights, power
+            count, weights, power = count + (weight > 0), weights + weight, power + weight * value * value
+        entries[row], weight_sums[row], squares[row] = count, weights, power
