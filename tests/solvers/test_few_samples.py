@@ -124,6 +124,16 @@ def test_a_very_weak_column_is_not_taken_for_uneven_noise(rng, put):
     assert max(error(fit, one) for fit, one in zip(fits, X, strict=True)) < 1e-8
 
 
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+@pytest.mark.parametrize("weakest", [1e-3, 1e-7])
+def test_a_small_exact_matrix_keeps_its_weak_column(rng, put, weakest):
+    left, right = (np.linalg.qr(normal(rng, 30, n, 2))[0] for n in (8, 6))
+    X = (left * [1, weakest]) @ right.transpose(0, 2, 1)
+    fits = torchlr.complete(put(np.stack([spread_evenly(rng, one, 41, 3) for one in X])), 2).matrix()
+    lost = [error(fit, one) > 0.1 * weakest for fit, one in zip(fits, X, strict=True)]
+    assert sum(lost) <= 3
+
+
 def test_rows_that_run_away_without_a_ridge_are_brought_back_by_sweeps(rng, put, searches):
     n, rank, m = 600, 4, 10_000
     X, A = low_rank(rng, n, n, rank), torchlr.Sampling(*np.divmod(rng.choice(n * n, m, replace=False), n), (n, n))

@@ -13,6 +13,7 @@ from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.priors import Ridge
 from torchlr.model.problem import Problem
 from torchlr.solvers import gauss_newton
+from torchlr.solvers.als import ALS
 from torchlr.solvers.driver import Control
 from torchlr.solvers.gauss_newton import DampedState, GaussNewton, objective, part_of
 from torchlr.solvers.solution import Solution
@@ -24,7 +25,7 @@ _TINY = 16  # degrees of freedom: too few measurements to learn noise from, so a
 _SEARCH_BUDGET = 2**30  # of m r^3: the largest problem worth a search that may find nothing better
 _WEAK_COLUMNS = 0.2  # of the data's variance: a larger residual is not made of weak columns
 _BELOW_REAL_NOISE = 1e-3  # of that variance: above it, uneven noise marks a real table, and not a lost column
-_NEARLY_EXACT = 1e-3  # a relative residual that real noise seldom leaves
+_NEARLY_EXACT = 1e-2  # a relative residual that real noise seldom leaves
 _UNEVEN = 3  # the variance of the rows' counts over their mean, which is 1 for entries drawn uniformly
 _PROBE_STEPS, _VALLEY = 10, 0.99  # steps that take the objective below this share show that the sweeps were far off
 _WEAK_RIDGE = 0.05  # of `noise_ridge`: a stronger one closes the valleys that lead a fit astray
@@ -126,13 +127,16 @@ def second_opinion(
 
 
 def _polished(problem: Problem, factors: Factors, control: Control) -> Factors:
-    """The factors after a few steps where they nearly fit: a very weak column may not have left zero yet."""
+    """The factors after a few steps where they nearly fit: a very weak column may not have left zero yet.
+
+    The damping of Gauss-Newton holds back the very weakest, so sweeps follow, to which a column's size is nothing.
+    """
     index = (problem.relative(problem.misfit.loss(factors)) < _NEARLY_EXACT).nonzero()[:, 0]
     if not len(index):
         return factors
-    part = part_of(problem, index)
-    state = gauss_newton.start(part, select(factors, index))
-    return merge(factors, index, GaussNewton().descend(part, state, control.inner(_PROBE_STEPS))[0].factors)
+    part, inner = part_of(problem, index), control.inner(_PROBE_STEPS)
+    stepped = GaussNewton().solve(part, select(factors, index), inner).factors
+    return merge(factors, index, ALS().solve(part, stepped, inner).factors)
 
 
 def _is_better(problem: Problem, found: DampedState, mine: DampedState) -> Tensor:
