@@ -274,4 +274,4 @@ def test_tides(shared_data):
 
 
 def test_lanczos(shared_data):
-    assert max(series_accuracy.lanczos(shared_data)) <= 1e-4
+    assert max(series_accuracy.lanczos(shared_data)) <= 1e-9

@@ -257,7 +257,9 @@ def _exact_step(data: Observations, state: _State) -> _State:
     # Where an amplitude is zero or a mode is unseen, part of the tangent space is out of any step's reach.
     stuck = (predicted <= 1e-10 * fit.gain) & (predicted <= rounding * fit.loss.sqrt())
     new = _state(data, fit, fit.gain)
-    share = ratio(fit.gain, fit.losses.mul(fit.weights).sum(1))
+    # The first step is judged by its own size. From a rough start it may just meet the tolerance, and one more doubles
+    # the correct digits.
+    share = ratio(torch.where(state.change.isinf(), state.fit.gain, fit.gain), fit.losses.mul(fit.weights).sum(1))
     return replace(new, change=torch.where(settled | stuck, 0.0, (share * new.loss).sqrt()))
 
 
