@@ -7,6 +7,9 @@ import torch
 from draws import array, error, holed, low_rank, normal
 
 import torchlr
+from torchlr.backends.sampled import SampledMisfit
+from torchlr.model.noise_levels import NoiseLevels
+from torchlr.model.pattern import is_uneven, pattern_features
 
 
 def rmse(fit, X, where):
@@ -81,6 +84,21 @@ def test_learned_noise_levels_nearly_match_stated_ones(rng):
     assert learned < 1.25 * told and learned < 0.6 * plain
 
 
+@pytest.mark.parametrize(("spread", "differ"), [(0, False), (0.03, False), (0.3, True)])
+def test_noise_levels_are_learned_only_where_they_differ_enough_to_matter(rng, spread, differ):
+    entries = torch.full((1, 5000), 2000.0)
+    squares = torch.tensor(rng.chisquare(2000, entries.shape) * rng.lognormal(0, spread, entries.shape)).float()
+    levels = NoiseLevels.equal(entries, torch.tensor([False])).updated(
+        squares=squares,
+        leverage=0 * entries,
+        entries=entries,
+        variance=torch.ones(1),
+        parts=1,
+        due=torch.tensor([True]),
+    )[0]
+    assert bool(levels.differ) == differ
+
+
 def test_columns_weaker_than_the_noise_edge_are_kept_where_they_predict(rng):
     X = normal(rng, 600, 30) * np.arange(1, 31) ** -0.7 @ normal(rng, 30, 400)
     seen = rng.random(X.shape) < np.outer(rng.lognormal(0, 0.7, 600), rng.lognormal(0, 1, 400)) / 15
@@ -117,6 +135,16 @@ def test_useless_features_cost_little(rng):
     X, M, _ = described(rng)
     plain, misled = (torchlr.complete(M[30:], row_features=f) for f in (None, normal(rng, 270, 20)))
     assert error(misled.matrix(), X[30:]) < 1.03 * error(plain.matrix(), X[30:])
+
+
+@pytest.mark.parametrize("density", [0.01, 0.2])
+def test_a_random_pattern_gives_no_features_however_uneven(rng, density):
+    chance = density * rng.lognormal(-0.6, 1.1, (900, 1)) * rng.lognormal(-2, 2, 500)
+    rows, cols = np.nonzero(rng.random(chance.shape) < chance)
+    operator = torchlr.Sampling(torch.tensor(rows)[None], torch.tensor(cols)[None], chance.shape)
+    misfit = SampledMisfit(operator, torch.ones(1, len(rows)))
+    assert is_uneven(misfit)
+    assert pattern_features(misfit, seed=0) is None
 
 
 def test_an_informative_pattern_predicts(rng, monkeypatch):

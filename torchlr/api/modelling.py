@@ -11,10 +11,11 @@ from torchlr.api.options import Options
 from torchlr.api.robust import screened
 from torchlr.core.checks import broadcast
 from torchlr.linalg.batches import flatten
-from torchlr.model.features import Features, as_features, pattern_features
+from torchlr.model.features import Features, as_features
 from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.model import Model
 from torchlr.model.offsets import OFFSETS
+from torchlr.model.pattern import pattern_features
 from torchlr.model.priors import Prior, Ridge
 from torchlr.model.problem import Problem, build_problem
 from torchlr.model.standardisation import examine, may_be_table

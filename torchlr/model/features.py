@@ -10,23 +10,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.backends.misfit import Misfit
-from torchlr.backends.sampled import SampledMisfit
 from torchlr.core.checks import as_tensor, broadcast, check_finite
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.entries import Entries, Pattern, is_sparse, stored_entries
-from torchlr.linalg.factors import cholesky, diagonal, gaussian, gram, identity, inverse, jitter_for, ratio
+from torchlr.linalg.factors import diagonal, gram, inverse, ratio
 
 _FIRST_SHRINKAGE = 10.0  # rows: a slope counts only once more than this many support it
 _SETTLING_REFITS = 6  # take the shrinkage near its own value, which well-measured rows would not wait for
 _LARGEST_DIRECT = 512  # features; the regression on more is solved by CG
 _MOST_DENSE = 2**24  # elements up to which sparse features are faster as dense ones
 _CG_STEPS = 10  # each sweep carries on from the last one's slopes
-_PATTERN_WIDTH, _ROWS_A_DIRECTION = 32, 16  # singular vectors of the pattern; more than one for so many rows overfit
-_PROBE_WIDTH, _PROBE_SWEEPS, _PATTERN_SWEEPS = 8, 3, 4
-_OVERDISPERSED = 2.0  # variance over mean of the rows' counts; uniform sampling gives at most 1
-_ABOVE_BULK = 1.15  # a random pattern's singular values stay below their edge by about this margin
 
 
 class SparseFeatures:
@@ -209,61 +203,3 @@ class Regression:
         shrinkage = torch.where(size > 0, unit * ratio(determined, size).clamp(1e-3, 1e8), self.shrinkage)
         explained = slopes.mH @ target
         return replace(self, slopes=slopes, shrinkage=shrinkage, refits=self.refits + 1), (explained + explained.mH) / 2
-
-
-def is_uneven(misfit: Misfit) -> Tensor:
-    """(B,): whether the rows or the columns differ more in their numbers of entries than uniform sampling allows."""
-    if not isinstance(misfit, SampledMisfit):
-        return misfit.count < 0
-    entries = [misfit.entries_per_row(side).double() for side in (0, 1)]
-    rows, cols = (
-        ratio(part.square().sum(1), misfit.count) - ratio(misfit.count, n)
-        for part, n in zip(entries, misfit.measured_rows, strict=True)
-    )
-    return torch.maximum(rows, cols) > _OVERDISPERSED
-
-
-def pattern_features(misfit: Misfit, seed: int) -> tuple[Tensor, Tensor] | None:
-    """For each side, (B, n, k): where a row sits in the graph of the observed entries, and its log count.
-
-    People choose what to rate, so who rated what says much of their tastes. A problem whose pattern could be random
-    gets zeros, and None stands for a batch of such.
-    """
-    if not isinstance(misfit, SampledMisfit) or min(misfit.operator.shape) < 2 * _ROWS_A_DIRECTION:
-        return None
-    counts, rows = misfit.weight_sums, misfit.measured_rows
-    informative = is_uneven(misfit)
-    if not informative.any():
-        return None
-    roots = [ratio(torch.ones_like(part), part.sqrt())[..., None] for part in counts]
-
-    def times(side: int, other: Tensor) -> Tensor:
-        """The pattern, scaled by the roots of its counts and without its first singular pair, times `other`."""
-        image = roots[side] * misfit.row_sums(side, (roots[1 - side] * other).to(misfit.like.dtype)).real
-        first = ratio(counts[side], counts[side].sum(1, keepdim=True)).sqrt()[..., None]
-        return image - first @ (first.mT @ image)
-
-    def leading(width: int, sweeps: int) -> Tensor:
-        basis = gaussian((1, counts[1].shape[1], width), counts[1], seed).expand(len(counts[1]), -1, -1)
-        for _ in range(sweeps):
-            basis = times(1, times(0, basis))
-            root = cholesky(basis.mT @ basis, jitter_for(basis)).mT
-            basis = basis @ torch.linalg.solve_triangular(root, identity(root), upper=True)
-        return basis
-
-    width = min(_PATTERN_WIDTH, min(misfit.operator.shape) // _ROWS_A_DIRECTION)
-    probe = times(0, leading(min(width, _PROBE_WIDTH), _PROBE_SWEEPS))
-    edge = (rows[0].sqrt() + rows[1].sqrt()) / misfit.count.clamp(min=1).sqrt()
-    informative &= probe.square().sum(1).amax(1).sqrt() > _ABOVE_BULK * edge
-    if not informative.any():
-        return None
-    left = times(0, leading(width, _PATTERN_SWEEPS))
-    right = times(1, left / left.norm(dim=1, keepdim=True).clamp(min=1e-12))
-
-    def features(vectors: Tensor, count: Tensor) -> Tensor:
-        directions = ratio(vectors, vectors.norm(dim=-1, keepdim=True))
-        return (
-            torch.cat([directions, torch.where(count > 0, count, 1).log()[..., None]], -1) * informative[:, None, None]
-        )
-
-    return features(left, counts[0]).detach(), features(right, counts[1]).detach()

@@ -15,6 +15,7 @@ from torchlr.linalg.batches import choose
 from torchlr.linalg.factors import ratio
 
 _EVIDENCE = 6.0  # standard deviations by which the rows' residuals must differ more than equal noise would make them
+_MOST_PSEUDO_COUNT = 400.0  # levels that differ by under 7% change no fit, and weights slow a sweep by half
 _LEAST_PSEUDO_COUNT = 1.0  # a row that its factor fits exactly must not get an infinite weight
 
 
@@ -63,6 +64,7 @@ class NoiseLevels:
         """
         spare = (entries - leverage).clamp(min=0)
         clearly, pseudo_count = _dispersion(squares / self.weights, parts * spare)
+        clearly &= pseudo_count < _MOST_PSEUDO_COUNT
         differ = self.unrelated | ((clearly | self.differ) & (pseudo_count > 0))
         pseudo_count = (pseudo_count * ~self.unrelated / parts).clamp(min=_LEAST_PSEUDO_COUNT)[:, None]
         expected = (squares + variance[:, None] * leverage) / self.weights

@@ -8,10 +8,10 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors, ratio
-from torchlr.model.features import is_uneven
 from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.learned_state import LearnedState
 from torchlr.model.offsets import OFFSETS
+from torchlr.model.pattern import is_uneven
 from torchlr.model.problem import Problem, principal_axes
 from torchlr.solvers.auto import RelaxedSweeps
 from torchlr.solvers.driver import Control, Method
