@@ -151,6 +151,8 @@ def _over_largest(scales: Tensor) -> tuple[Tensor, Tensor]:
 def _restored_loss(misfit: SampledMisfit, factors: Factors, units: Standardisation) -> Tensor:
     """The loss of the caller's data at factors of X itself, in units of the largest scale."""
     factors = units.removed(factors)
+    if units.scales[0].shape[1] == units.scales[1].shape[1] == 1 and not torch.is_grad_enabled():
+        return misfit.loss(factors)
     squares = (SampledMisfit if torch.is_grad_enabled() else type(misfit)).squared_errors(misfit, factors)
     rows, cols = (
         (double(part) * _over_largest(scale)[0].square()).sum(1)
