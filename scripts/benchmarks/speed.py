@@ -81,10 +81,10 @@ def floor(args):
         )
 
 
-# Rank, ridge and rate: the best of seven settings on a twelfth of the problem, for the RMSE and for the time to it.
-LIBMF = 16, 0.04, 0.1
+# Rank, ridge and rate: the best of a dozen settings, for the RMSE and for the time to it.
+LIBMF = 16, 0.03, 0.15
 LEVEL = 0.001  # LibMF has levelled off once its RMSE is this close to its best
-RATING_SETTINGS = {"rank": 6, "offsets": True, "ridge": 12}, {"rank": 6, "offsets": True}, {}
+RATING_SETTINGS = {"rank": 10, "offsets": True}, {}
 
 
 def ratings(args):
@@ -302,7 +302,7 @@ def main():
     parser.add_argument("--peer-repeats", type=int, default=1, help="the same for cmfrec, which is slow")
     parser.add_argument("--peer-ridge", type=float, help="for cmfrec; by default the best of three on a small problem")
     parser.add_argument("--entries", type=int, default=12_000_000, help="for `sweeps`, `floor` and `target`")
-    parser.add_argument("--epochs", type=int, nargs="+", default=(5, 10, 15, 20, 30), help="of LibMF, for `ratings`")
+    parser.add_argument("--epochs", type=int, nargs="+", default=(6, 8, 10, 14), help="of LibMF, for `ratings`")
     parser.add_argument("--ranks", type=int, nargs="+", default=(10, 32, 64), help="for `sweeps`")
     parser.add_argument("--cpu-time", action="store_true", help="use one thread and its CPU time, on a busy machine")
     usual = sweeps, floor, ratings, target, paper, general, batch, startup, series, training
