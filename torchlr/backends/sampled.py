@@ -200,5 +200,5 @@ class SampledMisfit(Misfit):
         loss = self.total_power if factors is None else self.loss(factors)
         limit = CLIP * ratio(loss, self.count * (2 if self.like.is_complex() else 1)).sqrt()
         matrix, squares = self.clipped(factors, limit)
-        first = gaussian((1, self.operator.shape[1], rank), self.like, seed)
-        return sampled_subspace(matrix, squares, self.weight_sums, first, self.passes)
+        size = 1, self.operator.shape[1], rank
+        return sampled_subspace(matrix, squares, self.weight_sums, gaussian(size, self.like, seed), self.passes)

@@ -74,8 +74,9 @@ def sampled_subspace(
     on_image, on_current = cols * unit, -(dropped + (noise + lowest) / 2) * unit
 
     previous, current = None, first * cols
+    del first  # on a large problem, the iteration below is the peak of memory
     fewest, most = _STEPS
-    for _ in range(min(max(_COLUMN_STEPS // first.shape[-1], fewest), most)):
+    for _ in range(min(max(_COLUMN_STEPS // current.shape[-1], fewest), most)):
         image = _scaled(matrix(1, _scaled(matrix(0, current), rows)), on_image).addcmul_(on_current, current)
         if previous is not None:
             image.sub_(previous)
