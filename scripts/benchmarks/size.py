@@ -1,6 +1,7 @@
 """Time and peak memory of large problems, each in a fresh process. With no part named, all but `billion` run."""
 
 import tempfile
+import time
 import warnings
 from pathlib import Path
 
@@ -68,14 +69,15 @@ def measured_file(folder, options):
     idle = harness.restart_peak()
     arrays = [np.load(folder / f"{name}.npy", mmap_mode="r") for name in ("data", "indices", "indptr")]
     matrix = scipy.sparse.csr_array(tuple(arrays), (len(arrays[2]) - 1,) * 2)
-    seconds, fit = harness.timed(lambda: torchlr.complete(matrix, **options))
+    start, (seconds, fit) = time.process_time(), harness.timed(lambda: torchlr.complete(matrix, **options))
+    cpu = time.process_time() - start
     peak, (left, right) = harness.peak_gb(), np.load(folder / "factors.npy", mmap_mode="r")
     rows, cols = np.random.default_rng(1).integers(len(left), size=(2, 20_000))
     truth = (left[rows] * right[cols]).sum(-1)
     error = np.linalg.norm(fit.predict(rows, cols).numpy() - truth) / np.linalg.norm(truth)
     print(
-        f"{matrix.nnz:,} entries, {options}: {seconds:.1f} s, {fit}, error {error:.1e}, peak {peak:.2f} GB, "
-        f"{(peak - idle) * 1e9 / matrix.nnz:.1f} bytes an entry above {idle:.2f} GB, with the input",
+        f"{matrix.nnz:,} entries, {options}: {seconds:.1f} s ({cpu:.1f} CPU s), {fit}, error {error:.1e}, "
+        f"peak {peak:.2f} GB with the input, {(peak - idle) * 1e9 / matrix.nnz:.1f} bytes an entry above {idle:.2f} GB",
         flush=True,
     )
 

@@ -60,7 +60,7 @@ def sweeps(args):
 def sweep_seconds(data, rank):
     """The median time from one sweep of a solve to the next, with all of its bookkeeping."""
     clock = []
-    with mock.patch.object(Bar, "count", lambda *_: clock.append(time.perf_counter())):
+    with mock.patch.object(Bar, "count", lambda *_: clock.append(harness.clock())):
         als(data, rank, 7)
     return np.median(np.diff(clock))
 
