@@ -73,16 +73,19 @@ def test_the_compiled_path_agrees_with_pytorch(rng, rank, is_complex, weighted, 
     assert error(compiled.directions(None, rank, 0), plain.directions(None, rank, 0)) < 1e-7
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_row_is_solved_as_dense_least_squares_would(rng, dtype):
-    table, values = normal(rng, N2, 3), normal(rng, N2)
+@pytest.mark.parametrize(
+    ("rank", "dtype"), [(3, torch.float64), *((rank, torch.float32) for rank in (4, 8, 9, 10, 11, 12, 13, 16))]
+)
+def test_a_row_is_solved_as_dense_least_squares_would(rng, rank, dtype):
+    table, values = normal(rng, 60, rank), normal(rng, 60)
     misfit = CompiledMisfit(
-        torchlr.Sampling([[1] * N2], [list(range(N2))], (2, N2)), torch.tensor(values[None], dtype=dtype)
+        torchlr.Sampling([[1] * 60], [list(range(60))], (2, 60)), torch.tensor(values[None], dtype=dtype)
     )
-    factors, zero = (torch.ones(1, 2, 3, dtype=dtype), torch.tensor(table[None], dtype=dtype)), torch.zeros(1, 1, 3)
+    factors = torch.ones(1, 2, rank, dtype=dtype), torch.tensor(table[None], dtype=dtype)
+    zero = torch.zeros(1, 1, rank)
     left = misfit.solve(0, factors, Penalty(precision=zero.to(dtype), linear=zero.to(dtype)), Accuracy(0, 3))[0][0]
     assert error(left[1], np.linalg.lstsq(table, values)[0]) < 1e3 * torch.finfo(dtype).eps
-    assert left[0].tolist() == [1, 1, 1]  # an empty row stays where it was
+    assert left[0].tolist() == [1] * rank  # an empty row stays where it was
 
 
 @pytest.mark.parametrize("noise", [0.3, 1e-5])

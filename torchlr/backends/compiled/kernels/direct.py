@@ -16,6 +16,7 @@ from torchlr.backends.compiled.kernels.arguments import TILE, Matrix, RowPenalty
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
 from torchlr.backends.compiled.kernels.rows import fetch, look_ahead, row_of, weight_of
 from torchlr.backends.compiled.kernels.tiles import (
+    OPTIONAL_COLUMNS,
     add_outer,
     store_packed,
     tile_lanes,
@@ -56,6 +57,29 @@ def _fits_closely(matrix: Matrix, tables: Tables, row: int, x: Any, squares: Any
 
 
 @inlined
+def _sum_diagonal(
+    matrix: Matrix, tables: Tables, row: int, x: Any, close: bool, records: Any, at: int, column: int, count: int,
+    lanes: Any,
+) -> Any:  # fmt: skip
+    """The part of `_sum_equations` for `count` columns of the diagonal tile that starts at `column`."""
+    table, stride, part, ahead = tables.other, len(lanes), tile_lanes(lanes), look_ahead(matrix, row, lanes)
+    tile, image, loss = zero_diagonal_tile(table, part), zeros(table, part), table.dtype.type(0)
+    for entry in range(np.int64(get(matrix.start, row)), np.int64(get(matrix.start, row + 1))):
+        if column == 0:
+            fetch(matrix, tables, entry, ahead, lanes)
+        offset, weight = get(matrix.columns, entry) * stride + column, weight_of(matrix.weights, matrix, row, entry)
+        factor, value = load(table, offset, part) * weight, get(matrix.values, entry)
+        if close:
+            value = _error(matrix, tables, entry, x, lanes)
+            loss += value * value * weight
+        image = image + factor * value
+        tile = add_outer(table, offset, factor, tile, count)
+    store(records, at + column, image if close else image * matrix.scale)
+    store_packed(records, at + stride + column * (column + 3) // 2, column, tile, count)
+    return loss
+
+
+@inlined
 def _sum_equations(
     matrix: Matrix, tables: Tables, row: int, x: Any, close: bool, records: Any, at: int, lanes: Any
 ) -> Any:
@@ -64,23 +88,17 @@ def _sum_equations(
     The right-hand side is of the errors if `close`, and else of the values: an error costs as much as an outer product.
     """
     table, index, stride, part = tables.other, matrix.columns, len(lanes), tile_lanes(lanes)
-    begin, end = get(matrix.start, row), get(matrix.start, row + 1)
-    ahead, loss = look_ahead(matrix, row, lanes), table.dtype.type(0)
+    begin, end, loss = get(matrix.start, row), get(matrix.start, row + 1), table.dtype.type(0)
+    few, more = OPTIONAL_COLUMNS
     for column in range(0, stride, len(part)):
         count, packed = max(tables.rank - column, 0), at + stride + column * (column + 1) // 2
-        tile, image, loss = zero_diagonal_tile(table, part), zeros(table, part), table.dtype.type(0)
-        for entry in range(begin, end):
-            if column == 0:
-                fetch(matrix, tables, entry, ahead, lanes)
-            offset, weight = get(index, entry) * stride + column, weight_of(matrix.weights, matrix, row, entry)
-            factor, value = load(table, offset, part) * weight, get(matrix.values, entry)
-            if close:
-                value = _error(matrix, tables, entry, x, lanes)
-                loss += value * value * weight
-            image = image + factor * value
-            tile = add_outer(table, offset, factor, tile, count)
-        store(records, at + column, image if close else image * matrix.scale)
-        store_packed(records, packed + column, column, tile, count)
+        # A loop of its own keeps the unused columns from pushing others out of the registers.
+        if stride == TILE and count <= few:
+            loss = _sum_diagonal(matrix, tables, row, x, close, records, at, column, few, lanes)
+        elif stride == TILE and count <= more:
+            loss = _sum_diagonal(matrix, tables, row, x, close, records, at, column, more, lanes)
+        else:
+            loss = _sum_diagonal(matrix, tables, row, x, close, records, at, column, len(part), lanes)
         for top in range(0, column, len(part)):
             above = zero_tile(table, part)
             for entry in range(begin, end):

@@ -1,5 +1,8 @@
 """Square tiles of a matrix in registers, as tuples of column vectors.
 
+On the diagonal of a symmetric matrix, the first vectors hold the products of `_CORNER` in place of as many columns as
+they are wide.
+
 A symmetric matrix is stored packed: column k, down to its diagonal, starts at k (k + 1) / 2.
 """
 
@@ -24,7 +27,12 @@ from torchlr.backends.compiled.kernels.vectors import (
 )
 
 # The columns from each of these on are skipped where the rank ends before them. A branch costs less than two columns.
-_OPTIONAL_COLUMNS = (10, 12)
+OPTIONAL_COLUMNS = (10, 12)
+# The lanes to multiply for every product of two of eight numbers; the first halves of the first three serve for four.
+# Eight columns would not leave enough of AVX2's 16 registers, and only one of these shuffles crosses a half.
+_SAME, _NEXT, _OPPOSITE = (tuple(k - k % 4 + (k + turn) % 4 for k in range(8)) for turn in range(3))
+_ACROSS = _SAME[4:] + _NEXT[:4]
+_CORNER = (_SAME, _SAME), (_SAME, _NEXT), (_SAME, _OPPOSITE), (_ACROSS, _SAME), (_ACROSS, _OPPOSITE)
 
 
 @intrinsic
@@ -34,12 +42,18 @@ def tile_lanes(_: Any, lanes: Any) -> Any:
     return kind(lanes), lambda context, *_: context.get_value_type(kind)(None)
 
 
+def _corner(width: int) -> list[tuple[Any, Any]]:
+    """`_CORNER` for a diagonal tile of this width."""
+    return [(first[:width], second[:width]) for first, second in _CORNER if max(first[:width]) < width]
+
+
 def _zero_tile(diagonal: bool) -> Any:
     @intrinsic
     def zero(_: Any, array: Any, lanes: Any) -> Any:
         width = len(lanes)
-        short = width // 2 if diagonal and width * array.dtype.bitwidth >= 512 else 0
-        tile = types.Tuple([Vector(array.dtype, short)] * short + [Vector(array.dtype, width)] * (width - short))
+        corner = [len(first) for first, _ in _corner(width) if diagonal]
+        widths = corner + [width] * (width - max(corner, default=0))
+        tile = types.Tuple([Vector(array.dtype, each) for each in widths])
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return context.make_tuple(builder, tile, [column.llvm(None) for column in tile])
@@ -49,36 +63,50 @@ def _zero_tile(diagonal: bool) -> Any:
     return zero
 
 
-# On the diagonal of a symmetric matrix the first columns need only their top half, at half of the cost.
 zero_tile, zero_diagonal_tile = _zero_tile(diagonal=False), _zero_tile(diagonal=True)
 
 
-def _for_columns(builder: Any, width: int, count: Any, emit: Callable[[int], None], first: int = 0) -> None:
-    """Call `emit` for each column from `first`, under branches that skip most of those from `count` on."""
-    last = next((k for k in _OPTIONAL_COLUMNS if first < k < width), width)
-    for k in range(first, last):
+def _parts(tile: Any) -> tuple[list[tuple[Any, Any]], range]:
+    """The corner of a type of tile, and its whole columns, which are its last vectors."""
+    width = tile[-1].width
+    return ([], range(width)) if len(tile) == width else (_corner(width), range(tile[0].width, width))
+
+
+def _for_columns(builder: Any, columns: range, count: Any, emit: Callable[[int], None]) -> None:
+    """Call `emit` for each of `columns`, under branches that skip most of those from `count` on."""
+    last = next((k for k in OPTIONAL_COLUMNS if k in columns[1:]), columns.stop)
+    for k in range(columns.start, last):
         emit(k)
-    if last < width:
+    if last < columns.stop:
         with builder.if_then(builder.icmp_signed(">", count, count.type(last))):
-            _for_columns(builder, width, count, emit, last)
+            _for_columns(builder, range(last, columns.stop), count, emit)
 
 
 @intrinsic
 def add_outer(_: Any, array: Any, offset: Any, vector: Any, tile: Any, count: Any) -> Any:
     """`tile` plus the outer product of `vector` and `array[offset:]`, in its first `count` columns at least."""
+    corner, columns = _parts(tile)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        # The shift gives zero. It hides that `vector` may hold these very scalars, which LLVM would then get by
-        # shuffles, at twice the cost of loading them again.
-        start = builder.gep(emit_address(context, builder, signature, args), [builder.lshr(args[4], args[4].type(62))])
+        start = emit_address(context, builder, signature, args)
         slots = [cgutils.alloca_once_value(builder, column) for column in cgutils.unpack_tuple(builder, args[3])]
 
-        def add(k: int) -> None:
-            scale = emit_splat(builder, tile[k].llvm, builder.load(builder.gep(start, [INT(k)])))
-            term = builder.fmul(emit_shuffle(builder, args[2], args[2], range(tile[k].width)), scale, flags=FAST)
-            builder.store(builder.fadd(builder.load(slots[k]), term, flags=FAST), slots[k])
+        def add(slot: Any, first: Any, second: Any) -> None:
+            builder.store(builder.fadd(builder.load(slot), builder.fmul(first, second, flags=FAST), flags=FAST), slot)
 
-        _for_columns(builder, len(tile), args[4], add)
+        other = emit_load(builder, vector.llvm, start)
+        for slot, (first, second) in zip(slots, corner, strict=False):
+            add(slot, emit_shuffle(builder, args[2], args[2], first), emit_shuffle(builder, other, other, second))
+        # The shift gives zero. It hides that `vector` may hold these very scalars, which LLVM would then get by
+        # shuffles, at twice the cost of loading them again.
+        size = context.make_array(array)(context, builder, args[0]).nitems
+        scalars = builder.gep(start, [builder.lshr(size, size.type(62))])
+
+        def add_column(k: int) -> None:
+            scale = emit_splat(builder, vector.llvm, builder.load(builder.gep(scalars, [INT(k)])))
+            add(slots[k - columns.stop], args[2], scale)
+
+        _for_columns(builder, columns, args[4], add_column)
         return context.make_tuple(builder, tile, [builder.load(slot) for slot in slots])
 
     return tile(array, offset, vector, tile, types.int64), emit
@@ -90,15 +118,23 @@ def store_packed(_: Any, array: Any, offset: Any, column: Any, tile: Any, count:
 
     A diagonal tile spills over into the top of each next column, so it is stored before the tiles above it.
     """
+    corner, columns = _parts(tile)
+    places = {
+        (min(pair), max(pair)): (number, lane)
+        for number, lanes in enumerate(corner)
+        for lane, pair in enumerate(zip(*lanes, strict=True))
+    }
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        start, columns = emit_address(context, builder, signature, args), cgutils.unpack_tuple(builder, args[3])
+        start, vectors = emit_address(context, builder, signature, args), cgutils.unpack_tuple(builder, args[3])
 
-        def write(k: int) -> None:
-            skipped = builder.add(builder.mul(args[2], args[2].type(k)), args[2].type(k * (k + 1) // 2))
-            emit_store(builder, columns[k], builder.gep(start, [skipped]))
+        def address(row: int, k: int) -> Any:
+            skipped = builder.mul(args[2], args[2].type(k))
+            return builder.gep(start, [builder.add(skipped, args[2].type(k * (k + 1) // 2 + row))])
 
-        _for_columns(builder, len(tile), args[4], write)
+        for place, (number, lane) in places.items():
+            builder.store(builder.extract_element(vectors[number], INT(lane)), address(*place))
+        _for_columns(builder, columns, args[4], lambda k: emit_store(builder, vectors[k - columns.stop], address(0, k)))
 
     return types.void(array, offset, types.int64, tile, types.int64), emit
 
