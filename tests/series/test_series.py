@@ -13,7 +13,7 @@ from benchmarks.fiht import fiht
 
 import torchlr
 from torchlr import RecoveryWarning, Status
-from torchlr.series.poles import finish, observations
+from torchlr.series.poles import finish, observations, order
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = np.arange(120)
@@ -190,6 +190,18 @@ def test_auto_finds_no_mode_in_noise_and_few_in_coloured_noise():
     assert int(torchlr.recover_signal(white, "auto").rank) == 0
     wandering = scipy.signal.lfilter([0.3], [1, -0.8], white)
     assert int(torchlr.recover_signal(wandering + np.cos(0.9 * np.arange(400)), "auto").rank) == 2
+
+
+@pytest.mark.parametrize(("wandering", "gap", "searched"), [(True, 5, False), (True, 50, True), (False, 5, True)])
+def test_auto_searches_further_only_where_there_may_be_true_modes_to_find(wandering, gap, searched, monkeypatch):
+    t, walked, prune = np.arange(200), [], order.Path.prune
+    monkeypatch.setattr(order.Path, "prune", lambda path, where: walked.append(bool(where)) or prune(path, where))
+    modes = np.cos(0.05 * t) + np.cos(0.13 * t + 1) + np.cos(0.2 * t)
+    x = noisy(0.0 * t, 1).cumsum() if wandering else noisy(modes, 0.01)
+    x[80 : 80 + gap] = np.nan
+    fit = torchlr.recover_signal(x)
+    assert walked[0] == searched
+    assert wandering or (int(fit.rank) == 6 and error(fit.signal, modes) < 0.005)
 
 
 def test_auto_does_not_run_away_through_an_outlier_at_the_edge_of_a_gap():

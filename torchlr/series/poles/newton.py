@@ -234,6 +234,13 @@ class _State(State):
     fit: Fit
 
 
+@dataclass(kw_only=True)
+class _RoughState(_State):
+    """With the `progress` of `refine`."""
+
+    progress: Tensor
+
+
 def _state(data: Observations, fit: Fit, change: Tensor) -> _State:
     loss = fit.loss
     if data.energies is not None:  # the history shows the plain residual, and the change stays in proportion to it
@@ -241,13 +248,13 @@ def _state(data: Observations, fit: Fit, change: Tensor) -> _State:
     return _State(left=fit.space.poles, right=fit.coefficients, loss=loss, change=change, prior=None, fit=fit)
 
 
-def _rough_step(progress: float, data: Observations, state: _State) -> _State:
+def _rough_step(data: Observations, state: _RoughState) -> _RoughState:
     fit, predicted = _step(data, state.fit)
     loss = fit.losses.mul(fit.weights).sum(1)
     small = _SEARCH_GAIN * loss / data.count + _rounding(data, fit).square()
-    slow = progress * loss * data.is_ample(fit.space.rank)
+    slow = state.progress * loss
     going = (fit.gain > small + slow) & (predicted > 0.1 * small + slow)
-    return _state(data, fit, going.double())
+    return _RoughState(**vars(_state(data, fit, going.double())), progress=state.progress)
 
 
 def _exact_step(data: Observations, state: _State) -> _State:
@@ -263,11 +270,11 @@ def _exact_step(data: Observations, state: _State) -> _State:
     return replace(new, change=torch.where(settled | stuck, 0.0, (share * new.loss).sqrt()))
 
 
-def refine(data: Observations, poles: Tensor, control: Control, steps: int, progress: float) -> Fit:
-    """Gauss-Newton steps until the gain left is far below the noise or, with ample data, `progress` times the loss."""
+def refine(data: Observations, poles: Tensor, control: Control, steps: int, progress: Tensor) -> Fit:
+    """Gauss-Newton steps until the gain left is far below the noise or `progress` (B,) times the loss."""
     fit = project(data, poles)
-    state = _state(data, fit, torch.ones_like(fit.loss))
-    return iterate(partial(_rough_step, progress), data, state, control.inner(steps, 0.5), steps)[1].fit
+    state = _RoughState(**vars(_state(data, fit, torch.ones_like(fit.loss))), progress=progress)
+    return iterate(_rough_step, data, state, control.inner(steps, 0.5), steps)[1].fit
 
 
 def polish(data: Observations, poles: Tensor, control: Control) -> tuple[Solution, Fit]:

@@ -3,25 +3,22 @@
 import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.linalg.batches import select
-from torchlr.linalg.factors import identity, power, ratio
+from torchlr.series.poles.correlation import correlation_gain, prediction_gain
 from torchlr.series.poles.observations import Observations, Samples
 from torchlr.series.poles.rescue import is_well_seen, rescue
-from torchlr.series.poles.search import Beam, Search, join, weighted_residual
-from torchlr.structures.hankel import coordinates
+from torchlr.series.poles.search import Beam, Search, join, occupied, weighted_residual
 
 _LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
 _SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
 _PROGRESS = 0.03  # of the loss: smaller steps can wait, as each change of rank moves all the poles again
-_CHANCE_PAIRS = 4  # so few pairs of samples are often well correlated by chance
 _CHANNEL_PRICE = 3  # at Akaike's 2, noise passes for a mode in one draw of twenty
 _TUNING_GAIN = 7  # about what tuning a mode's damping gains on noise
-_LEAST_INNOVATION = 0.01  # of the residual: one that is more predictable than this holds a mode
 
 
 @dataclass
@@ -44,54 +41,21 @@ def order_penalty(data: Observations, rank: int) -> Tensor:
     return price * -data.count * (-(data.unknowns * rank / data.count).clamp(max=1)).log1p()
 
 
-def _correlation_gain(data: Observations, beam: Beam) -> Tensor:
-    """The change in score from taking the residual as correlated noise, where that pays.
-
-    Real records wander, and their channels wander together. Were the noise taken as white, ever more modes would be
-    spent on that. It is taken as first-order autoregressive along each axis in turn, and what is left of each channel
-    is regressed on the one most like it.
-    """
-    total = torch.zeros_like(data.count)
-    if not isinstance(data, Samples):
-        return total
-    index = beam.score[:, 0].isfinite().nonzero()[:, 0]
-    if 0 < len(index) < len(total):
-        return total.index_copy(0, index, _correlation_gain(data.select(index), select(beam, index)))
-    weight, price = data.gram().sqrt(), data.counts.clamp(min=1).log()
-    errors, seen = ratio(data.adjoint(weighted_residual(data, beam.poles[:, 0])), weight), weight > 0
-
-    def change(product: Tensor, energies: Tensor, pairs: Tensor, price: Tensor) -> Tensor:
-        freedom = (pairs - _CHANCE_PAIRS).clamp(min=0)
-        return (freedom * (1 - ratio(power(product), energies)).clamp(min=_LEAST_INNOVATION).log() + price).clamp(max=0)
-
-    for axis, times in enumerate(coordinates(torch.arange(data.length, device=total.device), data.grid)):
-        stride = math.prod(data.grid[axis + 1 :])
-        pairs = seen & seen.roll(stride, -1) & (times > 0)
-        late, early = errors * pairs, errors.roll(stride, -1) * pairs
-        product, energy = (late * early.conj()).sum(-1), power(early).sum(-1)
-        gain = change(product, energy * power(late).sum(-1), pairs.sum(-1), price)
-        total, pays = total + gain.sum(1), gain[..., None] < 0
-        errors = torch.where(pays, late - ratio(product, energy)[..., None] * early, errors)
-        seen = torch.where(pays, pairs, seen)
-    if data.channels > 1:
-        seen = seen.double()
-        energy = power(errors) @ seen.mT
-        gain = change(
-            errors @ errors.mH, energy * energy.mT, seen @ seen.mT, price[..., None] + math.log(data.channels)
-        )
-        total = total + (gain * (1 - identity(gain))).amin(-1).sum(1) * (1 - 1 / data.channels)
-    return total * data.scalars
-
-
 class Path:
-    """The best fit found so far at each rank from zero up; empty for a problem that stopped below it."""
+    """The best fit found so far at each rank from zero up; empty for a problem that stopped below it.
+
+    If `coloured`, the noise of samples may be correlated, and the ranks are judged accordingly.
+    """
 
     def __init__(self, search: Search, coloured: bool) -> None:
-        self.search, self.coloured = search, coloured
+        self.search, self.coloured = search, coloured and isinstance(search.data, Samples)
         self.fits: list[Beam] = []
         self.criteria: list[Tensor] = []
         self.wanders = torch.zeros_like(search.data.count, dtype=torch.bool)
         """Whether the noise is correlated even at the highest rank tried."""
+        self._prediction_gain = prediction_gain(search.data) if self.coloured else torch.zeros_like(search.data.count)
+        self._residual: Tensor | None = None
+        """If `coloured`, that of the fit that was recorded last."""
         self.record(search.empty())
 
     def record(self, beam: Beam) -> None:
@@ -103,7 +67,11 @@ class Path:
             beam = join(self.fits[rank], beam).best()
         criterion = beam.score[:, 0] + order_penalty(data, rank)
         if self.coloured:
-            criterion = criterion + (gain := _correlation_gain(data, beam))
+            index = occupied(beam)[0]
+            part = data.select(index)
+            residual = weighted_residual(part, beam.poles[index, 0])
+            gain = torch.zeros_like(criterion).index_copy(0, index, correlation_gain(part, residual))
+            criterion, self._residual = criterion + gain, torch.zeros_like(data.y).index_copy_(0, index, residual)
             if rank == len(self.fits):
                 self.wanders = torch.where(criterion.isfinite(), gain < 0, self.wanders)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
@@ -117,19 +85,33 @@ class Path:
         exact, lowest = self.exact()
         return torch.where(exact, lowest, torch.stack(self.criteria, 1).nan_to_num(math.inf).argmin(1))
 
+    def imitates(self) -> Tensor:
+        """Whether the modes so far do little more for a series than an autoregression of order 2 does alone.
+
+        They then only follow its wandering, which many other sets of modes would do as well. Their lead must be below
+        a factor of e in the noise's variance, and below half of what the autoregression gains.
+        """
+        lead = self.fits[0].score[:, 0] + self._prediction_gain - torch.stack(self.criteria).amin(0)
+        return (self._prediction_gain < 0) & (lead < self.search.data.count.minimum(-self._prediction_gain / 2))
+
+    def _rough(self, rank: int) -> Search:
+        """The search for fits of this rank, which stops refining early where that cannot mislead it."""
+        return replace(self.search, progress=_PROGRESS * (self.search.data.is_ample(rank) | self.imitates()).double())
+
     def climb(self, top: Tensor, patient: bool) -> None:
         """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they pay."""
-        search, carried = replace(self.search, progress=_PROGRESS), list[Beam]()
+        data, carried = self.search.data, list[Beam]()
         while True:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
-                early = (search.data.count <= _SHORT_COUNT) & (beam.rank * search.data.unknowns < _SHORT_PARAMETERS)
-                going &= early | (beam.rank < self.preferred() + _LOOK_AHEAD[search.data.real])
+                early = (data.count <= _SHORT_COUNT) & (beam.rank * data.unknowns < _SHORT_PARAMETERS)
+                going &= early | (beam.rank < self.preferred() + _LOOK_AHEAD[data.real])
             if not going.any():
                 return
             carried = [starts.only(going) for starts in carried]
-            beam, carried = search.advance(search.additions, beam.only(going), carried)
+            additions = partial(self.search.additions, residual=self._residual)
+            beam, carried = self._rough(beam.rank + 1).advance(additions, beam.only(going), carried)
             self.record(beam)
 
     def prune(self, problems: Tensor) -> None:
@@ -137,7 +119,7 @@ class Path:
 
         A problem stops once the way down only finds the fits of the way up again.
         """
-        search, carried = replace(self.search, progress=_PROGRESS), list[Beam]()
+        search, carried = self.search, list[Beam]()
         retraced = torch.zeros_like(problems, dtype=torch.int64)
         for rank in range(len(self.fits) - 1, 1, -1):
             going = problems & (rank + search.data.real >= self.preferred()) & (retraced <= search.data.real)
@@ -146,7 +128,7 @@ class Path:
                 carried = []
                 continue
             carried = [starts.only(going) for starts in carried]
-            beam, carried = search.advance(search.removals, self.fits[rank].only(going), carried)
+            beam, carried = self._rough(rank - 1).advance(search.removals, self.fits[rank].only(going), carried)
             retraced = torch.where(beam.score[:, 0] < self.fits[rank - 1].score[:, 0] - 1, 0, retraced + going)
             self.record(beam)
 
@@ -184,9 +166,10 @@ def at_best_rank(search: Search, most: int) -> PoleSet:
     path = Path(search, coloured=True)
     with _fast(search.data):
         path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
-        path.prune(~is_well_seen(data) | path.exact()[0])
+        imitates = path.imitates()
+        path.prune(~(is_well_seen(data) | imitates) | path.exact()[0])
         ranks, scores = path.preferred(), torch.stack(path.criteria).amin(0)
         # A record that wanders is no sum of modes, so there is no true one to search harder for.
-        path.rescue(ranks * ~(path.wanders & data.is_ample(ranks)))
+        path.rescue(ranks * ~(imitates | (path.wanders & data.is_ample(ranks))))
         path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
     return path.at(path.preferred(), most)

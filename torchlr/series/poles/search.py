@@ -110,17 +110,18 @@ Move = Callable[[Beam, int], list[Beam]]
 class Search:
     """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
 
-    With `penalise_gaps` it avoids modes that lie mostly in a gap. `progress` is that of `refine`.
+    With `penalise_gaps` it avoids modes that lie mostly in a gap. `progress` (B,) is that of `refine`.
     """
 
     data: Observations
     scanner: Scanner
     control: Control
     penalise_gaps: bool = False
-    progress: float = 0.0
+    progress: Tensor | None = None
 
     def select(self, index: Tensor) -> "Search":
-        return replace(self, data=self.data.select(index), scanner=self.scanner.select(index))
+        progress = None if self.progress is None else self.progress[index]
+        return replace(self, data=self.data.select(index), scanner=self.scanner.select(index), progress=progress)
 
     def empty(self) -> Beam:
         """The fit of rank zero."""
@@ -133,9 +134,10 @@ class Search:
 
     def settle(self, starts: Beam, width: int = 1, steps: int = 20) -> Beam:
         """Refine the starts of all problems as one batch, and keep the best."""
-        places = _occupied(starts)
+        places = occupied(starts)
         data = self.data.select(places[0])
-        fit = refine(data, starts.poles[places], self.control, steps, self.progress)
+        progress = torch.zeros_like(data.count) if self.progress is None else self.progress[places[0]]
+        fit = refine(data, starts.poles[places], self.control, steps, progress)
         inflation = variance_inflation(data, fit)
         loss = fit.loss + GAP_PENALTY * lies_in_gap(inflation, starts.rank) if self.penalise_gaps else fit.loss
         score = score_of(data, loss, inflation).masked_fill(starts.score[places].isinf(), math.inf)
@@ -143,11 +145,11 @@ class Search:
         refined = Beam(poles=fit.space.poles, score=score, loss=fit.loss, inflation=inflation, exact=exact)
         return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)
 
-    def additions(self, beam: Beam, branches: int) -> list[Beam]:
-        """Each fit with a mode at each of the highest peaks of its residual."""
-        places = _occupied(beam)
+    def additions(self, beam: Beam, branches: int, residual: Tensor | None = None) -> list[Beam]:
+        """Each fit with a mode at each of the highest peaks of its `weighted_residual`, which may be at hand."""
+        places = occupied(beam)
         part, poles = self.select(places[0]), beam.poles[places]
-        left = weighted_residual(part.data, poles)
+        left = weighted_residual(part.data, poles) if residual is None else residual[places[0]]
         starts = []
         for added, peaks in enumerate(part.scanner.peaks(part.data, left, branches), 1):
             new = torch.stack([peaks, peaks.conj()][:added], -1)
@@ -159,7 +161,7 @@ class Search:
 
     def removals(self, beam: Beam, branches: int) -> list[Beam]:
         """Each fit without each of its weakest modes. A conjugate pair may also shrink to one real pole."""
-        places = _occupied(beam)
+        places = occupied(beam)
         poles = beam.poles[places]
         costs = removal_costs(amplitudes(self.data.select(places[0]), poles))
         first = first_of_pair(poles) & self.data.real
@@ -182,7 +184,7 @@ class Search:
         return self.settle(join(singles, *carried), width), pairs
 
 
-def _occupied(beam: Beam) -> tuple[Tensor, ...]:
+def occupied(beam: Beam) -> tuple[Tensor, ...]:
     """The problem and place of each fit in the beam; one empty place if there is none, to keep shapes regular."""
     places = beam.score.isfinite().nonzero()
     return (places if len(places) else places.new_zeros(1, 2)).unbind(1)
