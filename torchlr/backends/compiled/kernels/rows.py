@@ -114,11 +114,13 @@ def residual_product(
     first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, data: Any, limits: Any, squared: bool
 ) -> None:
     """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared."""
-    predicts = len(tables.own) > 0
     for row in range(first, last):
-        x = load(tables.own, row * len(lanes), lanes) if predicts else zeros(loss, lanes)
         limit = get(limits, row // tables.rows if len(limits) > 1 else 0)
-        loss[row], image, _ = pass_over(matrix, tables, row, x, predicts, data, limit, squared, lanes)
+        if len(tables.own):
+            x = load(tables.own, row * len(lanes), lanes)
+            loss[row], image, _ = pass_over(matrix, tables, row, x, True, data, limit, squared, lanes)
+        else:  # in a loop of its own, a wide table row need not wait in registers for its error
+            loss[row], image, _ = pass_over(matrix, tables, row, zeros(loss, lanes), False, data, limit, squared, lanes)
         store(tables.out, row * len(lanes), image)
 
 
