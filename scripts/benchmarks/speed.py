@@ -25,6 +25,7 @@ sys.path.append(str(Path(__file__).parents[2] / "tests"))
 import paper as transcription
 
 SWEEPS, PAPER_ITERATIONS = 15, 100
+COUNTS = (8, 10, 12, 14, 17, 20, 24, 30, 36, 44, 52, 62, 75, 90, 110, 130)
 SAME_ERROR = 1.05  # a peer whose error is within this factor has solved the problem too
 warnings.simplefilter("ignore", torchlr.RecoveryWarning)  # errors are measured instead
 
@@ -39,22 +40,42 @@ def problem(args, rank, entries=None, **options):
     return harness.completion(entries // (6 * rank), entries, rank, device=args.device, **options)
 
 
+def fewest(run, counts=COUNTS, level=1e-3):
+    """The seconds and the least of `counts` with which `run(count)` reaches this error; None if none does."""
+    seconds = {}
+
+    def reaches(count):
+        seconds[count], error = harness.timed(lambda: run(count))
+        return error() <= level
+
+    if not reaches(counts[-1]):
+        return None
+    count = counts[bisect.bisect_left(counts, True, hi=len(counts) - 1, key=reaches)]
+    return seconds[count], count
+
+
 def sweeps(args):
-    """A whole 15-sweep call with 20 dB of noise. There is a ratio only where cmfrec ends at the same error."""
-    print("| Rank | Call s | Error | cmfrec s | error | Ratio |")
+    """Whole calls with 20 dB of noise: of 15 sweeps, and of each side's fewest that come within 5% of our error."""
+    print("| Rank | Call s | Error | cmfrec s | error | Ratio | Fewest: s, sweeps | cmfrec | Ratio |")
     for rank in args.ranks:
         small = problem(args, rank, 600_000, noise=0.1)
         als(problem(args, 1, 400_000), rank, 1)  # loads the kernels
         tried = peers.prepare_cmfrec(small, rank)
         ridge = args.peer_ridge or min((0.1, 0.5, 2.5), key=lambda ridge: tried(SWEEPS, ridge)())
         data = problem(args, rank, noise=0.1)
-        call, fit = harness.timed(lambda data=data, rank=rank: als(data, rank), args.repeats)
-        cmfrec = peers.prepare_cmfrec(data, rank)
-        theirs, error = harness.timed(lambda run=cmfrec, ridge=ridge: run(SWEEPS, ridge), args.peer_repeats)
-        ratio = f"{theirs / call:.1f}" if error() <= SAME_ERROR * data.score(fit) else "did not get there"
-        print(
-            f"| {rank} | {call:.2f} | {data.score(fit):.4f} | {theirs:.1f} | {error():.4f} (ridge {ridge}) | {ratio} |"
-        )
+        call, fit = harness.timed(functools.partial(als, data, rank), args.repeats)
+        cmfrec, level = functools.partial(peers.prepare_cmfrec(data, rank), ridge=ridge), SAME_ERROR * data.score(fit)
+        theirs, error = harness.timed(functools.partial(cmfrec, SWEEPS), args.peer_repeats)
+        row = f"| {rank} | {call:.2f} | {data.score(fit):.4f} | {theirs:.1f} | {error():.4f} (ridge {ridge})"
+        if error() > level:
+            print(f"{row} | did not get there |", flush=True)
+            continue
+
+        def ours(count, data=data, rank=rank):
+            return functools.partial(data.score, als(data, rank, count))
+
+        (soon, few), (late, many) = (fewest(run, range(1, SWEEPS + 1), level) for run in (ours, cmfrec))
+        print(f"{row} | {theirs / call:.1f} | {soon:.2f}, {few} | {late:.1f}, {many} | {late / soon:.1f} |", flush=True)
 
 
 def sweep_seconds(data, rank):
@@ -110,23 +131,6 @@ def ratings(args):
             f"{options or 'defaults'}: {seconds:.2f} s, {theirs / seconds:.1f} times, RMSE {rmse(fit):.4f}; {fit}",
             flush=True,
         )
-
-
-COUNTS = (8, 10, 12, 14, 17, 20, 24, 30, 36, 44, 52, 62, 75, 90, 110, 130)
-
-
-def fewest(run):
-    """The seconds and the least of `COUNTS` with which `run(count)` reaches 1e-3; None if none does."""
-    seconds = {}
-
-    def reaches(count):
-        seconds[count], error = harness.timed(lambda: run(count))
-        return error() <= 1e-3
-
-    if not reaches(COUNTS[-1]):
-        return None
-    count = COUNTS[bisect.bisect_left(COUNTS, True, hi=len(COUNTS) - 1, key=reaches)]
-    return seconds[count], count
 
 
 def target(args):
