@@ -16,6 +16,7 @@ from torchlr.model.scales import marginal_sizes
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Diagonal
 from torchlr.results.outliers import by_measurement
+from torchlr.series.poles.solver import search_by_poles, search_past_spikes
 from torchlr.solvers.ale import ALE
 from torchlr.solvers.driver import Control
 from torchlr.solvers.robust import OutlierSearch
@@ -48,7 +49,8 @@ def without_outliers(
     # A ridge would keep a series from the pole fit, which alone is sure to find its modes.
     plain = problem if model.linear is None else problem.with_model(prior=Ridge(torch.zeros_like(problem.scale)))
     default = routing.plan(plain, None, any_rank=plan.rank_search is not None, gradient=None)
-    search = OutlierSearch(loss=model.loss, method=default.method, rank_search=default.rank_search, control=control)
+    rank_search = search_past_spikes if default.rank_search is search_by_poles else default.rank_search
+    search = OutlierSearch(loss=model.loss, method=default.method, rank_search=rank_search, control=control)
     rescaled, factors, outliers = search.run(problem, init)
     misfit = rescaled.misfit.weighted((~outliers).to(problem.scale.dtype))
     if isinstance(plan.method, ALE):  # it takes a gap for a zero, so it is given a fit's values there

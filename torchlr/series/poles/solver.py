@@ -18,6 +18,7 @@ from torchlr.series.poles.order import Path, PoleSet, at_best_rank, at_rank, ord
 from torchlr.series.poles.peaks import Scanner
 from torchlr.series.poles.rescue import residual_tests
 from torchlr.series.poles.search import GAP_PENALTY, Beam, Search, lies_in_gap, score_of
+from torchlr.series.poles.spikes import without_spikes
 from torchlr.series.poles.uncertainty import runs_away, variance_inflation
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.driver import Control, Method
@@ -51,6 +52,11 @@ def search_by_poles(method: Method, problem: Problem, init: Factors | None, cont
     return fit_groups(method, problem, grouped(everyone(problem), fit.factors, fit.rank), control)
 
 
+def search_past_spikes(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """`search_by_poles` for the pole fit, while outliers are being sought."""
+    return select_rank(problem, init, control, robust=True)
+
+
 def solve_checked(problem: Problem, init: Factors | None, control: Control) -> Solution:
     """The fit, with a cure for each way in which it can be a poor answer."""
     data, rank = observe(problem), problem.rank
@@ -71,13 +77,17 @@ def solve_checked(problem: Problem, init: Factors | None, control: Control) -> S
     return _without_surplus_modes(problem, path, _restarted(problem, search, solution, control), control)
 
 
-def select_rank(problem: Problem, init: Factors | None, control: Control) -> Solution:
-    """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge."""
+def select_rank(problem: Problem, init: Factors | None, control: Control, *, robust: bool = False) -> Solution:
+    """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge.
+
+    If `robust`, it does not follow samples near the ends that outliers explain better than transients do.
+    """
     search, most = _search(observe(problem), control), min(*problem.shape, MOST_POLES)
     chosen = _without_runaway_modes(search, at_best_rank(search, most), lambda again: at_best_rank(again, most))
-    return finish(
-        problem, search.data, replace(chosen, poles=chosen.poles[..., : max(1, int(chosen.rank.max()))]), control, 1
-    )
+    data = search.data
+    if robust:
+        data, chosen = without_spikes(search, chosen)
+    return finish(problem, data, replace(chosen, poles=chosen.poles[..., : max(1, int(chosen.rank.max()))]), control, 1)
 
 
 def _search(data: Observations, control: Control) -> Search:
