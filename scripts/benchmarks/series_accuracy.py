@@ -14,12 +14,12 @@ CO2 = Path(__file__).parents[2] / "data" / "co2_weekly.csv"
 TIDES = {"M2": 12.4206, "K1": 23.9345, "O1": 25.8193, "S2": 12.0}
 
 
-def excess(errors, bounds):
+def excess(errors, bounds, name="the bound"):
     """The mean squared error over the mean bound in dB, with its standard error."""
     errors, bounds = np.asarray(errors), np.asarray(bounds)
     ratio = errors.mean() / bounds.mean()
     deviation = (errors - ratio * bounds).std() / errors.mean() / len(errors) ** 0.5
-    return f"{10 * math.log10(ratio):+.2f} +- {10 / math.log(10) * deviation:.2f} dB from the bound"
+    return f"{10 * math.log10(ratio):+.2f} +- {10 / math.log(10) * deviation:.2f} dB from {name}"
 
 
 def paper(draws, seed):
@@ -36,10 +36,14 @@ def paper(draws, seed):
 
 
 def lightly_damped(draws, seed, real, length=1023, count=3):
-    """Three sinusoids, 10% seen, 10 dB. The bound is worked out here, from the modes' own derivatives."""
+    """Three sinusoids, 10% seen, 10 dB. The bound is worked out here, from the modes' own derivatives.
+
+    Least squares on those derivatives, at the truth, meets the bound on average. A comparison with it on the same
+    draws has a fraction of the sampling error.
+    """
     random, t = np.random.default_rng(seed), np.arange(length)
     weights = np.minimum(t + 1, length - t)  # errors are those of the Hankel matrix
-    signals, data, bounds = [], [], []
+    signals, data, bounds, efficient = [], [], [], []
     for _ in range(draws):
         frequency = random.uniform(0.02, 0.48, count) if real else random.random(count)
         modes = np.exp(np.outer(t, 2j * np.pi * frequency - random.uniform(0, 2 / length, count)))
@@ -52,9 +56,12 @@ def lightly_damped(draws, seed, real, length=1023, count=3):
         data.append(np.where(seen, signal + variance**0.5 * (noise.real if real else noise / 2**0.5), np.nan))
         information = tangent[seen].conj().T @ tangent[seen] / variance
         bounds.append(np.trace(np.linalg.solve(information, tangent.conj().T * weights @ tangent)).real)
+        noise = (data[-1] - signal)[seen]
+        efficient.append(abs(tangent @ np.linalg.lstsq(tangent[seen], noise, rcond=None)[0]) ** 2 @ weights)
         signals.append(signal)
     fit = torchlr.recover_signal(np.stack(data), count * (1 + real))
-    return excess(abs(fit.signal.numpy() - np.stack(signals)) ** 2 @ weights, bounds)
+    errors = abs(fit.signal.numpy() - np.stack(signals)) ** 2 @ weights
+    return f"{excess(errors, bounds)}, {excess(errors, efficient, 'the efficient estimate')}"
 
 
 def trend_and_close_pair(draws, seed, length=512):

@@ -181,8 +181,9 @@ def test_the_search_escapes_the_greedy_minimum():
 
 
 def test_the_error_is_near_the_bound():
-    excess = float(series_accuracy.lightly_damped(100, 0, real=False).split()[0])
+    excess, paired = (float(part.split()[0]) for part in series_accuracy.lightly_damped(100, 0, real=False).split(","))
     assert abs(excess) < 0.7  # three standard errors of so few draws
+    assert abs(paired) < 0.1
 
 
 def test_auto_finds_no_mode_in_noise_and_few_in_coloured_noise():
