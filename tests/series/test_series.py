@@ -282,6 +282,11 @@ def test_mr_scan(shared_data):
     assert series_accuracy.mr_scan(shared_data, "auto")[1] <= 0.064
 
 
+def test_the_whole_mr_scan_keeps_its_weak_lines(shared_data):
+    x = np.load(shared_data / "mrs_press_1h.npz")["fid"]
+    assert error(torchlr.recover_signal(x).signal, x) < 0.052  # HSVD leaves 0.0495 at rank 20
+
+
 def test_tides(shared_data):
     assert max(series_accuracy.tides(shared_data, 9)[1].values()) <= 5e-4
 

@@ -15,6 +15,7 @@ from torchlr.series.poles.rescue import is_well_seen, rescue
 from torchlr.series.poles.search import Beam, Search, join, occupied, weighted_residual
 
 _LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
+_LONGEST_LOOK = 6  # where a series' residual is correlated: it may hold many modes that pass for such noise
 _SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
 _PROGRESS = 0.03  # of the loss: smaller steps can wait, as each change of rank moves all the poles again
 _CHANNEL_PRICE = 3  # at Akaike's 2, noise passes for a mode in one draw of twenty
@@ -106,7 +107,8 @@ class Path:
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
                 early = (data.count <= _SHORT_COUNT) & (beam.rank * data.unknowns < _SHORT_PARAMETERS)
-                going &= early | (beam.rank < self.preferred() + _LOOK_AHEAD[data.real])
+                ahead = torch.where(self.wanders & (len(data.grid) == 1), _LONGEST_LOOK, _LOOK_AHEAD[data.real])
+                going &= early | (beam.rank < self.preferred() + ahead)
             if not going.any():
                 return
             carried = [starts.only(going) for starts in carried]
