@@ -8,6 +8,7 @@ no threshold in between. Growing poles form a second cascade that runs backward 
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -48,17 +49,16 @@ class Cascade:
         size = self.entry.shape[-1]
         link = self.exit[:, :, None] * self.entry[:, None, :] * self.coupled
         transition = link.new_zeros(len(link), times, size, times, size)
-        for lag in range(times):
-            block = self.transition if lag == 0 else link * self.through[:, :, None] ** (lag - 1)
+        gains = list(accumulate([self.through] * times, torch.mul))  # through one copy, two, ...
+        for lag, block in enumerate([self.transition, link, *(link * gain[:, :, None] for gain in gains[:-2])]):
             transition.diagonal(lag, 1, 3).copy_(block[..., None])
-        gains = [self.through**lag for lag in range(times)]
         return Cascade(
             transition=transition.view(-1, times * size, times * size),
-            entry=torch.cat([gain * self.entry for gain in gains], -1),
-            exit=torch.cat([gain * self.exit for gain in reversed(gains)], -1),
-            through=(gains[-1] * self.through).repeat(1, times),
-            backward=self.backward.repeat(1, times),
-            nodes=self.nodes.repeat(1, times),
+            entry=torch.cat([self.entry, *(gain * self.entry for gain in gains[:-1])], -1),
+            exit=torch.cat([*(gain * self.exit for gain in reversed(gains[:-1])), self.exit], -1),
+            through=torch.cat(gains[-1:] * times, -1),
+            backward=torch.cat([self.backward] * times, -1),
+            nodes=torch.cat([self.nodes] * times, -1),
         )
 
 
@@ -114,7 +114,7 @@ def cascade(poles: Tensor, length: int, real: bool) -> Cascade:
         upper = torch.diag_embed((sine * first)[:, :-1], 1)
         mix = torch.diag_embed(torch.where(first, cosine, torch.where(second, -cosine, 1.0)))
         mix = mix + upper + upper.mT
-        transition, exit = mix @ transition, (mix @ exit[:, :, None])[:, :, 0]
+        transition, exit = mix.bmm(transition), mix.bmm(exit[:, :, None])[:, :, 0]
     entry, through = leak * before, before * gain * onward[:, :, -1]
     return Cascade(transition=transition, entry=entry, exit=exit, through=through, backward=backward, nodes=nodes)
 
@@ -126,8 +126,8 @@ def orbit(start: Tensor, step: Tensor, count: int) -> tuple[Tensor, Tensor]:
     done = 1
     while done < count:
         more = min(done, count - done)
-        torch.bmm(rows[:, :more], step, out=rows[:, done : done + more])
-        step, done = step @ step, done + more
+        torch.bmm(rows.narrow(1, 0, more), step, out=rows.narrow(1, done, more))
+        step, done = step.bmm(step), done + more
     return rows, step
 
 
@@ -190,9 +190,9 @@ def gramian(system: Cascade, length: int) -> Tensor:
     total = first = system.entry.conj()[:, :, None] * system.entry[:, None, :] * system.coupled
     jump = step
     for bit in f"{length:b}"[1:]:
-        total, jump = torch.baddbmm(total, jump.mH @ total, jump), jump @ jump
+        total, jump = torch.baddbmm(total, jump.mH.bmm(total), jump), jump.bmm(jump)
         if bit == "1":
-            total, jump = torch.baddbmm(first, step.mH @ total, step), jump @ step
+            total, jump = torch.baddbmm(first, step.mH.bmm(total), step), jump.bmm(step)
     return total
 
 

@@ -5,7 +5,7 @@ of measurements, where Psi completes the tangent space, gives the amplitudes, th
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -80,10 +80,10 @@ def _designs(data: Observations, space: Space, order: int) -> Iterator[tuple[Ten
         yield torch.cat(columns, -1), functions[..., end:].flatten(-2)
 
 
-def _by_reflections(data: Observations, space: Space, order: int) -> Tensor:
-    """The R factor of the `_designs`."""
+def _by_reflections(designs: Iterable[Tensor]) -> Tensor:
+    """The R factor of blocks of rows."""
     upper = None
-    for design, _ in _designs(data, space, order):
+    for design in designs:
         if upper is None:  # these rows keep the triangle invertible when a mode is not observed at all
             upper = torch.diag_embed(torch.full_like(design[:, :, 0], 0.1 * _EPS))
         upper = triangle(torch.cat([design, upper], -2))
@@ -91,16 +91,16 @@ def _by_reflections(data: Observations, space: Space, order: int) -> Tensor:
     return upper
 
 
-def _factorised(data: Observations, space: Space, order: int, gram: Tensor) -> Tensor:
+def _factorised(gram: Tensor, tolerance: float, designs: Callable[[Tensor], Iterable[Tensor]]) -> Tensor:
     """The same from their Gram matrix, in a third of the time, but for the problems where that loses the residual."""
     lower, failed = torch.linalg.cholesky_ex(gram)
     pivots, upper = diagonal(lower).square(), lower.mH.resolve_conj()
     error = _EPS * diagonal(gram)[..., :-1].amax(-1) / (pivots[..., :-1].amin(-1) * pivots[..., -1])
-    inexact = ((failed != 0) | ~(error < (_NEWTON_ERROR if order == 2 else _SEARCH_ERROR))).any(1)
+    inexact = ((failed != 0) | ~(error < tolerance)).any(1)
     if peek(inexact) is None:  # to learn which they are would be to wait for the device
-        return _by_reflections(data, space, min(order, 1))
+        return _by_reflections(designs(torch.arange(len(gram), device=gram.device)))
     if len(index := inexact.nonzero()[:, 0]):
-        upper[index] = _by_reflections(data.select(index), select(space, index), min(order, 1))
+        upper[index] = _by_reflections(designs(index))
     return upper
 
 
@@ -113,7 +113,13 @@ def _reduce(data: Observations, poles: Tensor, order: int) -> tuple[Amplitudes, 
         grams.append(design.mH @ design)
         if order == 2:
             overlaps.append(torch.cat([design[..., :width], design[..., -1:]], -1).mH @ further)
-    upper = _factorised(data, space, order, reduce(torch.add, grams))
+
+    def designs(index: Tensor) -> Iterable[Tensor]:
+        if len(grams) == 1:  # the only block is still at hand
+            return [design[index]]
+        return (rows for rows, _ in _designs(data.select(index), select(space, index), min(order, 1)))
+
+    upper = _factorised(reduce(torch.add, grams), _NEWTON_ERROR if order == 2 else _SEARCH_ERROR, designs)
     solution = solve_upper(upper[..., :width, :width], upper[..., :width, -1:])
     losses = power(upper[..., width:, -1]).sum(-1).nan_to_num(math.inf)
     loss, weights = data.pooled(losses, rank)

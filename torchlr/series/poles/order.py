@@ -77,9 +77,13 @@ class Path:
                 self.wanders = torch.where(criterion.isfinite(), gain < 0, self.wanders)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
 
+    def scores(self) -> Tensor:
+        """(B, ranks)."""
+        return torch.cat([fit.score for fit in self.fits], 1)
+
     def exact(self) -> tuple[Tensor, Tensor]:
         """Whether any fit leaves nothing but rounding, and the lowest rank that does."""
-        return torch.cat([fit.exact & fit.score.isfinite() for fit in self.fits], 1).max(1)
+        return (torch.cat([fit.exact for fit in self.fits], 1) & self.scores().isfinite()).max(1)
 
     def preferred(self) -> Tensor:
         """The rank that the data support."""

@@ -105,7 +105,7 @@ def _found(path: Path, rank: int) -> PoleSet:
 
 def _best_scored(path: Path, rank: int) -> PoleSet:
     """With gaps penalised, the search may find nothing steady at the top: the highest rank at which it did."""
-    return path.at(torch.cat([fit.score for fit in path.fits], 1).argmin(1), rank)
+    return path.at(path.scores().argmin(1), rank)
 
 
 def _poles_of(problem: Problem, factors: Factors | None) -> Tensor | None:
