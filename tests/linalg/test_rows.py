@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import torch
 from draws import array, error, low_rank, normal
 
+import torchlr
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg import rows
 from torchlr.linalg.factors import implicit
 from torchlr.linalg.passes import FactorPasses
@@ -31,3 +34,18 @@ def test_the_sampled_subspace_ignores_negative_eigenvalues(rng, put, is_complex)
     found = array(sampled_subspace(implicit(M), implicit(M.abs().square()), counts, first, FactorPasses()))
     overlaps = abs((np.linalg.svd(X)[2][:, 0].conj() * found[..., 0]).sum(1))
     assert np.quantile(overlaps, 0.02) > 0.6
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_the_start_of_a_large_sparse_matrix_misses_no_direction(rng, is_complex, traced):
+    n, rank = 20_000, 4
+    left, right = (normal(rng, n, rank, is_complex=is_complex) for _ in range(2))
+    i, j = rng.integers(n, size=(2, 1, 20 * n))
+    y = torch.tensor((left[i] * right[j]).sum(-1), requires_grad=traced)
+    with torch.set_grad_enabled(traced):
+        found = SampledMisfit(torchlr.Sampling(i, j, (n, n)), y).directions(None, rank, 0)[0]
+    assert error(found.mH @ found, np.eye(rank)) < 1e-8
+    cosines = torch.linalg.svdvals(torch.tensor(np.linalg.qr(right)[0]).mH @ found)
+    assert cosines.min() > 0.7
+    if traced:
+        assert torch.autograd.grad(cosines.sum(), y)[0].isfinite().all()

@@ -15,7 +15,7 @@ from torchlr.backends.segments import Design, SegmentedRows, Segments
 from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, Implicit, gaussian, outer, power, ratio
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
-from torchlr.linalg.svd import sampled_subspace
+from torchlr.linalg.svd import nonbacktracking_subspace, sampled_subspace
 from torchlr.operators.sampling import Sampling
 
 Order = TypeVar("Order")
@@ -24,6 +24,9 @@ Rows = TypeVar("Rows")
 _LARGEST_DIRECT = 16  # up to this rank, a row's normal matrix costs less to form than a few steps of CG
 _MOST_DIRECT = 2**27  # elements of those matrices for one side: 512 MB in float32
 _MOST_OPERATIONS, _MOST_ELEMENTS = 2**28, 2**26  # for the rows' matrices: a tenth of a second, and 256 MB
+_FEWEST_TO_WALK = 2**13  # rows and columns; a random start has 1 / n of its power in the leading directions
+# Without columns to spare it often all but misses one of them. Those that share a row's cache line cost little.
+_SPARE, _CHEAP_WIDTH = 6, 16
 CLIP = 1.5  # root mean squares; a few large values would otherwise capture the start
 
 
@@ -200,5 +203,11 @@ class SampledMisfit(Misfit):
         loss = self.total_power if factors is None else self.loss(factors)
         limit = CLIP * ratio(loss, self.count * (2 if self.like.is_complex() else 1)).sqrt()
         matrix, squares = self.clipped(factors, limit)
-        size = 1, self.operator.shape[1], rank
-        return sampled_subspace(matrix, squares, self.weight_sums, gaussian(size, self.like, seed), self.passes)
+
+        def first(width: int) -> Tensor:
+            return gaussian((1, self.operator.shape[1], width), self.like, seed)
+
+        if min(self.operator.shape) < _FEWEST_TO_WALK:
+            return sampled_subspace(matrix, squares, self.weight_sums, first(rank), self.passes)
+        width = max(rank, min(rank + _SPARE, _CHEAP_WIDTH))
+        return nonbacktracking_subspace(matrix, squares, self.weight_sums, first(width), self.passes, rank)

@@ -4,7 +4,18 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.decompositions import qr, svd
-from torchlr.linalg.factors import Factors, Implicit, cholesky, gaussian, gram, identity, jitter_for, ratio, square_svd
+from torchlr.linalg.factors import (
+    Factors,
+    Implicit,
+    cholesky,
+    double,
+    gaussian,
+    gram,
+    identity,
+    jitter_for,
+    ratio,
+    square_svd,
+)
 from torchlr.linalg.passes import FactorPasses
 
 _SPARE = 3  # columns of a Lanczos block beyond the rank
@@ -66,7 +77,7 @@ def sampled_subspace(
     is left has large negative eigenvalues, so the iteration is a Chebyshev filter that damps all from those up to
     the noise, and only the most positive grow.
     """
-    rows, cols = (ratio(torch.ones_like(n), n + n.mean(1, keepdim=True))[..., None] for n in counts)
+    rows, cols = map(_evening, counts)
     dropped = squares(1, rows) * cols
     holes = (1 - counts[0].mean(1) / cols.shape[1]).clamp(min=0)[:, None, None]
     lowest, noise = -dropped.amax(1, keepdim=True), _NOISE_EDGE * holes * dropped.mean(1, keepdim=True)
@@ -75,15 +86,60 @@ def sampled_subspace(
 
     previous, current = None, first * cols
     del first  # on a large problem, the iteration below is the peak of memory
-    fewest, most = _STEPS
-    for _ in range(min(max(_COLUMN_STEPS // current.shape[-1], fewest), most)):
+    for _ in range(_steps(current.shape[-1])):
         image = _scaled(matrix(1, _scaled(matrix(0, current), rows)), on_image).addcmul_(on_current, current)
         if previous is not None:
             image.sub_(previous)
-        root = cholesky(passes.gram(image), jitter_for(image)).mH
-        change = torch.linalg.solve_triangular(root, identity(root), upper=True)
+        change = _orthonormalising(image, passes)
         previous, current = passes.transformed(current, change)[0], passes.transformed(image, change)[0]
     return current
+
+
+def nonbacktracking_subspace(
+    matrix: Implicit, squares: Implicit, counts: Factors, first: Tensor, passes: FactorPasses, rank: int
+) -> Tensor:
+    """`sampled_subspace` for a large sparse M, by a walk over its entries that never steps straight back.
+
+    What a row would return to itself is taken out of every product, which damps the noise row by row, with no bound
+    on its spectrum. That saves a third of the products, but a small or dense M can lead it to negative eigenvalues.
+    Of the span of `first`, the `rank` directions that grew most are kept.
+    """
+    scales = _evening(counts[0]), _evening(counts[1])
+    echoes = squares(0, scales[1]), squares(1, scales[0])
+    previous, current, changes = None, first * scales[1], []
+    del first
+    for side in (0, 1) * _steps(rank):
+        image = matrix(side, current)
+        if previous is not None:
+            image = (image.addcmul if torch.is_grad_enabled() else image.addcmul_)(echoes[side], previous, value=-1)
+        previous, current = current, _scaled(image, scales[side])
+        if side:
+            change = _orthonormalising(current, passes)
+            previous, current = passes.transformed(previous, change.conj())[0], passes.transformed(current, change)[0]
+            changes.append(change)
+    if current.shape[-1] == rank:
+        return current
+    del previous
+    shrinkage = double(changes[-2]) @ double(changes[-1])
+    least = square_svd(shrinkage, jitter_for(current) ** 0.5)[2].mH[..., -rank:]
+    kept = least @ least[:, :rank].mH  # free of the SVD's signs, which may differ between processes
+    return current @ (kept @ _orthonormalising(kept, FactorPasses())).to(current.dtype)
+
+
+def _steps(rank: int) -> int:
+    fewest, most = _STEPS
+    return min(max(_COLUMN_STEPS // rank, fewest), most)
+
+
+def _evening(counts: Tensor) -> Tensor:
+    """Scales (B, n, 1) that even out rows with these counts."""
+    return ratio(torch.ones_like(counts), counts + counts.mean(1, keepdim=True))[..., None]
+
+
+def _orthonormalising(factor: Tensor, passes: FactorPasses) -> Tensor:
+    """The triangular change of basis that makes the columns orthonormal."""
+    root = cholesky(passes.gram(factor), jitter_for(factor)).mH
+    return torch.linalg.solve_triangular(root, identity(root), upper=True)
 
 
 def _scaled(product: Tensor, scales: Tensor) -> Tensor:
