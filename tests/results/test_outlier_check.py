@@ -97,3 +97,14 @@ def test_ratings_that_tie_up_to_rounding_are_not_flagged(shared_data):
 def test_ordinary_tables_are_not_flagged(rng, put, name):
     X = getattr(pytest.importorskip("sklearn.datasets"), f"load_{name}")().data[:600]
     assert not flagged(torchlr.complete, put(holed(rng, X, int(0.8 * X.size))), 3, max_iter=20)[0]
+
+
+@pytest.mark.parametrize("shape", [(300,), (60, 40)])
+def test_a_wild_value_whose_stated_variance_allows_for_it_is_no_outlier(rng, put, shape):
+    clean = np.cos(0.3 * np.arange(300)) if len(shape) == 1 else low_rank(rng, *shape, 2)
+    y, variance = clean + 0.1 * normal(rng, *shape), np.ones(shape)
+    y.flat[100], variance.flat[100] = 1e6, 1e12
+    solve = torchlr.recover_signal if len(shape) == 1 else torchlr.complete
+    assert not flagged(solve, put(y), 2, variance=put(variance))[0]
+    variance.flat[100] = 1e6
+    assert flagged(solve, put(y), 2, variance=put(variance))[0]

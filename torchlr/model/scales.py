@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import ratio
-from torchlr.linalg.medians import group_medians, median, running_median
+from torchlr.linalg.medians import group_medians, median, quantile, running_median
 from torchlr.model.sample import Sample, at
 from torchlr.operators.series import Series
 
@@ -15,6 +15,7 @@ _MEDIAN_SIZE = {False: 0.6745, True: 1.1774}  # of real and of complex Gaussian 
 _TRIM, _TRIMMINGS = 2.7, 3  # a median is inflated by 43% where a quarter are outliers, so it is taken again without
 _MOST_ABOVE_LIMIT = 3  # a group's median counts up to this many times its lower limit: it may be an outlier itself
 _MOST_OUTLIERS = 0.3  # if fewer values than this share differ from their median, they may all be outliers
+_RARE = 0.05  # of the measurements
 _WINDOW = 21  # samples; where a quarter are outliers, they are the majority in one window of 150
 
 
@@ -95,8 +96,12 @@ def marginal_sizes(sample: Sample) -> tuple[Tensor, Tensor]:
         nearby, typical = _departures(sample, values, centres)
         # A dead sensor fills whole windows with one value, which only the rest of the series can judge.
         sizes, scale = torch.where(local > 0, nearby, sizes), torch.where(local > 0, local.maximum(typical), scale)
-    sizes = sizes.div_(scale)
-    return (sizes, scale) if weights is None else (sizes.masked_fill_(weights == 0, 0), scale * weights)
+    if weights is None:
+        return sizes.div_(scale), scale
+    # The few that are stated to be the least precise are too few to show their scale, which may grow in proportion.
+    rare = quantile(sample.of(weights.expand_as(sizes)), sample.even, torch.full_like(sizes[:, :1], _RARE))
+    scale = scale * weights.maximum(rare.nan_to_num(posinf=0))
+    return sizes.mul_(weights).div_(scale).masked_fill_(weights == 0, 0), scale
 
 
 def _departures(sample: Sample, values: Tensor, centres: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
