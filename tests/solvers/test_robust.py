@@ -38,6 +38,16 @@ def test_the_error_is_that_of_a_fit_told_the_outliers(rng, put, share, signs):
     assert float(fit.noise) == pytest.approx(float(told.noise), rel=0.02)
 
 
+@pytest.mark.parametrize("rank", [5, "auto"])
+def test_rows_that_are_nearly_half_outliers_of_one_size_are_not_taken_for_noisy(rng, put, is_complex, rank):
+    X, clean = table(rng, 150, 40, 5, 1, is_complex)
+    bad = rng.random(X.shape) < 0.1
+    bad[:12] = rng.permuted(np.tile(np.arange(40) < 16, (12, 1)), axis=1)
+    fit = torchlr.complete(put(clean + 3 * bad), rank, loss="robust")
+    assert np.array_equal(array(fit.outliers), bad.ravel())
+    assert error(fit.matrix(), X) < 1.05 * error(torchlr.complete(put(np.where(bad, np.nan, clean)), 5).matrix(), X)
+
+
 def test_a_ridge_means_least_squares_on_the_other_entries(rng, put, is_complex):
     M, bad = spoiled(rng, table(rng, 30, 22, seen=0.9, is_complex=is_complex)[1], 0.05)
     fit = torchlr.complete(put(M), 2, ridge=0.1, loss="robust", tol=1e-10)

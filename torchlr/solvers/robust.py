@@ -4,7 +4,7 @@ The loss has many minima, and a fit with a column to spare can swallow an outlie
 
 1. Screen: set aside what lies far from the measurements like it, with no fit.
 2. Descend: reweight smoothly, under a ridge that falls with the residual. An outlier has then lost its weight before
-   a column can afford to fit it.
+   a column can afford to fit it. A row that is left with few entries fitted is then searched by itself.
 3. Settle: fit the caller's model to the measurements within the cutoff, and test them all again, until few change.
 """
 
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import choose, merge, select
 from torchlr.linalg.factors import Factors, balancing, column_power, double, jitter_for, power, ratio, squared_norm
 from torchlr.linalg.medians import median, quantile
@@ -25,6 +26,7 @@ from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, places_of
 from torchlr.model.scales import Scale, marginal_sizes, overall_scale, resolution
 from torchlr.operators.sampling import Reader
+from torchlr.solvers.consensus import LOST, with_consensus
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.leverage import has_units, parameters, prediction_variance, shrinkage
 from torchlr.solvers.solution import Solution
@@ -37,7 +39,7 @@ _RIDGE = 0.5  # of the noise's largest singular value, which is about what the s
 _DORMANT = 0.05  # of the ridge: the size that a column with nothing to fit keeps, so that it can grow when there is
 _SWEEPS, _STEPS = 2, 30  # between two reweightings; a structure's method takes more, as each call starts it afresh
 _ROUGH = 1e-2  # of the residual: the change at which a fit is good enough to judge the measurements by
-_DESCENTS, _SETTLINGS = 40, 8  # the most rounds; 10 and 2 are usual
+_DESCENTS, _REGRESSIONS, _SETTLINGS = 40, 4, 8  # the most rounds; 10, 1 and 2 are usual
 # The descent ends when the residual has stopped falling, no column is growing, and X moves by a share of the residual.
 _FALL, _GROWTH, _MOVE = 0.85, 1.3, 0.1
 # In a large problem a round costs half a fit, and a slow row counts for little. Where the outliers stand clear of the
@@ -47,7 +49,6 @@ _LARGE_FALL, _LARGE_MOVE = 0.75, 0.75
 _FIRST_WIDTH, _WIDEST = 8, 64  # of the descent, where the rank is not given
 _MOST_FITTED = 0.6  # of the measurements; a scale must not be left to the largest errors alone
 _NEGLIGIBLE = 0.005  # of the residual's energy: what the measurements that change sides may carry at the end
-_LOST = 0.8  # of the usual share of entries kept: a row with fewer may be poorly fitted, or noisier than the rest
 _WIDEST_ERROR = 1.5  # times the measurements' own spread: no prediction is worse
 _LARGEST = 1e12  # times the good measurements; the square of an outlier must be finite
 
@@ -159,8 +160,8 @@ class OutlierSearch:
         if sample.stride > 1 and problem.structure is None and not has_units(problem).any():
             cutoff = self.loss.cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
             if (cutoff >= _CLEAR).all():
-                wider, state = _watching(sample, replace(state, kept=sizes <= cutoff))
-                return state if wider is sample else replace(state, kept=_descent_sizes(wider, state) <= cutoff)
+                wider = _with_watched(sample, state)
+                return replace(state, kept=(sizes if wider is sample else _descent_sizes(wider, state)) <= cutoff)
         return self._repeated(self._settle, problem, replace(state, kept=sizes <= _SCREEN), _SETTLINGS)
 
     def _unless_all_fit(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
@@ -172,7 +173,7 @@ class OutlierSearch:
 
     def _descended(self, problem: Problem, state: _Round) -> _Round:
         if self.rank_search is None:
-            return self._repeated(self._descend, problem, state, _DESCENTS)
+            return self._regressed(problem, self._repeated(self._descend, problem, state, _DESCENTS))
         if problem.model.linear is None:
             return self._widened(problem, state, min(*problem.shape, _FIRST_WIDTH))
         fit = self.rank_search(self.method, _weighted(problem, state.kept), None, self.control.inner(_STEPS))
@@ -192,6 +193,7 @@ class OutlierSearch:
             factors = extended(self._smoothly_weighted(problem, state), factors, width - factors[0].shape[-1])
         problem = replace(problem, rank=width if factors is None else factors[0].shape[-1])
         state = self._repeated(self._descend, problem, replace(state, factors=factors), _DESCENTS)
+        state = self._regressed(problem, state)
         assert state.factors is not None
         wider, result = min(*problem.shape, _WIDEST, 2 * problem.rank), replace(state, factors=None)
         full = _strong_columns(problem, state.factors, state.deviation) == problem.rank
@@ -225,10 +227,27 @@ class OutlierSearch:
             done &= (_singular_values(problem, factors) <= _GROWTH * _singular_values(problem, state.factors)).all(1)
         return replace(new, done=done)
 
+    def _regressed(self, problem: Problem, state: _Round) -> _Round:
+        """Search again for the rows that the descent has left with few entries fitted. Each found may free others."""
+        if not isinstance(problem.misfit, SampledMisfit) or problem.structure is not None or has_units(problem).all():
+            return state
+        return self._repeated(self._regress, problem, state, _REGRESSIONS)
+
+    def _regress(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
+        assert state.factors is not None
+        state = _watching(sample, state, state.errors <= _SCREEN * state.deviation[:, None])
+        factors, changed = with_consensus(_with_watched(sample, state), state.factors, state.deviation[:, None])
+        changed = self.control.monitor.agreed(changed & ~has_units(problem))
+        if changed.any():
+            new = _after(problem, sample, state, factors)
+            state = choose(changed, new if sample.stride > 1 else self._descend(problem, sample, new), state)
+        return replace(state, done=~changed | (sample.stride > 1))
+
     def _settle(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         weighted = _weighted(problem, state.kept)
         fit = self.fit(weighted, state.factors)
-        sample, state = _watching(sample, state)
+        state = _watching(sample, state, state.kept)
+        sample = _with_watched(sample, state)
         errors = problem.misfit.error_sizes(fit.factors)
         count, floor, levels = weighted.misfit.count, state.resolution[:, None], _noise_levels(fit, sample)
         scale = Scale.of(sample, sample.of(errors if levels is None else errors / levels), floor)
@@ -288,11 +307,11 @@ def _noise_levels(fit: Solution, sample: Sample) -> Tensor | None:
     return at(weights[0].rsqrt(), rows.index).mul_(at(weights[1].rsqrt(), cols.index))
 
 
-def _watching(sample: Sample, state: _Round) -> tuple[Sample, _Round]:
+def _watching(sample: Sample, state: _Round, kept: Tensor) -> _Round:
     """A sample is too thin to show a row's scale, so it takes all of each row or column that has lost many entries."""
     if sample.stride == 1 or len(sample.places) < 2:
-        return sample, state
-    misfit, watched, (filled, index) = sample.misfit, state.watched, places_of(~state.kept)
+        return state
+    misfit, watched, (filled, index) = sample.misfit, state.watched, places_of(~kept)
     for side, groups in zip((1, 0), sample.places, strict=True):
         entries = misfit.entries_per_row(side)
         assert entries is not None
@@ -300,11 +319,14 @@ def _watching(sample: Sample, state: _Round) -> tuple[Sample, _Round]:
             1, at(groups.index, index).long(), filled.to(entries)
         )
         left = entries - misfit.operator.total(lost)
-        if (short := left < _LOST * entries * ratio(left.sum(1), entries.sum(1))[:, None]).any():
+        if (short := left < LOST * entries * ratio(left.sum(1), entries.sum(1))[:, None]).any():
             watched = watched | at(short, groups.index)
-    if watched is state.watched and not misfit.operator.total(watched.sum()):
-        return sample, state
-    return replace(sample, extra=watched), replace(state, watched=watched)
+    return replace(state, watched=watched)
+
+
+def _with_watched(sample: Sample, state: _Round) -> Sample:
+    has_any = sample.stride > 1 and sample.misfit.operator.total(state.watched.count_nonzero())
+    return replace(sample, extra=state.watched) if has_any else sample
 
 
 def _descent_sizes(sample: Sample, state: _Round) -> Tensor:
