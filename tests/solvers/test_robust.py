@@ -38,14 +38,28 @@ def test_the_error_is_that_of_a_fit_told_the_outliers(rng, put, share, signs):
     assert float(fit.noise) == pytest.approx(float(told.noise), rel=0.02)
 
 
-@pytest.mark.parametrize("rank", [5, "auto"])
-def test_rows_that_are_nearly_half_outliers_of_one_size_are_not_taken_for_noisy(rng, put, is_complex, rank):
-    X, clean = table(rng, 150, 40, 5, 1, is_complex)
+def test_rows_that_are_nearly_half_outliers_of_one_size_are_not_taken_for_noisy(rng, put, is_complex):
+    X, clean = table(rng, 120, 44, 6, 1, is_complex)
     bad = rng.random(X.shape) < 0.1
-    bad[:12] = rng.permuted(np.tile(np.arange(40) < 16, (12, 1)), axis=1)
-    fit = torchlr.complete(put(clean + 3 * bad), rank, loss="robust")
+    bad[:40] = rng.permuted(np.tile(np.arange(44) < 18, (40, 1)), axis=1)
+    fit = torchlr.complete(put(clean + 3 * bad), 6, loss="robust")
     assert np.array_equal(array(fit.outliers), bad.ravel())
-    assert error(fit.matrix(), X) < 1.05 * error(torchlr.complete(put(np.where(bad, np.nan, clean)), 5).matrix(), X)
+    assert error(fit.matrix(), X) < 1.05 * error(torchlr.complete(put(np.where(bad, np.nan, clean)), 6).matrix(), X)
+
+
+@pytest.mark.parametrize("threshold", [-0.1, 1])
+def test_a_table_that_is_largely_zero_keeps_most_of_its_other_values(rng, put, threshold):
+    X = np.maximum(low_rank(rng, 120, 24, 2) + 0.1 * normal(rng, 120, 24) - threshold, 0)
+    M = put(np.where(rng.random(X.shape) < 0.8, X, np.nan))
+    fit = torchlr.complete(M, loss="robust")
+    assert fit.outliers.sum() < 0.5 * (M > 0).sum()  # those of a column that has only a few may go
+    assert error(fit.matrix(), X) < 0.6
+
+
+def test_a_fit_that_leaves_out_nearly_half_says_so(rng, put):
+    M = spoiled(rng, table(rng, 90, 70, 1, 1)[1], 0.45)[0]
+    with pytest.warns(torchlr.RecoveryWarning, match=r"left out 4\d% of its measurements"):
+        assert torchlr.complete(put(M), 1, loss="robust").status == Status.OUTLIERS
 
 
 def test_a_ridge_means_least_squares_on_the_other_entries(rng, put, is_complex):

@@ -26,7 +26,7 @@ from torchlr.model.problem import Problem
 from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Whitener
 from torchlr.results.diagnosis import Finding, diagnose, status_of, warn_of
-from torchlr.results.outliers import suspected
+from torchlr.results.outliers import overwhelmed, suspected
 from torchlr.results.report import report
 from torchlr.results.result import Result
 from torchlr.solvers.driver import Control
@@ -78,8 +78,10 @@ def run(
             [getattr(options, name) is not None for name in FEATURES],
             options.rank is None,
         )
-        if final and not problem.model.loss.rejects:
-            findings.append(suspected(problem, fit, compaction.expanded))
+        if final:
+            findings.append(
+                suspected(problem, fit, compaction.expanded) if outliers is None else overwhelmed(problem, outliers)
+            )
         return replace(fit, rank=fit.ranks, status=status_of(fit.status, findings)), findings
 
     with bar:

@@ -20,7 +20,7 @@ class Status(IntFlag):
     UNOBSERVED = 16
     """No measurement touches some row or column, or the method cannot fill the gaps."""
     OUTLIERS = 32
-    """Some measurements are gross outliers, which spoil a least-squares fit; `loss="robust"` leaves them out."""
+    """Some measurements are gross outliers, which spoil a least-squares fit; or a robust fit has left out too many."""
 
 
 UNFINISHED = int(Status.MAX_ITER | Status.STOPPED | Status.DIVERGED)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchlr.linalg.factors import ratio
 from torchlr.linalg.medians import group_medians, median, quantile, running_median
-from torchlr.model.sample import Sample, at
+from torchlr.model.sample import Grouping, Sample, at
 from torchlr.operators.series import Series
 
 _MEDIAN_SIZE = {False: 0.6745, True: 1.1774}  # of real and of complex Gaussian noise, in deviations of one part
 _TRIM, _TRIMMINGS = 2.7, 3  # a median is inflated by 43% where a quarter are outliers, so it is taken again without
 _MOST_ABOVE_LIMIT = 3  # a group's median counts up to this many times its lower limit: it may be an outlier itself
 _MOST_OUTLIERS = 0.3  # if fewer values than this share differ from their median, they may all be outliers
+_EVIDENCE = 6.0  # standard deviations
 _RARE = 0.05  # of the measurements
 _WINDOW = 21  # samples; where a quarter are outliers, they are the majority in one window of 150
 
@@ -33,14 +34,13 @@ class Scale:
     ) -> "Scale":
         """The scale of the sampled moduli `sizes` (B, k), at least `floor` (B, 1).
 
-        Only the `informative` ones count, unless they are few. A group has a factor other than one only where its
+        Only the `telling` ones of the `informative` count. A group has a factor other than one only where its
         members leave no doubt of that, or may be larger and the groups are known to be `uneven`.
         """
         unit, factors = _MEDIAN_SIZE[sample.misfit.y.is_complex()], []
         counted, even = sample.present, sample.even
         if informative is not None:
-            counted = counted & informative
-            even = even & (informative | (counted.sum(1) < _MOST_OUTLIERS * sample.present.sum(1))[:, None])
+            counted, even = counted & informative, telling(sample, informative)
         for groups in sample.groupings:
             typical = torch.maximum(median(sizes, even), unit * floor)
             low, middle, high = group_medians(sizes / typical, counted, groups.sampled, groups.size)
@@ -61,6 +61,30 @@ class Scale:
             if (factor != 1).any():
                 scale = at(factor, groups.index).mul_(scale)
         return scale
+
+
+def telling(sample: Sample, informative: Tensor) -> Tensor:
+    """(B, k): the measurements to take an overall scale from.
+
+    They are the `informative` ones, unless those may all be outliers: few, and in a matrix scattered as by chance.
+    """
+    share = ratio((sample.present & informative).sum(1), sample.present.sum(1))[:, None]
+    suspect = share < _MOST_OUTLIERS
+    if len(sample.places) == 2 and suspect.any():
+        for groups in sample.places:
+            suspect &= ~_is_overdispersed(informative, sample.present, groups, share)
+    return sample.even & (informative | suspect)
+
+
+def _is_overdispersed(flags: Tensor, present: Tensor, groups: Grouping, share: Tensor) -> Tensor:
+    """(B, 1): whether the groups differ in their `share` (B, 1) of the `flags` (B, k) by more than chance."""
+    index, zeros = groups.sampled.long().expand_as(flags), share.new_zeros(len(flags), groups.size)
+    errors = (flags.to(share) - share) * present
+    sums, squares = (zeros.scatter_add(1, index, part) for part in (errors, errors.square()))
+    counts = zeros.scatter_add(1, index, present.to(share))
+    # Over the pairs of members of a group, the products of their errors have mean zero if they are independent.
+    deviation = share * (1 - share) * (2 * counts * (counts - 1)).sum(1, keepdim=True).sqrt()
+    return (sums.square() - squares).sum(1, keepdim=True) > _EVIDENCE * deviation
 
 
 def overall_scale(sample: Sample, sizes: Tensor, counted: Tensor) -> Tensor:

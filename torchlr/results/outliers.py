@@ -30,6 +30,7 @@ _FINEST = 2e-3  # of the measurements' spread: a smaller scale may be that of th
 _GAUSSIAN_SHAPE = 1.33  # the root mean square over the mean modulus: 1.25, and a little for uneven leverage
 _UNTIED, _RARE = 0.3, 0.005  # shares of the values that differ from their median: enough to judge by, and hardly any
 _PEAK = 12  # root mean squares; a value of _SWALLOWED deviations reaches it among 160 or more
+_BREAKDOWN = 0.4  # of the measurements; a robust fit that rejects more may have kept the wrong ones
 _LISTED = 3  # outliers that the warning names
 
 
@@ -41,6 +42,20 @@ def by_measurement(misfit: Misfit, flags: Tensor) -> Tensor:
         return flags
     filled, index = places_of(weights > 0)
     return at(flags, index) & filled
+
+
+def overwhelmed(problem: Problem, outliers: Tensor) -> Finding:
+    """Whether a robust fit has left out too many `outliers` (B, m). The `problem` is that of the other measurements."""
+    count = problem.operator.total(outliers.sum(1))
+    share = ratio(count, count + problem.misfit.count)
+    return Finding(
+        Status.OUTLIERS,
+        share > _BREAKDOWN,
+        lambda number: (
+            f'has left out {float(share[number]):.0%} of its measurements as outliers, more than loss="robust" can '
+            'tell from the rest; replace known bad values with NaN, check the rank, or pass loss="squares"'
+        ),
+    )
 
 
 @torch.no_grad()

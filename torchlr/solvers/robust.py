@@ -24,7 +24,7 @@ from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import PriorState, Ridge
 from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, places_of
-from torchlr.model.scales import Scale, marginal_sizes, overall_scale, resolution
+from torchlr.model.scales import Scale, marginal_sizes, overall_scale, resolution, telling
 from torchlr.operators.sampling import Reader
 from torchlr.solvers.consensus import LOST, with_consensus
 from torchlr.solvers.driver import Control, Method
@@ -73,6 +73,7 @@ class _Round:
         deviation: (B,) their scale, which is at least `resolution` (B,).
         kept: (B, m) the measurements within the cutoff.
         spread: (B, 1 or m) the deviation of measurements that are alike, with no fit.
+        untied: (B, m) those that differ from the median of their like. Ties, such as zeros, say nothing of the noise.
         wild: (B, m) those that the descent is not given.
         watched: (B, m) the entries of the rows and columns that have at some time lost many.
         done: (B,).
@@ -84,6 +85,7 @@ class _Round:
     resolution: Tensor
     kept: Tensor
     spread: Tensor
+    untied: Tensor
     wild: Tensor
     watched: Tensor
     done: Tensor
@@ -106,7 +108,7 @@ class OutlierSearch:
         with torch.no_grad():
             sample = Sample(given.misfit)
             sizes, spread = marginal_sizes(sample)
-            kept, wild = sizes <= _SCREEN, (sizes > _WILD) & has_units(given)[:, None]
+            kept, untied, wild = sizes <= _SCREEN, sizes > 0, (sizes > _WILD) & has_units(given)[:, None]
             unit = _unit(sample, kept)
         whole = given if (unit == 1).all() else _rescaled(given, unit)
         with torch.no_grad():
@@ -122,6 +124,7 @@ class OutlierSearch:
                 resolution=floor[:, 0],
                 kept=kept,
                 spread=spread,
+                untied=untied,
                 wild=wild,
                 watched=torch.zeros_like(kept),
                 done=torch.zeros_like(unit, dtype=torch.bool),
@@ -197,7 +200,9 @@ class OutlierSearch:
         assert state.factors is not None
         wider, result = min(*problem.shape, _WIDEST, 2 * problem.rank), replace(state, factors=None)
         full = _strong_columns(problem, state.factors, state.deviation) == problem.rank
-        full &= (problem.misfit.count > 2 * problem.degrees_of_freedom()) & (wider > problem.rank)
+        full &= (_telling_count(Sample(problem.misfit), state) > 2 * problem.degrees_of_freedom()) & (
+            wider > problem.rank
+        )
         index = self.control.monitor.agreed(full).nonzero()[:, 0]
         if not len(index):
             return result
@@ -234,14 +239,16 @@ class OutlierSearch:
         return self._repeated(self._regress, problem, state, _REGRESSIONS)
 
     def _regress(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
+        """The search comes last, since smooth weights may draw a row back to its compromise."""
+        agreed = self.control.monitor.agreed
+        if not (done := agreed(state.done)).all():
+            state = choose(done, state, self._descend(problem, sample, state))
         assert state.factors is not None
         state = _watching(sample, state, state.errors <= _SCREEN * state.deviation[:, None])
         factors, changed = with_consensus(_with_watched(sample, state), state.factors, state.deviation[:, None])
-        changed = self.control.monitor.agreed(changed & ~has_units(problem))
-        if changed.any():
-            new = _after(problem, sample, state, factors)
-            state = choose(changed, new if sample.stride > 1 else self._descend(problem, sample, new), state)
-        return replace(state, done=~changed | (sample.stride > 1))
+        if (changed := agreed(changed)).any():
+            state = choose(changed, _after(problem, sample, state, factors), state)
+        return replace(state, done=~changed)
 
     def _settle(self, problem: Problem, sample: Sample, state: _Round) -> _Round:
         weighted = _weighted(problem, state.kept)
@@ -250,7 +257,9 @@ class OutlierSearch:
         sample = _with_watched(sample, state)
         errors = problem.misfit.error_sizes(fit.factors)
         count, floor, levels = weighted.misfit.count, state.resolution[:, None], _noise_levels(fit, sample)
-        scale = Scale.of(sample, sample.of(errors if levels is None else errors / levels), floor)
+        scale = Scale.of(
+            sample, sample.of(errors if levels is None else errors / levels), floor, sample.of(state.untied)
+        )
         scale = replace(scale, overall=scale.overall * shrinkage(count, parameters(weighted, fit)).to(errors)[:, None])
         deviations = scale.of_each() if levels is None else levels.mul_(scale.of_each()).maximum(floor)
         sizes = errors.div_(deviations)
@@ -281,11 +290,17 @@ def _after(problem: Problem, sample: Sample, state: _Round, factors: Factors) ->
     ranks = _strong_columns(problem, factors, state.deviation) if is_free else factors[0].shape[-1]
     # Under smooth weights a fit passes through as many measurements as it has parameters. Were those counted, the
     # scale would shrink, and the ridge with it, until the fit passed through half.
-    share = ratio(problem.degrees_of_freedom(ranks), problem.misfit.count).clamp(max=_MOST_FITTED)
-    counted = sample.even & (sampled >= quantile(sampled, sample.even, share[:, None]))
+    counted = telling(sample, sample.of(state.untied))
+    share = ratio(problem.degrees_of_freedom(ranks), _telling_count(sample, state)).clamp(max=_MOST_FITTED)
+    counted = counted & (sampled >= quantile(sampled, counted, share[:, None]))
     deviation = overall_scale(sample, sampled, counted)[:, 0]
     errors.masked_fill_(state.wild, torch.inf)
     return replace(state, factors=factors, errors=errors, deviation=deviation.maximum(state.resolution))
+
+
+def _telling_count(sample: Sample, state: _Round) -> Tensor:
+    """(B,): about how many of all the measurements tell of the noise."""
+    return sample.misfit.count * ratio(telling(sample, sample.of(state.untied)).sum(1), sample.even.sum(1))
 
 
 def _strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:
@@ -331,7 +346,7 @@ def _with_watched(sample: Sample, state: _Round) -> Sample:
 
 def _descent_sizes(sample: Sample, state: _Round) -> Tensor:
     """(B, m): the descent's errors, each in its own standard deviations."""
-    scale = Scale.of(sample, sample.of(state.errors), state.resolution[:, None])
+    scale = Scale.of(sample, sample.of(state.errors), state.resolution[:, None], sample.of(state.untied))
     return state.errors / replace(scale, overall=scale.overall.maximum(state.deviation[:, None])).of_each()
 
 
