@@ -19,7 +19,7 @@ from torchlr.results.outliers import by_measurement
 from torchlr.series.poles.solver import search_by_poles, search_past_spikes
 from torchlr.solvers.ale import ALE
 from torchlr.solvers.driver import Control
-from torchlr.solvers.robust import OutlierSearch
+from torchlr.solvers.robust.search import OutlierSearch
 
 _WILD = 6  # deviations; a skewed column's tail belongs to its scale
 
