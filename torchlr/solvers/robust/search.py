@@ -25,6 +25,7 @@ from torchlr.solvers.robust.rounds import (
     Round,
     after,
     repeated,
+    telling_count,
     watching,
     with_watched,
     with_weights,
@@ -108,7 +109,9 @@ class OutlierSearch:
         scale = Scale.of(
             sample, sample.of(errors if levels is None else errors / levels), floor, sample.of(state.untied)
         )
-        scale = replace(scale, overall=scale.overall * shrinkage(count, parameters(weighted, fit)).to(errors)[:, None])
+        ties = sample.misfit.count - telling_count(sample, state)
+        shrunk = shrinkage(count - ties, parameters(weighted, fit))
+        scale = replace(scale, overall=scale.overall * shrunk.to(errors)[:, None])
         deviations = scale.of_each() if levels is None else levels.mul_(scale.of_each()).maximum(floor)
         sizes = errors.div_(deviations)
 
