@@ -141,8 +141,8 @@ class Descent:
         agreed = self.control.monitor.agreed
         if not (done := agreed(state.done)).all():
             state = choose(done, state, self._descend(problem, sample, state))
-        assert state.factors is not None
         state = watching(sample, state, state.errors <= SCREEN * state.deviation[:, None])
+        assert state.factors is not None
         factors, changed = with_consensus(with_watched(sample, state), state.factors, state.deviation[:, None])
         if (changed := agreed(changed)).any():
             state = choose(changed, after(problem, sample, state, factors), state)
