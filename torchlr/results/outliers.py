@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchlr.backends.misfit import Misfit
 from torchlr.core.status import UNFINISHED, Status
 from torchlr.linalg.batches import select
-from torchlr.linalg.factors import Factors, power, ratio
+from torchlr.linalg.factors import power, ratio
 from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, layers, places_of
 from torchlr.model.scales import Scale, marginal_sizes, resolution, running_scale
@@ -61,7 +61,7 @@ def overwhelmed(problem: Problem, outliers: Tensor) -> Finding:
 @torch.no_grad()
 def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Finding:
     """Whether gross outliers have spoiled a least-squares fit. Most fits are cleared by a few sums."""
-    where, worst = _doubtful(problem, solution.factors), {}
+    where, worst = _doubtful(problem, solution), {}
     if len(index := where.nonzero()[:, 0]):
         part = problem if len(index) == len(where) else problem.select(index)
         sizes = _outlying(part, solution if part is problem else select(solution, index))
@@ -85,10 +85,18 @@ def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Findi
     return Finding(Status.OUTLIERS, where, describe)
 
 
-def _doubtful(problem: Problem, factors: Factors) -> Tensor:
+def _error_norms(problem: Problem, fit: Solution) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of `Misfit.error_norms`. A pole fit has its signal at hand, which the factors would give by 2r FFTs."""
+    if fit.poles is None or fit.signal is None or problem.parameter_map.samples is None or not problem.like.shape[1]:
+        return problem.misfit.error_norms(fit.factors)
+    sizes = (problem.y - problem.parameter_map.forward(fit.signal[:, None])[:, 0]).abs()
+    return sizes.sum(1), sizes.square().sum(1), sizes.amax(1)
+
+
+def _doubtful(problem: Problem, fit: Solution) -> Tensor:
     """(B,): whether the errors, the measurements or the factors have longer tails than those of clean data."""
     y, operator, root = problem.like, problem.operator, problem.misfit.count.clamp(min=1).sqrt()
-    moduli, squares, largest = problem.misfit.error_norms(factors)
+    moduli, squares, largest = _error_norms(problem, fit)
     norm = squares.sqrt()
     heavy = (norm * root > (_GAUSSIAN_SHAPE + 3 / root.clamp(min=8)) * moduli) | (largest * root > _FAR * norm)
     doubtful = heavy & (largest > torch.finfo(y.dtype).eps ** 0.5 / 3)  # an exact fit leaves only rounding
@@ -98,7 +106,7 @@ def _doubtful(problem: Problem, factors: Factors) -> Tensor:
         limit = torch.minimum((2.5 * root.log()).clamp(min=_PEAK), root * 0.5**0.5)
         doubtful |= peak * problem.misfit.scale > limit
     if problem.structure is None and min(problem.shape) >= _FEWEST_ROWS:
-        left, right = (squares.amax(1) > _OWNED**2 * squares.sum(1) for squares in map(power, factors))
+        left, right = (squares.amax(1) > _OWNED**2 * squares.sum(1) for squares in map(power, fit.factors))
         doubtful |= (left | right).any(1)
     return operator.pooled(doubtful[:, None]).any(1)
 
