@@ -72,7 +72,7 @@ def negligible(like: Tensor) -> float:
 
 def cholesky(matrix: Tensor, jitter: float) -> Tensor:
     """A lower factor of a semidefinite matrix whose diagonal is inflated by `jitter`; always invertible."""
-    scale = diagonal(matrix)
+    scale = diagonal(matrix).abs()  # rounding may have left an element below zero
     top = scale.amax(-1, keepdim=True)
     extra = torch.where(top > negligible(scale), jitter * scale + torch.finfo(scale.dtype).eps ** 2 * top, 1)
     factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(extra))

@@ -52,7 +52,9 @@ def _damping(scale: Tensor, jitter: float, dim: int) -> Tensor:
 
 
 def _damped(matrices: Tensor) -> Tensor:
-    return matrices + torch.diag_embed(_damping(diagonal(matrices), jitter_for(matrices), -1))
+    damped = matrices.clone()
+    damped.diagonal(0, -2, -1).add_(_damping(diagonal(matrices), jitter_for(matrices), -1))
+    return damped
 
 
 def _eliminated(matrices: Tensor, targets: Tensor, definite: bool) -> Tensor:
