@@ -189,6 +189,15 @@ def test_an_operator_that_breaks_down_leaves_the_last_finite_fit(rng, put):
     assert error(fit.matrix(), broken[2].matrix()) < 1e-12
 
 
+@pytest.mark.parametrize("shape", [(10, 7), (9, 15), (16, 5), (30, 30)])
+@pytest.mark.parametrize("rank", [2, 3, 4])
+def test_spare_columns_on_exact_data_keep_positive_variances(compiled, shape, rank):
+    rows, cols = torch.meshgrid(*(torch.arange(float(n)) for n in shape), indexing="ij")
+    X = torch.stack([torch.ones(shape), rows, cols % 2])
+    fit = torchlr.complete(X, rank, tol=0, max_iter=20)
+    assert not (fit.status & Status.DIVERGED).any() and (fit.matrix() - X).abs().max() < 1e-4
+
+
 @pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
 @pytest.mark.parametrize("method", ["auto", "als", "adls", "gauss_newton"])
 @pytest.mark.parametrize("ridge", [0, "auto", 1e6])

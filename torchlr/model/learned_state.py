@@ -177,7 +177,10 @@ class LearnedState(PriorState):
                 regression = replace(regression, slopes=regression.slopes @ basis)
                 covariance = covariance - explained / sizes[side]
             squares = [moment, covariance, moments[side], own.covariance_by_row, own.covariance_by_measurement]
-            moment, covariance, *averages = congruent(torch.stack(squares, 1), basis).unbind(1)
+            # Columns that were nearly parallel become orthogonal, which would magnify rounding into negative variances.
+            stacked = torch.stack(squares, 1)
+            stacked = stacked + torch.diag_embed(jitter_for(basis) * diagonal(stacked).abs())
+            moment, covariance, *averages = congruent(stacked, basis).unbind(1)
             mean, least = mean @ basis, (floor * (sizes[1 - side] / sizes[side]).sqrt())[:, 0]
             # A column with a mean is alive, and may be as constant as it likes.
             least = least * ratio(least, least + power(mean[:, 0])) + jitter_for(basis) * diagonal(moment)
