@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.linalg.batches import pad_by_problem
 from torchlr.linalg.entries import take_rows
-from torchlr.linalg.factors import Factors, column_power, negligible, power, with_side
+from torchlr.linalg.factors import Factors, column_power, gaussian, negligible, power, with_side
 from torchlr.linalg.rows import solve_each
 from torchlr.model.sample import Sample, at
 
@@ -80,7 +80,7 @@ def _best_step(design: Tensor, errors: Tensor, filled: Tensor, sizes: Tensor) ->
     def best(squares: Tensor, number: int) -> Tensor:
         return squares.clamp(max=_CUTOFF**2).sum(-1).topk(number, largest=False).indices[..., None]
 
-    shares = torch.rand(_DRAWS, rank, generator=torch.Generator().manual_seed(0)).to(design.device)
+    shares = torch.special.ndtr(gaussian((_DRAWS, rank), sizes, seed=0))  # uniform
     drawn = torch.arange(len(count), device=count.device)[:, None, None], (shares * count[:, None, None]).long()
     squares = fitted(design[drawn], errors[drawn])[1]
     squares = squares.take_along_dim(best(squares, _FINALISTS), 1)
