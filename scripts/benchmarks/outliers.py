@@ -122,12 +122,19 @@ def speed(options):
         checks.append(seconds)
         return finding
 
-    torchlr.complete(data.sparse, rank)  # loads the kernels
+    def measured(matrix, **loss):
+        """The median wall-clock and CPU seconds of a fit, and its error."""
+        runs = [
+            harness.timed(lambda: cpu_seconds(lambda: torchlr.complete(matrix, rank, **loss)))
+            for _ in range(options.repeats + 1)
+        ][1:]  # the first loads the kernels
+        return np.median([(wall, cpu) for wall, (cpu, _) in runs], 0), data.score(runs[-1][1][1])
+
     with mock.patch.object(run, "suspected", timed_check):
-        plain, fit = cpu_seconds(lambda: torchlr.complete(data.sparse, rank), options.repeats)
-    print(f"plain: {plain:.2f} s, error {data.score(fit):.4f}, of which the check {np.median(checks) / plain:.1%}")
-    seconds, fit = cpu_seconds(lambda: torchlr.complete(M, rank, loss="robust"), options.repeats)
-    print(f"robust: {seconds:.2f} s, {seconds / plain:.2f} times the plain fit, error {data.score(fit):.4f}")
+        plain, error = measured(data.sparse)
+    print(f"plain: wall and CPU {plain.round(2)} s, error {error:.4f}; the check {np.median(checks) / plain[1]:.1%}")
+    robust, error = measured(M, loss="robust")
+    print(f"robust: {robust.round(2)} s, {(robust / plain).round(2)} times the plain fit, error {error:.4f}")
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def floor(args):
 # Rank, ridge and rate: the best of a dozen settings, for the RMSE and for the time to it.
 LIBMF = 16, 0.03, 0.15
 LEVEL = 0.001  # LibMF has levelled off once its RMSE is this close to its best
-RATING_SETTINGS = {"rank": 10, "offsets": True}, {}
+RATING_SETTINGS = {"rank": 6, "offsets": True}, {"rank": 10, "offsets": True}, {}
 
 
 def ratings(args):

@@ -45,6 +45,10 @@ class LearnedPrior(Prior):
     searching: bool = False
     earlier: LearnedState | None = None
 
+    @property
+    def has_features(self) -> bool:
+        return any(self.features)
+
     def keeps_row_covariances(self, misfit: Misfit, rank: int) -> bool:
         """Whether each row gets its own posterior covariance, at r^2 operations an entry and r^3 a row.
 

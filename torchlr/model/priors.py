@@ -78,6 +78,11 @@ class Prior(ABC):
         """The same prior for a misfit that is `factor` (B,) times as heavy."""
         return self
 
+    @property
+    def has_features(self) -> bool:
+        """Whether the mean of a factor's rows is regressed on something that is known of them."""
+        return False
+
     @abstractmethod
     def start(
         self, misfit: Misfit, factors: Factors, *, symmetric: bool, rough: Tensor | bool, offsets: bool = False

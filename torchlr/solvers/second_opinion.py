@@ -38,8 +38,7 @@ def worth_searching(problem: Problem) -> Tensor:
 
     The searches know nothing of offsets and features, so they could only lose to a fit that has them.
     """
-    prior = problem.model.prior
-    plain = not problem.model.has_offsets and not (isinstance(prior, LearnedPrior) and any(prior.features))
+    plain = not (problem.model.has_offsets or problem.model.prior.has_features)
     return _overdetermined(problem) & (problem.misfit.count * problem.rank**3 <= _SEARCH_BUDGET) & plain
 
 
