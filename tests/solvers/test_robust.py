@@ -56,6 +56,12 @@ def test_a_table_that_is_largely_zero_keeps_most_of_its_other_values(rng, put, t
     assert error(fit.matrix(), X) < 0.6
 
 
+def test_many_small_outliers_are_not_let_back_in_as_noise_levels(rng, put):
+    clean = table(rng, 200, 160, 4, 0.3)[1]
+    M, bad = spoiled(rng, clean, 0.25, low=5 * NOISE, high=10 * NOISE, signs=(1,))
+    assert array(torchlr.complete(put(M), 4, loss="robust").outliers)[listed(bad, M)].mean() > 0.88
+
+
 def test_a_fit_that_leaves_out_nearly_half_says_so(rng, put):
     M = spoiled(rng, table(rng, 90, 70, 1, 1)[1], 0.45)[0]
     with pytest.warns(torchlr.RecoveryWarning, match=r"left out 4\d% of its measurements"):

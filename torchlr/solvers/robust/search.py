@@ -35,6 +35,7 @@ from torchlr.solvers.solution import Solution
 _WILD = 20  # deviations; a table may have a column that can fit anything, so such values stay out until predicted
 _SETTLINGS = 8  # the most rounds; 2 are usual
 _NEGLIGIBLE = 0.005  # of the residual's energy: what the measurements that change sides may carry at the end
+_ABUNDANT = 0.1  # of the measurements; uneven noise alone leaves fewer beyond the cutoff
 _WIDEST_ERROR = 1.5  # times the measurements' own spread: no prediction is worse
 _LARGEST = 1e12  # times the good measurements; the square of an outlier must be finite
 
@@ -105,7 +106,8 @@ class OutlierSearch:
         state = watching(sample, state, state.kept)
         sample = with_watched(sample, state)
         errors = problem.misfit.error_sizes(fit.factors)
-        count, floor, levels = weighted.misfit.count, state.resolution[:, None], _noise_levels(fit, sample)
+        count, floor = weighted.misfit.count, state.resolution[:, None]
+        levels = _noise_levels(fit, sample, count)
         scale = Scale.of(
             sample, sample.of(errors if levels is None else errors / levels), floor, sample.of(state.untied)
         )
@@ -141,12 +143,18 @@ class OutlierSearch:
         return choose(self.control.monitor.agreed(FALL * whole.deviation < state.deviation), whole, state)
 
 
-def _noise_levels(fit: Solution, sample: Sample) -> Tensor | None:
-    """(B, m): the relative deviation of each entry's noise, where the prior has learned that they differ."""
+def _noise_levels(fit: Solution, sample: Sample, kept: Tensor) -> Tensor | None:
+    """(B, m): the relative deviation of each entry's noise, where the prior has learned that they differ.
+
+    Not from a fit that has `kept` (B,) far fewer entries than there are. Where outliers abound, the few that a row has
+    kept raise its level, which admits more of them.
+    """
     if fit.prior is None or (weights := fit.prior.noise_weights) is None:
         return None
     cols, rows = sample.places
-    return at(weights[0].rsqrt(), rows.index).mul_(at(weights[1].rsqrt(), cols.index))
+    contaminated = (kept < (1 - _ABUNDANT) * sample.misfit.count)[:, None]
+    by_row, by_column = (part.rsqrt().masked_fill(contaminated, 1) for part in weights)
+    return at(by_row, rows.index).mul_(at(by_column, cols.index))
 
 
 def _descent_sizes(sample: Sample, state: Round) -> Tensor:
