@@ -9,6 +9,7 @@ from draws import holed, low_rank, normal
 
 import torchlr
 from torchlr import RecoveryWarning, Status
+from torchlr.results import outliers
 
 
 def flagged(solve, *arguments, **options):
@@ -108,3 +109,20 @@ def test_a_wild_value_whose_stated_variance_allows_for_it_is_no_outlier(rng, put
     assert not flagged(solve, put(y), 2, variance=put(variance))[0]
     variance.flat[100] = 1e6
     assert flagged(solve, put(y), 2, variance=put(variance))[0]
+
+
+@pytest.mark.parametrize("error, looks", [(3e-4, False), (0.3, True)])
+def test_what_the_tolerance_leaves_in_a_large_exact_fit_gets_no_close_look(rng, monkeypatch, error, looks):
+    monkeypatch.setattr(outliers, "_LARGE", 5000)
+    looked, outlying = [], outliers._outlying
+    monkeypatch.setattr(outliers, "_outlying", lambda *arguments: looked.append(True) or outlying(*arguments))
+    M = low_rank(rng, 100, 80, 2)
+    M[3, 4] += error
+    assert flagged(torchlr.complete, M, 2, ridge=0)[0] == looks and bool(looked) == looks
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.1])
+def test_one_outlier_does_not_hide_behind_what_it_spills_into_its_row_and_column(rng, put, noise):
+    M = normal(rng, 8, 100, 2) @ normal(rng, 8, 2, 80) + noise * normal(rng, 8, 100, 80)
+    M[:, 3, 4] += 30
+    assert flagged(torchlr.complete, put(M), 2, ridge=0)[0].sum() >= 6

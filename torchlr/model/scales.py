@@ -15,6 +15,7 @@ _MEDIAN_SIZE = {False: 0.6745, True: 1.1774}  # of real and of complex Gaussian 
 _TRIM, _TRIMMINGS = 2.7, 3  # a median is inflated by 43% where a quarter are outliers, so it is taken again without
 _MOST_ABOVE_LIMIT = 3  # a group's median counts up to this many times its lower limit: it may be an outlier itself
 _MOST_OUTLIERS = 0.3  # if fewer values than this share differ from their median, they may all be outliers
+_MOST_SECOND = 2.0  # of two factors that are both large, the lesser counts up to this
 _EVIDENCE = 6.0  # standard deviations
 _RARE = 0.05  # of the measurements
 _WINDOW = 21  # samples; where a quarter are outliers, they are the majority in one window of 150
@@ -54,13 +55,20 @@ class Scale:
             sizes = sizes / at(own, groups.sampled)
         return cls(sample=sample, overall=overall_scale(sample, sizes, even).maximum(floor), factors=factors)
 
-    def of_each(self) -> Tensor:
-        """The deviation of every measurement, (B, 1 or m)."""
-        scale = self.overall
+    def of_each(self, *, spilled: bool = False) -> Tensor:
+        """The deviation of every measurement, (B, 1 or m).
+
+        Least squares has `spilled` an outlier's error over both its row and its column. Where the two cross, the
+        product of their factors would hide it, so the lesser factor is limited.
+        """
+        scale, largest = self.overall, None
         for factor, groups in zip(self.factors, self.sample.groupings, strict=True):
             if (factor != 1).any():
-                scale = at(factor, groups.index).mul_(scale)
-        return scale
+                each = at(factor, groups.index)
+                if spilled:
+                    largest = each.clone() if largest is None else largest.maximum(each)
+                scale = each.mul_(scale)
+        return scale if largest is None else scale.minimum(largest.clamp_(min=1).mul_(_MOST_SECOND * self.overall))
 
 
 def telling(sample: Sample, informative: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ _UNUSUAL, _OWNED = 5, 0.9  # fewer deviations will do if its row and its column 
 _FEWEST_ROWS = 12  # among fewer, that leverage comes by chance
 _FEWEST_SPARE = 10  # measurements beyond the parameters, below which a residual has no scale
 _FINEST = 2e-3  # of the measurements' spread: a smaller scale may be that of the solver's tolerance
+_LARGE, _SPREAD_SAMPLE = 2**20, 2**12  # measurements; a close look at more doubles a fit's memory
 _GAUSSIAN_SHAPE = 1.33  # the root mean square over the mean modulus: 1.25, and a little for uneven leverage
 _UNTIED, _RARE = 0.3, 0.005  # shares of the values that differ from their median: enough to judge by, and hardly any
 _PEAK = 12  # root mean squares; a value of _SWALLOWED deviations reaches it among 160 or more
@@ -93,13 +94,23 @@ def _error_norms(problem: Problem, fit: Solution) -> tuple[Tensor, Tensor, Tenso
     return sizes.sum(1), sizes.square().sum(1), sizes.amax(1)
 
 
+def _harmless_error(problem: Problem) -> Tensor | float:
+    """What an exact fit may leave: rounding, and in a large matrix what the tolerance leaves of its slowest rows."""
+    y, rounding = problem.like, torch.finfo(problem.like.dtype).eps ** 0.5 / 3
+    if y.shape[1] < _LARGE or problem.structure is not None:
+        return rounding
+    some = y[:, :: y.shape[1] // _SPREAD_SAMPLE].real
+    spread = (some - some.median(1, keepdim=True).values).abs().median(1).values * problem.misfit.scale
+    return (_FINEST * spread).clamp(min=rounding)
+
+
 def _doubtful(problem: Problem, fit: Solution) -> Tensor:
     """(B,): whether the errors, the measurements or the factors have longer tails than those of clean data."""
     y, operator, root = problem.like, problem.operator, problem.misfit.count.clamp(min=1).sqrt()
     moduli, squares, largest = _error_norms(problem, fit)
     norm = squares.sqrt()
     heavy = (norm * root > (_GAUSSIAN_SHAPE + 3 / root.clamp(min=8)) * moduli) | (largest * root > _FAR * norm)
-    doubtful = heavy & (largest > torch.finfo(y.dtype).eps ** 0.5 / 3)  # an exact fit leaves only rounding
+    doubtful = heavy & (largest > _harmless_error(problem))
     if y.shape[1]:
         peak = y.abs().amax(1) if y.is_complex() else torch.stack(y.aminmax(dim=1)).abs().amax(0)
         # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
@@ -118,7 +129,7 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     count, used = problem.misfit.count, parameters(problem, fit)
     untied = sample.of(marginal) > 0
     floor, uneven = resolution(sample, marginal < _FAR), bool(has_units(problem).any())
-    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each()
+    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each(spilled=True)
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
     if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
         scale = torch.maximum(scale, running_scale(sample, errors))
@@ -131,6 +142,9 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     far, wild = sizes > _FAR, (marginal > _FAR) & (sizes > 2)
     squares, total = sizes.double().square(), problem.operator.total
     dominant = 2 * total((squares * far).sum(1)) > total(squares.sum(1)).maximum(count)
+    if not uneven:  # what an outlier spills raises its own scale, and the loss itself does not depend on that
+        squares = errors.double().square_()
+        dominant |= 2 * total((squares * far).sum(1)) > total(squares.sum(1))
     common = total(wild.sum(1)) > (_COMMON * count).clamp(min=_FEWEST_SPARE)
     by_error = (sizes > _GROSS) | (far & dominant[:, None])
     by_value = (wild & common[:, None]) | _swallowed(problem, fit, sample, marginal)
