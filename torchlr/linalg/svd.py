@@ -90,7 +90,7 @@ def sampled_subspace(
         image = _scaled(matrix(1, _scaled(matrix(0, current), rows)), on_image).addcmul_(on_current, current)
         if previous is not None:
             image.sub_(previous)
-        change = _orthonormalising(image, passes)
+        change = orthonormalising(passes.gram(image))
         previous, current = passes.transformed(current, change)[0], passes.transformed(image, change)[0]
     return current
 
@@ -114,7 +114,7 @@ def nonbacktracking_subspace(
             image = (image.addcmul if torch.is_grad_enabled() else image.addcmul_)(echoes[side], previous, value=-1)
         previous, current = current, _scaled(image, scales[side])
         if side:
-            change = _orthonormalising(current, passes)
+            change = orthonormalising(passes.gram(current))
             previous, current = passes.transformed(previous, change.conj())[0], passes.transformed(current, change)[0]
             changes.append(change)
     if current.shape[-1] == rank:
@@ -123,7 +123,7 @@ def nonbacktracking_subspace(
     shrinkage = double(changes[-2]) @ double(changes[-1])
     least = square_svd(shrinkage, jitter_for(current) ** 0.5)[2].mH[..., -rank:]
     kept = least @ least[:, :rank].mH  # free of the SVD's signs, which may differ between processes
-    return current @ (kept @ _orthonormalising(kept, FactorPasses())).to(current.dtype)
+    return current @ (kept @ orthonormalising(gram(kept))).to(current.dtype)
 
 
 def _steps(rank: int) -> int:
@@ -136,9 +136,9 @@ def _evening(counts: Tensor) -> Tensor:
     return ratio(torch.ones_like(counts), counts + counts.mean(1, keepdim=True))[..., None]
 
 
-def _orthonormalising(factor: Tensor, passes: FactorPasses) -> Tensor:
-    """The triangular change of basis that makes the columns orthonormal."""
-    root = cholesky(passes.gram(factor), jitter_for(factor)).mH
+def orthonormalising(moment: Tensor) -> Tensor:
+    """The triangular change of basis that makes columns with this Gram matrix orthonormal."""
+    root = cholesky(moment, jitter_for(moment)).mH
     return torch.linalg.solve_triangular(root, identity(root), upper=True)
 
 

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.factors import cholesky, gaussian, identity, jitter_for, ratio
+from torchlr.linalg.factors import gaussian, ratio
+from torchlr.linalg.svd import orthonormalising
 
 _WIDTH, _ROWS_A_DIRECTION = 32, 16  # singular vectors of the pattern; more than one for so many rows overfit
 _PROBE_WIDTH, _PROBE_SWEEPS, _SWEEPS = 8, 3, 4
@@ -99,5 +100,4 @@ def _log(counts: Tensor) -> Tensor:
 
 
 def _orthonormal(basis: Tensor) -> Tensor:
-    root = cholesky(basis.mT @ basis, jitter_for(basis)).mT
-    return basis @ torch.linalg.solve_triangular(root, identity(root), upper=True)
+    return basis @ orthonormalising(basis.mT @ basis)

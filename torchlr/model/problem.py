@@ -114,6 +114,10 @@ class Problem:
             return ratio(loss, self.misfit.total_power).sqrt()
         return ratio(loss * self.mean_level, self.unweighted.total_power).sqrt()
 
+    def signal_error(self, signal: Tensor) -> Tensor:
+        """y - A(S(h)), (B, m), for the parameters h of a linear structure."""
+        return self.y - self.parameter_map.forward(signal[:, None])[:, 0]
+
     def is_exact(self, residual: Tensor) -> Tensor:
         """Whether a `relative` residual is so small that no search could find a better fit."""
         return residual <= torch.finfo(self.like.dtype).eps ** 0.5

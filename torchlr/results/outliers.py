@@ -90,7 +90,7 @@ def _error_norms(problem: Problem, fit: Solution) -> tuple[Tensor, Tensor, Tenso
     """Those of `Misfit.error_norms`. A pole fit has its signal at hand, which the factors would give by 2r FFTs."""
     if fit.poles is None or fit.signal is None or problem.parameter_map.samples is None or not problem.like.shape[1]:
         return problem.misfit.error_norms(fit.factors)
-    sizes = (problem.y - problem.parameter_map.forward(fit.signal[:, None])[:, 0]).abs()
+    sizes = problem.signal_error(fit.signal).abs()
     return sizes.sum(1), sizes.square().sum(1), sizes.amax(1)
 
 

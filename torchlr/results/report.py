@@ -115,7 +115,7 @@ def _residual_and_noise(
     elif loss is None and rescaled:
         loss = misfit.loss(solution.factors) if solution.prior is None or solution.prior.deviation is None else last
     elif loss is None and solution.signal is not None and problem.parameter_map.samples is not None:
-        loss = misfit.squares(problem.y - problem.parameter_map.forward(solution.signal[:, None])[:, 0])
+        loss = misfit.squares(problem.signal_error(solution.signal))
     elif loss is None:
         loss = misfit.loss(factors)
     loss = torch.where(loss.isfinite(), loss, last)  # a user's operator may have broken down

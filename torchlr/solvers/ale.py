@@ -77,7 +77,7 @@ def _first_columns(problem: Problem, matrix: Implicit) -> Tensor:
 
 
 def _loss(problem: Problem, h: Tensor) -> Tensor:
-    return problem.misfit.squares(problem.y - problem.parameter_map.forward(h[:, None])[:, 0])
+    return problem.misfit.squares(problem.signal_error(h))
 
 
 def _has_gaps(problem: Problem, h: Tensor) -> Tensor:

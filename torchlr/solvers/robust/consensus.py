@@ -7,14 +7,13 @@ compromise, which passes for a noisy row. With the other factor known, such a ro
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import entries_of
 from torchlr.linalg.batches import pad_by_problem
-from torchlr.linalg.entries import take_rows
 from torchlr.linalg.factors import Factors, column_power, gaussian, negligible, power, with_side
 from torchlr.linalg.rows import solve_each
 from torchlr.model.sample import Sample, at
+from torchlr.solvers.robust.rounds import LOST, SCREEN
 
-LOST = 0.8  # of the usual share of entries that are fitted: a row with fewer is poorly fitted, or noisier than the rest
-_CUTOFF = 3.5  # deviations
 _MOST_ROWS, _MOST_ENTRIES = 256, 128  # rows of one factor that are searched, and entries of each that are used
 _DRAWS = 256  # of r entries each; at rank 5, one in 13 is free of outliers that make up 40% of a row
 _FINALISTS, _REFITS = 8, 2  # the best draws are refitted to the entries that agree with them
@@ -31,8 +30,8 @@ def with_consensus(sample: Sample, factors: Factors, deviation: Tensor) -> tuple
     errors, changed = None, torch.zeros_like(sample.present[:, 0])
     for side, (own, other) in enumerate(((rows, cols), (cols, rows))):
         if errors is None:
-            errors = y - weights * (take_rows(factors[0], rows) * take_rows(factors[1], cols)).sum(-1)
-        lost = _lost_rows(sample, own, errors.abs() <= _CUTOFF, factors[side].shape[1:])
+            errors = y - weights * entries_of(*factors, rows, cols)
+        lost = _lost_rows(sample, own, errors.abs() <= SCREEN, factors[side].shape[1:])
         if not lost.any():
             continue
         problem, row = lost.nonzero(as_tuple=True)
@@ -78,14 +77,14 @@ def _best_step(design: Tensor, errors: Tensor, filled: Tensor, sizes: Tensor) ->
         return steps, power(errors[:, None] - steps @ design.mT).nan_to_num(torch.inf)
 
     def best(squares: Tensor, number: int) -> Tensor:
-        return squares.clamp(max=_CUTOFF**2).sum(-1).topk(number, largest=False).indices[..., None]
+        return squares.clamp(max=SCREEN**2).sum(-1).topk(number, largest=False).indices[..., None]
 
     shares = torch.special.ndtr(gaussian((_DRAWS, rank), sizes, seed=0))  # uniform
     drawn = torch.arange(len(count), device=count.device)[:, None, None], (shares * count[:, None, None]).long()
     squares = fitted(design[drawn], errors[drawn])[1]
     squares = squares.take_along_dim(best(squares, _FINALISTS), 1)
     for _ in range(_REFITS):
-        agree = squares <= _CUTOFF**2
+        agree = squares <= SCREEN**2
         steps, squares = fitted(design[:, None] * agree[..., None], errors[:, None] * agree)
     step, after = (part.take_along_dim(best(squares, 1), 1)[:, 0] for part in (steps, squares))
 
@@ -94,4 +93,4 @@ def _best_step(design: Tensor, errors: Tensor, filled: Tensor, sizes: Tensor) ->
     old, new = (
         part.masked_fill(~filled, torch.inf).sort(1).values.gather(1, middle) for part in (power(errors), after)
     )
-    return torch.where((new < _CLEARLY**2 * old) & (new < _CUTOFF**2), step, 0)
+    return torch.where((new < _CLEARLY**2 * old) & (new < SCREEN**2), step, 0)

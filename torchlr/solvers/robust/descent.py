@@ -68,11 +68,10 @@ class Descent:
     rank_search: Callable[[Method, Problem, Factors | None, Control], Solution] | None
     control: Control
 
-    def run(self, problem: Problem, state: Round) -> Round:
+    def descended(self, problem: Problem, state: Round) -> Round:
         """The state once the errors have stopped falling."""
         if self.rank_search is None:
-            state = repeated(self._descend, problem, state, _DESCENTS, self.control.monitor)
-            return self._regressed(problem, state)
+            return self._at_rank(problem, state)
         if problem.model.linear is None:
             return self._widened(problem, state, min(*problem.shape, _FIRST_WIDTH))
         fit = self.rank_search(self.method, with_weights(problem, state.kept), None, self.control.inner(_STEPS))
@@ -81,10 +80,7 @@ class Descent:
         for rank in ranks.unique().tolist():
             index = (ranks == rank).nonzero()[:, 0]
             start = replace(select(state, index), factors=(fit.left[index, :, :rank], fit.right[index, :, :rank]))
-            end = repeated(
-                self._descend, replace(problem.select(index), rank=rank), start, _DESCENTS, self.control.monitor
-            )
-            state = merge(state, index, end)
+            state = merge(state, index, self._at_rank(replace(problem.select(index), rank=rank), start))
         return state
 
     def _widened(self, problem: Problem, state: Round, width: int) -> Round:
@@ -93,8 +89,7 @@ class Descent:
         if factors is not None and width > factors[0].shape[-1]:
             factors = extended(self._smoothly_weighted(problem, state), factors, width - factors[0].shape[-1])
         problem = replace(problem, rank=width if factors is None else factors[0].shape[-1])
-        state = repeated(self._descend, problem, replace(state, factors=factors), _DESCENTS, self.control.monitor)
-        state = self._regressed(problem, state)
+        state = self._at_rank(problem, replace(state, factors=factors))
         assert state.factors is not None
         wider, result = min(*problem.shape, _WIDEST, 2 * problem.rank), replace(state, factors=None)
         full = strong_columns(problem, state.factors, state.deviation) == problem.rank
@@ -130,8 +125,9 @@ class Descent:
             done &= (singular_values(problem, factors) <= _GROWTH * singular_values(problem, state.factors)).all(1)
         return replace(new, done=done)
 
-    def _regressed(self, problem: Problem, state: Round) -> Round:
-        """Search again for the rows that the descent has left with few entries fitted. Each found may free others."""
+    def _at_rank(self, problem: Problem, state: Round) -> Round:
+        """Descend, then search again for the rows that are left with few entries fitted. Each found may free others."""
+        state = repeated(self._descend, problem, state, _DESCENTS, self.control.monitor)
         if not isinstance(problem.misfit, SampledMisfit) or problem.structure is not None or has_units(problem).all():
             return state
         return repeated(self._regress, problem, state, _REGRESSIONS, self.control.monitor)

@@ -13,11 +13,11 @@ from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, places_of
 from torchlr.model.scales import overall_scale, telling
 from torchlr.solvers.driver import Monitor
-from torchlr.solvers.robust.consensus import LOST
 
 SCREEN = 3.5  # deviations; the cutoff until the caller's model has been fitted
 CLEAR = 4  # a cutoff this high means that the errors within it are Gaussian
 ROUGH = 1e-2  # of the residual: the change at which a fit is good enough to judge the measurements by
+LOST = 0.8  # of the usual share of entries that are fitted: a row with fewer is poorly fitted, or noisier than the rest
 _MOST_FITTED = 0.6  # of the measurements; a scale must not be left to the largest errors alone
 
 

@@ -1,6 +1,5 @@
 """The search for outliers from start to end: the screen, the descent, and the settling of the cutoff."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -9,13 +8,11 @@ from torch import Tensor
 from torchlr.linalg.batches import choose
 from torchlr.linalg.factors import Factors, power, ratio
 from torchlr.linalg.medians import median
-from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import Ridge
 from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, places_of
 from torchlr.model.scales import Scale, marginal_sizes, resolution
 from torchlr.operators.sampling import Reader
-from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.leverage import has_units, parameters, prediction_variance, shrinkage
 from torchlr.solvers.robust.descent import FALL, Descent
 from torchlr.solvers.robust.rounds import (
@@ -41,13 +38,8 @@ _LARGEST = 1e12  # times the good measurements; the square of an outlier must be
 
 
 @dataclass(frozen=True, kw_only=True)
-class OutlierSearch:
-    """The search for the outliers of one solve. `method` fits a given rank; `rank_search` chooses one that is not."""
-
-    loss: RobustLoss
-    method: Method
-    rank_search: Callable[[Method, Problem, Factors | None, Control], Solution] | None
-    control: Control
+class OutlierSearch(Descent):
+    """The search for the outliers of one solve: the descent, with the screen before it and the settling after."""
 
     def run(self, given: Problem, init: Factors | None) -> tuple[Problem, Factors | None, Tensor]:
         """The problem in units that no outlier sets; a fit, where the rank is given; and the outliers, (B, m)."""
@@ -77,7 +69,7 @@ class OutlierSearch:
             )
             if init is not None:
                 state = after(problem, sample, state, (init[0] * unit[:, None, None], init[1]))
-            state = Descent(**vars(self)).run(problem, state)
+            state = self.descended(problem, state)
             state = self._settled(problem, sample, state)
             if not isinstance(problem.operator.innermost, Reader):
                 state = self._unless_all_fit(problem, sample, state)
