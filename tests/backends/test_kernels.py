@@ -14,7 +14,7 @@ import torchlr
 from torchlr.backends.choose import accelerated, bind
 from torchlr.backends.compiled.arrays import as_table, table_of
 from torchlr.backends.compiled.factors import CompiledPasses
-from torchlr.backends.compiled.kernels import direct
+from torchlr.backends.compiled.kernels import direct, products
 from torchlr.backends.compiled.kernels.arguments import Matrix, RowPenalty, Tables
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.backends.compiled.sorting import sort_by
@@ -223,8 +223,9 @@ def test_offsets_past_two_to_the_31():
     values, zero, out = np.array([4, 5, 6], np.float32), np.zeros(24, np.float32), np.zeros(4, np.float32)
     matrix = Matrix(np.array([0, 3]), 2**30 - 1 - np.arange(3, dtype=np.int32), values, np.float32(1), None)
     tables, penalty = Tables(zero, table, out, 3, 1), RowPenalty(zero, zero, zero[:0], zero, True)
-    work = tuple(np.zeros(size, np.float32) for size in direct.workspace(4))
-    direct.solve(0, 1, work, (0,) * 4, matrix, tables, zero.copy(), penalty, values, np.float32(0))
+    width, places = products.width_for(3), products.places(3)
+    work = direct.Workspace(*(np.zeros(size, np.float32) for size in direct.Workspace.sizes(4, len(places))))
+    direct.solve(0, 1, work, width, matrix, tables, zero.copy(), penalty, width, places, values, np.float32(0))
     assert out.tolist() == [4, 5, 6, 0]
 
 

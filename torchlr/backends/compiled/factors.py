@@ -21,11 +21,14 @@ class CompiledPasses(FactorPasses):
     def gram(self, factor: Tensor, weights: Tensor | None = None) -> Tensor:
         if not _suits(factor) or factor.shape[2] > TILE:
             return super().gram(factor, weights)
+        from torchlr.backends.compiled.kernels.products import places, width_for
+
         each = flat(factor.new_empty(0) if weights is None else weights.to(factor.dtype).expand(factor.shape[:2]))
-        table, index = as_table(factor), np.arange(factor.shape[2])
-        packed = _run("gram", table, table.stride(1) * (table.stride(1) + 1) // 2, each)
+        rank, index = factor.shape[2], np.arange(factor.shape[2])
+        sums = _run("gram", as_table(factor), len(places(rank)), width_for(rank), each)
+        packed = np.unique(places(rank), return_index=True)[1][rank:]
         column, row = np.maximum.outer(index, index), np.minimum.outer(index, index)
-        return packed[:, column * (column + 1) // 2 + row]
+        return sums[:, packed[column * (column + 1) // 2 + row]]
 
     def relaxed(self, old: Tensor, new: Tensor, relaxation: Tensor | None) -> tuple[Tensor, Tensor]:
         if not _suits(new):

@@ -142,7 +142,7 @@ class RowLayout:
         lanes = lanes_for(tables.rank)
 
         def task(first: int, last: int) -> None:
-            work = () if workspace is None else (tuple(aligned_zeros(n, losses.dtype) for n in workspace(len(lanes))),)
+            work = () if workspace is None else (workspace(len(lanes)),)
             kernel(first, last, *work, lanes, self._matrix, tables, losses.reshape(-1), *arguments)
 
         threads.run(task, self._jobs)
@@ -153,7 +153,7 @@ class RowLayout:
 
         It is by CG, or exact if `accuracy` is None. Only the exact solve takes a matrix for each row in the penalty.
         """
-        from torchlr.backends.compiled.kernels import direct, iterative
+        from torchlr.backends.compiled.kernels import direct, iterative, products
 
         (problems, n), rank = self._shape, own.shape[-1]
         precision, shared = penalty.precision, own.new_zeros(problems, 2, rank, rank)
@@ -176,8 +176,14 @@ class RowLayout:
             full = precision.ndim == 4 or penalty.mean_covariance is not None
             settings = table_of(shared.diagonal(dim1=2, dim2=3)), full, accuracy.steps, float(accuracy.tol)
             return self._run(iterative.solve, own, other, arrays, *settings)
-        eps = np.finfo(self._real).eps
-        return self._run(direct.solve, own, other, arrays, flat(self.squares), eps, workspace=direct.workspace)
+        width, places = products.width_for(real_width(own)), products.places(real_width(own))
+
+        def workspace(stride: int) -> direct.Workspace:
+            sizes = direct.Workspace.sizes(stride, len(places))
+            return direct.Workspace(*(aligned_zeros(size, self._nothing.dtype) for size in sizes))
+
+        settings = width, places, flat(self.squares), np.finfo(self._real).eps
+        return self._run(direct.solve, own, other, arrays, *settings, workspace=workspace)
 
     def residual_product(
         self, own: Tensor | None, other: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False

@@ -1,12 +1,12 @@
 """Each row's normal equations, built in one pass over its entries and solved exactly.
 
-A row's equations are summed in registers and written to a record: its present value x, its linear term, its
-right-hand side, each `stride` long, and its packed normal matrix. As many records as a vector has lanes are then
-transposed into a block, in which each number of a record is a vector with a lane for each row. So the elimination is
-scalar code on vectors, for any rank.
+A row's equations are summed in registers and written to a record, after its present value x and its linear term.
+Sixteen records are then transposed into a block, in which each number is a vector with a lane for each row. So the
+elimination is scalar code on vectors, for any rank. The block holds x, the linear term, the right-hand side and the
+packed matrix, in that order.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,211 +14,193 @@ import numpy as np
 # mypy: disable-error-code="call-arg, var-annotated"
 from torchlr.backends.compiled.kernels.arguments import TILE, Matrix, RowPenalty, Tables
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
-from torchlr.backends.compiled.kernels.rows import fetch, look_ahead, row_of, weight_of
-from torchlr.backends.compiled.kernels.tiles import (
-    OPTIONAL_COLUMNS,
-    add_outer,
-    store_packed,
-    tile_lanes,
-    transpose,
-    zero_diagonal_tile,
-    zero_tile,
-)
-from torchlr.backends.compiled.kernels.vectors import get, load, store, total, zeros
+from torchlr.backends.compiled.kernels.products import add_products, store_sums, zero_sums
+from torchlr.backends.compiled.kernels.rows import fetch, look_ahead, pass_over, weight_of
+from torchlr.backends.compiled.kernels.vectors import get, larger, load, load_columns, root, store, store_columns, zeros
 
-_PROBES = 4  # errors that tell whether a row's fit is close
+ROWS = 16  # of a block
+_LANES = (0,) * ROWS
+_CACHED = 2**11  # reals of the table that stay in the first-level cache between passes
 _CANCELLATION = 1e3  # a loss within this many roundings of its terms is summed entry by entry
 
 
-def workspace(stride: int) -> tuple[int, ...]:
-    """The sizes of three arrays of zeros: the records, the block, and three numbers for each of its rows."""
-    width = min(stride, TILE)
-    record = 3 * stride + -(-stride * (stride + 1) // (2 * width)) * width
-    return width * record, width * record, width * 3
+class Workspace(NamedTuple):
+    """A thread's arrays, which come as zeros. The last four have a number for each row of the block."""
+
+    records: np.ndarray
+    block: np.ndarray
+    entries: np.ndarray
+    weight_sums: np.ndarray
+    losses: np.ndarray
+    margins: np.ndarray
+
+    @staticmethod
+    def sizes(stride: int, sums: int) -> tuple[int, ...]:
+        return (ROWS * (2 * stride + sums),) * 2 + (ROWS,) * 4
 
 
 @inlined
-def _error(matrix: Matrix, tables: Tables, entry: int, x: Any, lanes: Any) -> Any:
-    return matrix.scale * get(matrix.values, entry) - total(row_of(matrix, tables, entry, lanes) * x)
+def _number(block: Any, place: int) -> Any:
+    return load(block, place * ROWS, _LANES)
 
 
 @inlined
-def _fits_closely(matrix: Matrix, tables: Tables, row: int, x: Any, squares: Any, eps: Any, lanes: Any) -> bool:
-    """Whether the row's loss and gradient would cancel if they were taken from its normal matrix."""
-    begin = get(matrix.start, row)
-    count = get(matrix.start, row + 1) - begin
-    if count <= 2 * tables.rank + _PROBES:  # so few may be fitted exactly, whatever the noise
-        return True
-    probe = matrix.values.dtype.type(0)
-    for k in range(_PROBES):
-        error = _error(matrix, tables, begin + k, x, lanes)
-        probe += error * error * weight_of(matrix.weights, matrix, row, begin + k)
-    return probe * np.sqrt(count) <= _PROBES * _CANCELLATION * eps * squares
-
-
-@inlined
-def _sum_diagonal(
-    matrix: Matrix, tables: Tables, row: int, x: Any, close: bool, records: Any, at: int, column: int, count: int,
-    lanes: Any,
-) -> Any:  # fmt: skip
-    """The part of `_sum_equations` for `count` columns of the diagonal tile that starts at `column`."""
-    table, stride, part, ahead = tables.other, len(lanes), tile_lanes(lanes), look_ahead(matrix, row, lanes)
-    tile, image, loss = zero_diagonal_tile(table, part), zeros(table, part), table.dtype.type(0)
-    for entry in range(np.int64(get(matrix.start, row)), np.int64(get(matrix.start, row + 1))):
-        if column == 0:
-            fetch(matrix, tables, entry, ahead, lanes)
-        offset, weight = get(matrix.columns, entry) * stride + column, weight_of(matrix.weights, matrix, row, entry)
-        factor, value = load(table, offset, part) * weight, get(matrix.values, entry)
-        if close:
-            value = _error(matrix, tables, entry, x, lanes)
-            loss += value * value * weight
-        image = image + factor * value
-        tile = add_outer(table, offset, factor, tile, count)
-    store(records, at + column, image if close else image * matrix.scale)
-    store_packed(records, at + stride + column * (column + 3) // 2, column, tile, count)
-    return loss
-
-
-@inlined
-def _sum_equations(
-    matrix: Matrix, tables: Tables, row: int, x: Any, close: bool, records: Any, at: int, lanes: Any
+def _sum_products(
+    matrix: Matrix, tables: Tables, row: int, span: Any, first: int, second: int, fetches: bool, lanes: Any, width: Any
 ) -> Any:
-    """Write a row's right-hand side and normal matrix at `at`, and return its loss if `close`.
+    """`add_products` over a `span` of a row's entries, for these columns of the table."""
+    table, sums, ahead = tables.other, zero_sums(tables.other, width), look_ahead(matrix, row, lanes)
+    for entry in range(*span):
+        if fetches:
+            fetch(matrix, tables, entry, ahead, lanes)
+        offset, weight = get(matrix.columns, entry) * len(lanes), weight_of(matrix.weights, matrix, row, entry)
+        sums = add_products(table, offset + first, offset + second, get(matrix.values, entry), weight, width, sums)
+    return sums
 
-    The right-hand side is of the errors if `close`, and else of the values: an error costs as much as an outer product.
-    """
-    table, index, stride, part = tables.other, matrix.columns, len(lanes), tile_lanes(lanes)
-    begin, end, loss = get(matrix.start, row), get(matrix.start, row + 1), table.dtype.type(0)
-    few, more = OPTIONAL_COLUMNS
-    for column in range(0, stride, len(part)):
-        count, packed = max(tables.rank - column, 0), at + stride + column * (column + 1) // 2
-        # A loop of its own keeps the unused columns from pushing others out of the registers.
-        if stride == TILE and count <= few:
-            loss = _sum_diagonal(matrix, tables, row, x, close, records, at, column, few, lanes)
-        elif stride == TILE and count <= more:
-            loss = _sum_diagonal(matrix, tables, row, x, close, records, at, column, more, lanes)
-        else:
-            loss = _sum_diagonal(matrix, tables, row, x, close, records, at, column, len(part), lanes)
-        for top in range(0, column, len(part)):
-            above = zero_tile(table, part)
-            for entry in range(begin, end):
-                offset, weight = get(index, entry) * stride, weight_of(matrix.weights, matrix, row, entry)
-                above = add_outer(table, offset + column, load(table, offset + top, part) * weight, above, count)
-            store_packed(records, packed + top, column, above, count)
-    return loss
+
+@inlined
+def _sum_equations(matrix: Matrix, tables: Tables, row: int, records: Any, start: int, lanes: Any, width: Any) -> None:
+    """Write a row's sums at `start`, in the order of `products.places`."""
+    begin, end = np.int64(get(matrix.start, row)), np.int64(get(matrix.start, row + 1))
+    if len(width) < TILE:
+        store_sums(records, start, _sum_products(matrix, tables, row, (begin, end), 0, 8, True, lanes, width), False)
+        return
+    for entry in range(begin, max(end, begin + 1), _CACHED // len(lanes)):
+        at, span = start, (entry, min(entry + _CACHED // len(lanes), end))
+        for column in range(0, tables.rank if len(lanes) > TILE else TILE, TILE):
+            sums = _sum_products(matrix, tables, row, span, column, column + 8, column == 0, lanes, width)
+            at = store_sums(records, at, sums, entry > begin)
+        for column in range(8, tables.rank if len(lanes) > TILE else TILE, 8):
+            for top in range(0, column, 8):
+                above = _sum_products(matrix, tables, row, span, top, column, False, lanes, ())
+                at = store_sums(records, at, above, entry > begin)
+
+
+@inlined
+def _transpose(work: Workspace, places: Any, rank: int, stride: int) -> None:
+    """Fill the block from the records."""
+    record = len(work.records) // ROWS
+    for part in range(2):
+        for first in range(part * stride, part * stride + rank, 4):
+            columns = load_columns(work.records, first, record, _LANES)
+            for k in range(4):
+                store(work.block, (first + k) * ROWS, columns[k])
+    for first in range(0, len(places), 4):
+        columns = load_columns(work.records, 2 * stride + first, record, _LANES)
+        for k in range(4):
+            store(work.block, (2 * stride + get(places, first + k)) * ROWS, columns[k])
+
+
+@inlined
+def _find_losses(work: Workspace, scale: Any, eps: Any, rank: int, stride: int) -> None:
+    """Turn the rows' losses at zero into those at x, and note by what margin they exceed the rounding of that."""
+    block, at = work.block, 2 * stride + rank
+    at_zero = load(work.losses, 0, _LANES)
+    loss, diagonal = at_zero, zeros(block, _LANES)
+    for i in range(rank):
+        x, data, image = _number(block, i), _number(block, 2 * stride + i) * scale, zeros(block, _LANES)
+        store(block, (2 * stride + i) * ROWS, data)
+        for j in range(i):
+            image = image + _number(block, at + j) * _number(block, j)
+        square = _number(block, at + i) * x * x
+        loss, diagonal, at = loss + square + x * (image - data) * 2, diagonal + square, at + i + 1
+    rounding = larger(at_zero, diagonal) * root(load(work.entries, 0, _LANES)) * (_CANCELLATION * eps)
+    store(work.losses, 0, loss)
+    store(work.margins, 0, loss - rounding)
+
+
+@inlined
+def _from_errors(matrix: Matrix, tables: Tables, row: int, work: Workspace, slot: int, lanes: Any) -> None:
+    """Take a row's loss and right-hand side from its errors, in place of its values."""
+    real, stride, at = work.block.dtype.type, len(lanes), slot * (len(work.records) // ROWS)
+    x = load(work.records, at, lanes)
+    work.losses[slot], descent, _ = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, lanes)
+    store(work.records, at + stride, descent)
+    for k in range(tables.rank):
+        work.block[np.uint64((2 * stride + k) * ROWS + slot)] = get(work.records, at + stride + k)
 
 
 @inlined
 def _add_penalty(
-    block: Any,
-    notes: Any,
-    tables: Tables,
-    penalty: RowPenalty,
-    first: int,
-    count: int,
-    eps: Any,
-    stride: int,
-    lanes: Any,
-) -> Any:
-    """Turn a block's sums into the equations of the step from x, and return the rows' losses at x."""
-    rank, width = tables.rank, len(lanes)
-    linear, target, at = stride * width, 2 * stride * width, 3 * stride * width
-    shared, inflation = (
-        first // tables.rows * 2 * rank * stride,
-        1 + 4 * rank * eps,
-    )  # rows with too few entries stay put
-    of_values, weight_sums, change = load(notes, 0, lanes), load(notes, width, lanes), zeros(block, lanes)
+    work: Workspace, tables: Tables, penalty: RowPenalty, first: int, count: int, eps: Any, stride: int
+) -> None:
+    """Turn a block's sums into the equations of the step from x. A margin is 1 for sums of values, and 0 of errors."""
+    block, rank, target, at = work.block, tables.rank, 2 * stride, 2 * stride + tables.rank
+    shared, inflation = first // tables.rows * 2 * rank * stride, 1 + 4 * rank * eps  # rows with too few entries stay
+    of_values, weight_sums = load(work.margins, 0, _LANES), load(work.weight_sums, 0, _LANES)
     for i in range(rank):
-        x, data = load(block, i * width, lanes), load(block, target + i * width, lanes)
-        descent, image = data + load(block, linear + i * width, lanes), zeros(block, lanes)
+        x, descent = _number(block, i), _number(block, target + i) + _number(block, stride + i)
         for j in range(i + 1):
-            gram, other = load(block, at, lanes), load(block, j * width, lanes)
+            gram = _number(block, at + j)
             added = weight_sums * get(penalty.shared, shared + (rank + i) * stride + j)
             added = added + get(penalty.shared, shared + i * stride + j)
             if len(penalty.matrices):
                 for row in range(count):
-                    notes[row] = get(penalty.matrices, ((first + row) * rank + i) * rank + j)
-                added = added + load(notes, 0, lanes)
+                    work.entries[row] = get(penalty.matrices, ((first + row) * rank + i) * rank + j)
+                added = added + load(work.entries, 0, _LANES)
             missing = gram * of_values + added  # from the right-hand side
-            descent = descent - missing * other
-            if j < i:
-                store(block, at, gram + added)
-                store(block, target + j * width, load(block, target + j * width, lanes) - missing * x)
-                image = image + gram * other
-            else:
-                store(block, at, (gram + added) * inflation)
-                change = change + x * ((image - data) * 2 + gram * x)
-            at += width
-        store(block, target + i * width, descent)
-    return load(notes, 2 * width, lanes) + change * of_values
+            descent = descent - missing * _number(block, j)
+            store(block, (at + j) * ROWS, gram + added)
+            store(block, (target + j) * ROWS, _number(block, target + j) - missing * x)
+        store(block, (at + i) * ROWS, _number(block, at + i) * inflation)
+        store(block, (target + i) * ROWS, descent)
+        at += i + 1
 
 
 @inlined
-def _eliminate(block: Any, rank: int, stride: int, lanes: Any) -> None:
+def _eliminate(block: Any, rank: int, stride: int) -> None:
     """Solve a block's equations, and add the step to x."""
-    width = len(lanes)
-    target, packed = 2 * stride * width, 3 * stride * width
+    target, packed = 2 * stride, 2 * stride + rank
     for k in range(rank - 1, -1, -1):
-        column = packed + k * (k + 1) // 2 * width
-        inverse = (zeros(block, lanes) + 1) / load(block, column + k * width, lanes)
-        store(block, column + k * width, inverse)
-        right = load(block, target + k * width, lanes)
+        column = packed + k * (k + 1) // 2
+        inverse, right = (zeros(block, _LANES) + 1) / _number(block, column + k), _number(block, target + k)
+        store(block, (target + k) * ROWS, right * inverse)
+        at = column
         for i in range(k - 1, -1, -1):
-            multiplier, at = load(block, column + i * width, lanes) * inverse, packed + i * (i + 1) // 2 * width
+            multiplier, at = _number(block, column + i) * inverse, at - i - 1
             for j in range(i + 1):
-                store(
-                    block,
-                    at + j * width,
-                    load(block, at + j * width, lanes) - multiplier * load(block, column + j * width, lanes),
-                )
-            store(block, column + i * width, multiplier)
-            store(block, target + i * width, load(block, target + i * width, lanes) - multiplier * right)
+                store(block, (at + j) * ROWS, _number(block, at + j) - multiplier * _number(block, column + j))
+            store(block, (column + i) * ROWS, multiplier)
+            store(block, (target + i) * ROWS, _number(block, target + i) - multiplier * right)
     for k in range(rank):
-        column = packed + k * (k + 1) // 2 * width
-        step = load(block, target + k * width, lanes) * load(block, column + k * width, lanes)
+        column, step = packed + k * (k + 1) // 2, _number(block, target + k)
         for i in range(k):
-            step = step - load(block, column + i * width, lanes) * load(block, target + i * width, lanes)
-        store(block, target + k * width, step)
-        store(block, k * width, load(block, k * width, lanes) + step)
+            step = step - _number(block, column + i) * _number(block, target + i)
+        store(block, (target + k) * ROWS, step)
+        store(block, k * ROWS, _number(block, k) + step)
 
 
 @compiled
 def solve(
-    first: int, last: int, work: Any, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, penalty: RowPenalty,
-    squares: Any, eps: Any,
+    first: int, last: int, work: Workspace, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, penalty: RowPenalty,
+    width: Any, places: Any, squares: Any, eps: Any,
 ) -> None:  # fmt: skip
-    """Solve the rows `first` to `last`. `squares` is their loss at zero."""
-    records, block, notes = work
-    rank, stride, part = tables.rank, len(lanes), tile_lanes(lanes)
-    width, record = len(part), len(records) // len(part)
+    """Solve the rows `first` to `last`. `squares` is their loss at zero; `width` and `places` are from `products`."""
+    records, block, rank, stride = work.records, work.block, tables.rank, len(lanes)
+    record = len(records) // ROWS
     while first < last:
         problem = first // tables.rows
-        count = min(width, last - first, (problem + 1) * tables.rows - first)
+        count = min(ROWS, last - first, (problem + 1) * tables.rows - first)
         for slot in range(count):
             row, at = first + slot, slot * record
-            x, loss_at_zero = load(tables.own, row * stride, lanes), get(squares, row)
-            store(records, at, x)
-            store(
-                records,
-                at + stride,
-                load(penalty.linear, (problem if penalty.linear_is_shared else row) * stride, lanes),
-            )
-            notes[width + slot] = get(penalty.weight_sums, row)
-            if _fits_closely(matrix, tables, row, x, loss_at_zero, eps, lanes):
-                notes[slot], notes[2 * width + slot] = (
-                    0,
-                    _sum_equations(matrix, tables, row, x, True, records, at + 2 * stride, lanes),
-                )
-            else:
-                _sum_equations(matrix, tables, row, x, False, records, at + 2 * stride, lanes)
-                notes[slot], notes[2 * width + slot] = 1, loss_at_zero
-        for at in range(0, 3 * stride + rank * (rank + 1) // 2, width):
-            transpose(records, at, record, block, at * width, width, part)
-        store(notes, 0, _add_penalty(block, notes, tables, penalty, first, count, eps, stride, part))
-        _eliminate(block, rank, stride, part)
-        for at in range(0, stride, width):
-            transpose(block, at * width, width, records, at, record, part)
+            store(records, at, load(tables.own, row * stride, lanes))
+            linear = load(penalty.linear, (problem if penalty.linear_is_shared else row) * stride, lanes)
+            store(records, at + stride, linear)
+            work.entries[slot] = get(matrix.start, row + 1) - get(matrix.start, row)
+            work.weight_sums[slot], work.losses[slot] = get(penalty.weight_sums, row), get(squares, row)
+            _sum_equations(matrix, tables, row, records, at + 2 * stride, lanes, width)
+        _transpose(work, places, rank, stride)
+        _find_losses(work, matrix.scale, eps, rank, stride)
+        for slot in range(count):
+            work.margins[slot] = get(work.margins, slot) > 0
+            if not get(work.margins, slot):
+                _from_errors(matrix, tables, first + slot, work, slot, lanes)
+        _add_penalty(work, tables, penalty, first, count, eps, stride)
+        _eliminate(block, rank, stride)
+        for k in range(0, rank, 4):
+            columns = _number(block, k), _number(block, k + 1), _number(block, k + 2), _number(block, k + 3)
+            store_columns(records, k, record, columns)
         for slot in range(count):
             store(tables.out, (first + slot) * stride, load(records, slot * record, lanes))
-            loss[first + slot] = get(notes, slot)
+            loss[first + slot] = get(work.losses, slot)
         first += count

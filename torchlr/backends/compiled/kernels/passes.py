@@ -8,8 +8,9 @@ from typing import Any
 
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
+from torchlr.backends.compiled.kernels.arguments import TILE
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
-from torchlr.backends.compiled.kernels.tiles import add_outer, store_packed, zero_diagonal_tile
+from torchlr.backends.compiled.kernels.products import add_products, store_sums, zero_sums
 from torchlr.backends.compiled.kernels.vectors import get, load, store, zeros
 
 BLOCK = 256
@@ -23,17 +24,25 @@ def _span(block: int, rows: int) -> tuple[int, int, int]:
     return problem, problem * rows + start, problem * rows + min(start + BLOCK, rows)
 
 
+@inlined
+def _sum_products(begin: int, end: int, factor: Any, weights: Any, stride: int, width: Any) -> Any:
+    sums, real = zero_sums(factor, width), factor.dtype.type
+    for row in range(begin, end):
+        weight = get(weights, row) if len(weights) else real(1)
+        sums = add_products(factor, row * stride, row * stride + 8, real(0), weight, width, sums)
+    return sums
+
+
 @compiled
-def gram(first: int, last: int, lanes: Any, rows: int, rank: int, sums: Any, factor: Any, weights: Any) -> None:
-    """The outer products of the rows, packed, and weighted unless `weights` is empty."""
-    width = len(lanes)
+def gram(
+    first: int, last: int, lanes: Any, rows: int, rank: int, sums: Any, factor: Any, width: Any, weights: Any
+) -> None:
+    """The `products` of each row with itself, weighted unless `weights` is empty."""
     for block in range(first, last):
         _, begin, end = _span(block, rows)
-        tile = zero_diagonal_tile(factor, lanes)
-        for row in range(begin, end):
-            x = load(factor, row * width, lanes)
-            tile = add_outer(factor, row * width, x * get(weights, row) if len(weights) else x, tile, rank)
-        store_packed(sums, block * sums.shape[1], 0, tile, rank)
+        at = store_sums(sums, block * sums.shape[1], _sum_products(begin, end, factor, weights, len(lanes), width), False)
+        if len(width) == TILE:
+            store_sums(sums, at, _sum_products(begin, end, factor, weights, len(lanes), ()), False)
 
 
 @compiled

@@ -38,10 +38,10 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, vector.llvm)
 
 
-def emit_address(context: Any, builder: Any, signature: Any, args: Any, first: int = 0) -> Any:
-    """The address of `args[first][args[first + 1]]`."""
-    data = context.make_array(signature.args[first])(context, builder, args[first]).data
-    return builder.gep(data, [context.cast(builder, args[first + 1], signature.args[first + 1], types.int64)])
+def emit_address(context: Any, builder: Any, signature: Any, args: Any, offset: int = 1) -> Any:
+    """The address of `args[0][args[offset]]`."""
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(data, [context.cast(builder, args[offset], signature.args[offset], types.int64)])
 
 
 def emit_shuffle(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
@@ -93,6 +93,51 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
         emit_store(builder, args[2], emit_address(context, builder, signature, args))
 
     return types.void(array, offset, vector), emit
+
+
+def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Four vectors, with the square that they form in each four lanes transposed."""
+    width = vectors[0].type.count
+
+    def mixed(first: int, second: int, pattern: tuple[int, ...]) -> Any:
+        lanes = (quad + k % 4 + k // 4 * width for quad in range(0, width, 4) for k in pattern)
+        return emit_shuffle(builder, vectors[first], vectors[second], lanes)
+
+    vectors = [mixed(k, k + 1, pattern) for k in (0, 2) for pattern in ((0, 4, 1, 5), (2, 6, 3, 7))]
+    return [mixed(k, k + 2, pattern) for k in (0, 1) for pattern in ((0, 1, 4, 5), (2, 3, 6, 7))]
+
+
+def _row_addresses(context: Any, builder: Any, signature: Any, args: Any, count: int) -> list[Any]:
+    start = emit_address(context, builder, signature, args)
+    return [builder.gep(start, [builder.mul(args[2], args[2].type(row))]) for row in range(count)]
+
+
+@intrinsic
+def load_columns(_: Any, array: Any, offset: Any, step: Any, lanes: Any) -> Any:
+    """Four columns of the matrix whose `len(lanes)` rows are `step` apart from `array[offset]` on."""
+    columns, quad = types.UniTuple(Vector(array.dtype, len(lanes)), 4), Vector(array.dtype, 4).llvm
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        rows = [emit_load(builder, quad, row) for row in _row_addresses(context, builder, signature, args, len(lanes))]
+        while len(rows) > 4:
+            pairs = [(rows[k], rows[k + 4]) for k in range(len(rows)) if not k & 4]
+            rows = [emit_shuffle(builder, *pair, range(2 * pair[0].type.count)) for pair in pairs]
+        return context.make_tuple(builder, columns, _transposed(builder, rows))
+
+    return columns(array, offset, types.int64, lanes), emit
+
+
+@intrinsic
+def store_columns(_: Any, array: Any, offset: Any, step: Any, columns: Any) -> Any:
+    """The reverse of `load_columns`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rows = _transposed(builder, cgutils.unpack_tuple(builder, args[3]))
+        for row, address in enumerate(_row_addresses(context, builder, signature, args, columns.dtype.width)):
+            part, first = rows[row % 4], row - row % 4
+            emit_store(builder, emit_shuffle(builder, part, part, range(first, first + 4)), address)
+
+    return types.void(array, offset, types.int64, columns), emit
 
 
 def _prefetcher(locality: int) -> Any:
@@ -162,7 +207,7 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), emit
 
 
-def emit_exchange(builder: Any, first: Any, second: Any, bit: int) -> tuple[Any, Any]:
+def _exchanged(builder: Any, first: Any, second: Any, bit: int) -> tuple[Any, Any]:
     """The two vectors, with the lanes of the first that have this bit traded for those of the second that do not."""
     width = first.type.count
     low = [width + k - bit if k & bit else k for k in range(width)]
@@ -180,7 +225,7 @@ def totals(_: Any, vectors: Any) -> Any:
             parts = [emit_shuffle(builder, part, part.type(None), range(2 * width)) for part in parts]
         while half := len(parts) // 2:
             bit = width * half // count
-            parts = [builder.fadd(*emit_exchange(builder, parts[k], parts[k + half], bit)) for k in range(half)]
+            parts = [builder.fadd(*_exchanged(builder, parts[k], parts[k + half], bit)) for k in range(half)]
         (value,) = parts
         while (width := value.type.count) > count:
             value = builder.fadd(*(emit_shuffle(builder, value, value, range(odd, width, 2)) for odd in (0, 1)))
