@@ -224,7 +224,7 @@ def test_offsets_past_two_to_the_31():
     matrix = Matrix(np.array([0, 3]), 2**30 - 1 - np.arange(3, dtype=np.int32), values, np.float32(1), None)
     tables, penalty = Tables(zero, table, out, 3, 1), RowPenalty(zero, zero, zero[:0], zero, True)
     width, places = products.width_for(3), products.places(3)
-    work = direct.Workspace(*(np.zeros(size, np.float32) for size in direct.Workspace.sizes(4, len(places))))
+    work = direct.workspace(table.dtype, len(places), 4)
     direct.solve(0, 1, work, width, matrix, tables, zero.copy(), penalty, width, places, values, np.float32(0))
     assert out.tolist() == [4, 5, 6, 0]
 

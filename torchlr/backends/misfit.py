@@ -54,6 +54,8 @@ class Misfit:
     """Whether the rows of a factor are independent given the other."""
     fused = False
     """Whether a half-step is a single pass over the entries, and so costs less than a product with the Hessian."""
+    sweep_accuracy = Accuracy(0.2, 8)
+    """How far CG goes in a half-step of ALS."""
     scale = 1.0
     """Without weights, y is `like` times this."""
     passes = FactorPasses()

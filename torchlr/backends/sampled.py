@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchlr.backends.misfit import Accuracy, Linearised, Misfit
+from torchlr.backends.misfit import ROUGH, Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.segments import Design, SegmentedRows, Segments
 from torchlr.linalg.cg import Map
@@ -60,6 +60,7 @@ class SampledMisfit(Misfit):
 
     operator: Sampling
     splits_by_row = True
+    sweep_accuracy = ROUGH
 
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None) -> None:
         super().__init__(operator, y)

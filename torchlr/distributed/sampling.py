@@ -63,6 +63,10 @@ class JoinedMisfit(SampledMisfit):
     def passes(self) -> FactorPasses:  # type: ignore[override]
         return self._parts[0].passes
 
+    @property
+    def sweep_accuracy(self) -> Accuracy:  # type: ignore[override]
+        return self._parts[0].sweep_accuracy
+
     def _own(self, side: int, factors: Factors) -> Factors:
         return self._blocks[side].partition.mine(factors[side]), factors[1 - side]
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchlr.backends.misfit import ROUGH, Accuracy
+from torchlr.backends.misfit import Accuracy
 from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
 from torchlr.model.problem import Problem
@@ -79,7 +79,7 @@ class ALS(UsesCG):
         """One sweep. Each half-step goes `relaxation` (B,) times as far as least squares asks."""
         misfit, structure, factors, prior = problem.misfit, problem.structure, state.factors, state.prior
         assert prior is not None
-        accuracy = self.accuracy(*ROUGH) if misfit.splits_by_row else self.accuracy(0.2, 8)
+        accuracy = self.accuracy(*misfit.sweep_accuracy)
         if structure is not None:  # each solve starts afresh from the projection, so its errors never die away
             accuracy = self.accuracy(1e-3, 8)
         steps = {}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,6 @@ from torch import Tensor
 
 from torchlr.backends.compiled import threads
 from torchlr.backends.compiled.arrays import (
-    aligned_zeros,
     as_table,
     empty_table,
     flat,
@@ -120,33 +120,39 @@ class RowLayout:
             by_row, by_column = by_row * given.rows, by_column * given.columns
         return self._with_weights(rows=by_row, columns=by_column, line_step=1)
 
+    def _table(self, other: Tensor) -> np.ndarray:
+        return table_of(_as_reals(other).expand(self._shape[0], -1, -1))
+
     def _tables(self, own: Tensor | None, other: Tensor, out: Tensor | None) -> Tables:
         return Tables(
             own=self._nothing if own is None else table_of(own),
-            other=table_of(_as_reals(other).expand(self._shape[0], -1, -1)),
+            other=self._table(other),
             out=self._nothing if out is None else reals_of(out),
             rank=real_width(other),
             rows=self._shape[1],
         )
 
-    def _run(
-        self, kernel: Any, own: Tensor | None, other: Tensor, *arguments: Any, workspace: Any = None
-    ) -> tuple[Tensor, Tensor]:
-        """The table and the rows' losses that a kernel writes."""
-        table, losses = None if own is None else as_table(own), np.empty(self._shape, self._real)
+    def _new_table(self, like: Tensor) -> Tensor:
+        return empty_table((*self._shape, like.shape[-1]), like.dtype)
+
+    def _with_result(self, own: Tensor | None, other: Tensor) -> tuple[Tables, Tensor]:
+        """The tables of a kernel whose result is as wide as `other`, and that result."""
+        table = None if own is None else as_table(own)
         if own is not None and table is not None and table.data_ptr() != own.data_ptr():
-            out = table  # a kernel reads a row before it writes it, so a copy of `own` can take the result
-        else:
-            out = empty_table((*self._shape, other.shape[-1]), other.dtype)
-        tables = self._tables(table, other, out)
-        lanes = lanes_for(tables.rank)
+            return self._tables(table, other, table), table  # a kernel reads a row before it writes it
+        out = self._new_table(other)
+        return self._tables(table, other, out), out
+
+    def _run(self, kernel: Any, tables: Tables, *arguments: Any, workspace: Any = None) -> Tensor:
+        """The rows' losses that a kernel writes, beside `tables.out`."""
+        losses, lanes = np.empty(self._shape, self._real), lanes_for(tables.rank)
 
         def task(first: int, last: int) -> None:
             work = () if workspace is None else (workspace(len(lanes)),)
             kernel(first, last, *work, lanes, self._matrix, tables, losses.reshape(-1), *arguments)
 
         threads.run(task, self._jobs)
-        return out, torch.from_numpy(losses)
+        return torch.from_numpy(losses)
 
     def solve(self, own: Tensor, other: Tensor, penalty: Penalty, accuracy: Accuracy | None) -> tuple[Tensor, Tensor]:
         """Each row's ridge regression on `other`, from `own`; and the row's weighted squared error at `own`, (B, n).
@@ -172,28 +178,38 @@ class RowLayout:
             linear=table_of(linear.to(own.dtype).expand(problems, -1, -1)),
             linear_is_shared=linear.shape[1] == 1,
         )
+        (tables, out), dtype = self._with_result(own, other), self._nothing.dtype
         if accuracy is not None:
             full = precision.ndim == 4 or penalty.mean_covariance is not None
-            settings = table_of(shared.diagonal(dim1=2, dim2=3)), full, accuracy.steps, float(accuracy.tol)
-            return self._run(iterative.solve, own, other, arrays, *settings)
-        width, places = products.width_for(real_width(own)), products.places(real_width(own))
-
-        def workspace(stride: int) -> direct.Workspace:
-            sizes = direct.Workspace.sizes(stride, len(places))
-            return direct.Workspace(*(aligned_zeros(size, self._nothing.dtype) for size in sizes))
-
-        settings = width, places, flat(self.squares), np.finfo(self._real).eps
-        return self._run(direct.solve, own, other, arrays, *settings, workspace=workspace)
+            settings = arrays, table_of(shared.diagonal(dim1=2, dim2=3)), full, accuracy.steps, float(accuracy.tol)
+            return out, self._run(iterative.solve, tables, *settings, workspace=partial(iterative.workspace, dtype))
+        width, places = products.width_for(tables.rank), products.places(tables.rank)
+        settings = arrays, width, places, flat(self.squares), np.finfo(dtype).eps
+        return out, self._run(direct.solve, tables, *settings, workspace=partial(direct.workspace, dtype, len(places)))
 
     def residual_product(
-        self, own: Tensor | None, other: Tensor, data: float = 1, limit: Tensor | None = None, squared: bool = False
+        self,
+        own: Tensor | None,
+        other: Tensor,
+        basis: Tensor | None = None,
+        *,
+        data: float = 1,
+        limit: Tensor | None = None,
+        squared: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        """E conj(other) for the weighted errors E = data * values - own other^T, and each row's loss, (B, n).
+        """E conj(basis) for the weighted errors E = data * values - own other^T, and each row's loss, (B, n).
 
-        The errors are clipped at `limit` (B,), and then squared if asked. An `own` of None is zero.
+        The errors are clipped at `limit` (B,), and then squared if asked. An `own` of None is zero, and a `basis` of
+        None is `other`.
         """
+        if basis is None:
+            tables, out = self._with_result(own, other)
+            summed = tables.other, lanes_for(tables.rank), False
+        else:
+            out = self._new_table(basis)
+            tables, summed = self._tables(own, other, out), (self._table(basis), lanes_for(real_width(basis)), True)
         limits = np.array([np.inf] if limit is None else limit.numpy(), self._real)
-        return self._run(self._kernels.residual_product, own, other, self._real(data), limits, squared)
+        return out, self._run(self._kernels.residual_product, tables, self._real(data), limits, squared, summed)
 
     def squared_errors(self, own: Tensor, other: Tensor) -> Tensor:
         """Of each row's weighted squared errors: their sum, that of their roots, and the largest; (3, B, n)."""
@@ -204,7 +220,11 @@ class RowLayout:
 
     def row_sums(self, other: Tensor) -> Tensor:
         """For each row, the weighted sum of the rows of `other` that it meets."""
-        strips = [self._run(self._kernels.row_sums, None, strip)[0] for strip in other.split(_STRIP, -1)]
+        strips = []
+        for strip in other.split(_STRIP, -1):
+            tables, out = self._with_result(None, strip)
+            self._run(self._kernels.row_sums, tables)
+            strips.append(out)
         sums = torch.cat(strips, -1) if len(strips) > 1 else strips[0]
         return (sums / (1 + 1j)).conj().resolve_conj() if self._is_complex else sums  # both parts of an entry were 1
 

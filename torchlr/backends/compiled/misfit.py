@@ -35,6 +35,7 @@ class CompiledMisfit(SampledMisfit):
 
     passes = CompiledPasses()
     fused = True
+    sweep_accuracy = Accuracy(0.25, 3)  # a row that gets there in two steps saves a pass, and hardly slows the sweeps
 
     def __init__(self, operator: Sampling, y: Tensor, size: Size | None = None, small: bool = False) -> None:
         super().__init__(operator, y, size)
@@ -193,10 +194,7 @@ class CompiledMisfit(SampledMisfit):
         def times(side: int, other: Tensor) -> Tensor:
             if factors is None:
                 return self.residual_product(side, None, other, **options)[0]
-            # The wanted product rides along as extra columns of the table, which a zero factor hides from the error.
-            own = torch.nn.functional.pad(factors[side], (other.shape[-1], 0))
-            table = torch.cat([other, factors[1 - side]], -1)
-            return self.residual_product(side, own, table, **options)[0][..., : other.shape[-1]]
+            return self.residual_product(side, factors[side], factors[1 - side], basis=other, **options)[0]
 
         return times
 

@@ -12,20 +12,20 @@ import numpy as np
 
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
+from torchlr.backends.compiled.arrays import aligned_zeros
 from torchlr.backends.compiled.kernels.arguments import TILE, Matrix, RowPenalty, Tables
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
 from torchlr.backends.compiled.kernels.products import add_products, store_sums, zero_sums
-from torchlr.backends.compiled.kernels.rows import fetch, look_ahead, pass_over, weight_of
+from torchlr.backends.compiled.kernels.rows import CACHED, fetch, look_ahead, pass_over, weight_of
 from torchlr.backends.compiled.kernels.vectors import get, larger, load, load_columns, root, store, store_columns, zeros
 
-ROWS = 16  # of a block
-_LANES = (0,) * ROWS
-_CACHED = 2**11  # reals of the table that stay in the first-level cache between passes
+_ROWS = 16  # of a block
+_LANES = (0,) * _ROWS
 _CANCELLATION = 1e3  # a loss within this many roundings of its terms is summed entry by entry
 
 
 class Workspace(NamedTuple):
-    """A thread's arrays, which come as zeros. The last four have a number for each row of the block."""
+    """A thread's arrays. The last four have a number for each row of the block."""
 
     records: np.ndarray
     block: np.ndarray
@@ -34,14 +34,15 @@ class Workspace(NamedTuple):
     losses: np.ndarray
     margins: np.ndarray
 
-    @staticmethod
-    def sizes(stride: int, sums: int) -> tuple[int, ...]:
-        return (ROWS * (2 * stride + sums),) * 2 + (ROWS,) * 4
+
+def workspace(dtype: np.dtype, sums: int, stride: int) -> Workspace:
+    """For rows with so many `products.places`."""
+    return Workspace(*(aligned_zeros(_ROWS * size, dtype) for size in (2 * stride + sums,) * 2 + (1,) * 4))
 
 
 @inlined
 def _number(block: Any, place: int) -> Any:
-    return load(block, place * ROWS, _LANES)
+    return load(block, place * _ROWS, _LANES)
 
 
 @inlined
@@ -52,7 +53,7 @@ def _sum_products(
     table, sums, ahead = tables.other, zero_sums(tables.other, width), look_ahead(matrix, row, lanes)
     for entry in range(*span):
         if fetches:
-            fetch(matrix, tables, entry, ahead, lanes)
+            fetch(matrix, table, entry, ahead, lanes)
         offset, weight = get(matrix.columns, entry) * len(lanes), weight_of(matrix.weights, matrix, row, entry)
         sums = add_products(table, offset + first, offset + second, get(matrix.values, entry), weight, width, sums)
     return sums
@@ -65,8 +66,8 @@ def _sum_equations(matrix: Matrix, tables: Tables, row: int, records: Any, start
     if len(width) < TILE:
         store_sums(records, start, _sum_products(matrix, tables, row, (begin, end), 0, 8, True, lanes, width), False)
         return
-    for entry in range(begin, max(end, begin + 1), _CACHED // len(lanes)):
-        at, span = start, (entry, min(entry + _CACHED // len(lanes), end))
+    for entry in range(begin, max(end, begin + 1), CACHED // len(lanes)):
+        at, span = start, (entry, min(entry + CACHED // len(lanes), end))
         for column in range(0, tables.rank if len(lanes) > TILE else TILE, TILE):
             sums = _sum_products(matrix, tables, row, span, column, column + 8, column == 0, lanes, width)
             at = store_sums(records, at, sums, entry > begin)
@@ -79,16 +80,16 @@ def _sum_equations(matrix: Matrix, tables: Tables, row: int, records: Any, start
 @inlined
 def _transpose(work: Workspace, places: Any, rank: int, stride: int) -> None:
     """Fill the block from the records."""
-    record = len(work.records) // ROWS
+    record = len(work.records) // _ROWS
     for part in range(2):
         for first in range(part * stride, part * stride + rank, 4):
             columns = load_columns(work.records, first, record, _LANES)
             for k in range(4):
-                store(work.block, (first + k) * ROWS, columns[k])
+                store(work.block, (first + k) * _ROWS, columns[k])
     for first in range(0, len(places), 4):
         columns = load_columns(work.records, 2 * stride + first, record, _LANES)
         for k in range(4):
-            store(work.block, (2 * stride + get(places, first + k)) * ROWS, columns[k])
+            store(work.block, (2 * stride + get(places, first + k)) * _ROWS, columns[k])
 
 
 @inlined
@@ -99,7 +100,7 @@ def _find_losses(work: Workspace, scale: Any, eps: Any, rank: int, stride: int) 
     loss, diagonal = at_zero, zeros(block, _LANES)
     for i in range(rank):
         x, data, image = _number(block, i), _number(block, 2 * stride + i) * scale, zeros(block, _LANES)
-        store(block, (2 * stride + i) * ROWS, data)
+        store(block, (2 * stride + i) * _ROWS, data)
         for j in range(i):
             image = image + _number(block, at + j) * _number(block, j)
         square = _number(block, at + i) * x * x
@@ -112,12 +113,12 @@ def _find_losses(work: Workspace, scale: Any, eps: Any, rank: int, stride: int) 
 @inlined
 def _from_errors(matrix: Matrix, tables: Tables, row: int, work: Workspace, slot: int, lanes: Any) -> None:
     """Take a row's loss and right-hand side from its errors, in place of its values."""
-    real, stride, at = work.block.dtype.type, len(lanes), slot * (len(work.records) // ROWS)
-    x = load(work.records, at, lanes)
-    work.losses[slot], descent, _ = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, lanes)
+    real, stride, at = work.block.dtype.type, len(lanes), slot * (len(work.records) // _ROWS)
+    x, basis = load(work.records, at, lanes), (tables.other, lanes, False)
+    work.losses[slot], descent, _ = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, lanes, basis)
     store(work.records, at + stride, descent)
     for k in range(tables.rank):
-        work.block[np.uint64((2 * stride + k) * ROWS + slot)] = get(work.records, at + stride + k)
+        work.block[np.uint64((2 * stride + k) * _ROWS + slot)] = get(work.records, at + stride + k)
 
 
 @inlined
@@ -140,10 +141,10 @@ def _add_penalty(
                 added = added + load(work.entries, 0, _LANES)
             missing = gram * of_values + added  # from the right-hand side
             descent = descent - missing * _number(block, j)
-            store(block, (at + j) * ROWS, gram + added)
-            store(block, (target + j) * ROWS, _number(block, target + j) - missing * x)
-        store(block, (at + i) * ROWS, _number(block, at + i) * inflation)
-        store(block, (target + i) * ROWS, descent)
+            store(block, (at + j) * _ROWS, gram + added)
+            store(block, (target + j) * _ROWS, _number(block, target + j) - missing * x)
+        store(block, (at + i) * _ROWS, _number(block, at + i) * inflation)
+        store(block, (target + i) * _ROWS, descent)
         at += i + 1
 
 
@@ -154,20 +155,20 @@ def _eliminate(block: Any, rank: int, stride: int) -> None:
     for k in range(rank - 1, -1, -1):
         column = packed + k * (k + 1) // 2
         inverse, right = (zeros(block, _LANES) + 1) / _number(block, column + k), _number(block, target + k)
-        store(block, (target + k) * ROWS, right * inverse)
+        store(block, (target + k) * _ROWS, right * inverse)
         at = column
         for i in range(k - 1, -1, -1):
             multiplier, at = _number(block, column + i) * inverse, at - i - 1
             for j in range(i + 1):
-                store(block, (at + j) * ROWS, _number(block, at + j) - multiplier * _number(block, column + j))
-            store(block, (column + i) * ROWS, multiplier)
-            store(block, (target + i) * ROWS, _number(block, target + i) - multiplier * right)
+                store(block, (at + j) * _ROWS, _number(block, at + j) - multiplier * _number(block, column + j))
+            store(block, (column + i) * _ROWS, multiplier)
+            store(block, (target + i) * _ROWS, _number(block, target + i) - multiplier * right)
     for k in range(rank):
         column, step = packed + k * (k + 1) // 2, _number(block, target + k)
         for i in range(k):
             step = step - _number(block, column + i) * _number(block, target + i)
-        store(block, (target + k) * ROWS, step)
-        store(block, k * ROWS, _number(block, k) + step)
+        store(block, (target + k) * _ROWS, step)
+        store(block, k * _ROWS, _number(block, k) + step)
 
 
 @compiled
@@ -177,10 +178,10 @@ def solve(
 ) -> None:  # fmt: skip
     """Solve the rows `first` to `last`. `squares` is their loss at zero; `width` and `places` are from `products`."""
     records, block, rank, stride = work.records, work.block, tables.rank, len(lanes)
-    record = len(records) // ROWS
+    record = len(records) // _ROWS
     while first < last:
         problem = first // tables.rows
-        count = min(ROWS, last - first, (problem + 1) * tables.rows - first)
+        count = min(_ROWS, last - first, (problem + 1) * tables.rows - first)
         for slot in range(count):
             row, at = first + slot, slot * record
             store(records, at, load(tables.own, row * stride, lanes))

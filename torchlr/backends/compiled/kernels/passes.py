@@ -40,7 +40,9 @@ def gram(
     """The `products` of each row with itself, weighted unless `weights` is empty."""
     for block in range(first, last):
         _, begin, end = _span(block, rows)
-        at = store_sums(sums, block * sums.shape[1], _sum_products(begin, end, factor, weights, len(lanes), width), False)
+        at = store_sums(
+            sums, block * sums.shape[1], _sum_products(begin, end, factor, weights, len(lanes), width), False
+        )
         if len(width) == TILE:
             store_sums(sums, at, _sum_products(begin, end, factor, weights, len(lanes), ()), False)
 

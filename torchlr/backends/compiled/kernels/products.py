@@ -47,7 +47,14 @@ def _of_four(k: int) -> list[tuple[Operand, Operand]]:
 def _of_eight(k: int) -> list[tuple[Operand, Operand]]:
     same, following, opposite = (_turned(k, turn) + _turned(k + 4, turn) for turn in range(3))
     across = same[4:] + following[:4]  # the only shuffle that crosses a half of the register
-    return [(same, same), (same, following), (same, opposite), (across, same), (across, opposite), (same, (_VALUE,) * 8)]
+    return [
+        (same, same),
+        (same, following),
+        (same, opposite),
+        (across, same),
+        (across, opposite),
+        (same, (_VALUE,) * 8),
+    ]
 
 
 def _between(count: int) -> list[tuple[Operand, Operand]]:

@@ -25,7 +25,8 @@ from torchlr.backends.compiled.kernels.vectors import (
 )
 
 _FAR, _NEAR = 64, 8  # cache lines: enough to cover the latency of memory, and of the second-level cache
-_FOUR = (0, 0, 0, 0)
+CACHED = 2**11  # reals of a table that stay in the first-level cache between two loops
+FOUR = (0, 0, 0, 0)
 
 
 @inlined
@@ -39,9 +40,25 @@ def weight_of(weights: Any, matrix: Matrix, row: int, entry: int) -> Any:
 
 
 @inlined
-def row_of(matrix: Matrix, tables: Tables, entry: int, lanes: Any) -> Any:
+def four_weights(matrix: Matrix, row: int, entry: int) -> Any:
+    """The vector of the weights of four entries."""
+    weights = matrix.weights
+    a, b = weight_of(weights, matrix, row, entry), weight_of(weights, matrix, row, entry + 1)
+    c, d = weight_of(weights, matrix, row, entry + 2), weight_of(weights, matrix, row, entry + 3)
+    return pack(matrix.values, (a, b, c, d))
+
+
+@inlined
+def row_of(matrix: Matrix, table: Any, entry: int, lanes: Any) -> Any:
     """The table row that an entry meets."""
-    return load(tables.other, get(matrix.columns, entry) * len(lanes), lanes)
+    return load(table, get(matrix.columns, entry) * len(lanes), lanes)
+
+
+@inlined
+def four_rows(matrix: Matrix, table: Any, entry: int, lanes: Any) -> Any:
+    """The table rows that four entries meet."""
+    a, b = row_of(matrix, table, entry, lanes), row_of(matrix, table, entry + 1, lanes)
+    return a, b, row_of(matrix, table, entry + 2, lanes), row_of(matrix, table, entry + 3, lanes)
 
 
 @inlined
@@ -52,76 +69,80 @@ def look_ahead(matrix: Matrix, row: int, lanes: Any) -> tuple[int, int]:
 
 
 @inlined
-def fetch(matrix: Matrix, tables: Tables, entry: int, ahead: tuple[int, int], lanes: Any) -> None:
+def fetch(matrix: Matrix, table: Any, entry: int, ahead: tuple[int, int], lanes: Any) -> None:
     """Ask for the table rows of later entries: in two stages, as the first-level cache can await few lines at once."""
     if len(lanes) <= TILE:
-        prefetch_far(tables.other, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
-        prefetch(tables.other, get(matrix.columns, entry + ahead[1]) * len(lanes), lanes)
+        prefetch_far(table, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
+        prefetch(table, get(matrix.columns, entry + ahead[1]) * len(lanes), lanes)
     else:  # a second request for each line of a wide row costs more than it saves
-        prefetch(tables.other, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
+        prefetch(table, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
 
 
 @inlined
 def pass_over(
-    matrix: Matrix, tables: Tables, row: int, x: Any, predicts: bool, data: Any, limit: Any, squared: bool, lanes: Any
-) -> Any:
+    matrix: Matrix, tables: Tables, row: int, x: Any, predicts: bool, data: Any, limit: Any, squared: bool, lanes: Any,
+    basis: Any,
+) -> Any:  # fmt: skip
     """Weighted sums over a row's entries, of which the compiler drops those that are not used.
 
     With f the table row that an entry meets, its error e is data * value, less f x if the pass `predicts`. The sums
-    are those of e^2 and of e f. Last come two vectors, which hold parts of the sum of the roots of the weighted
-    e^2, and candidates for the largest of those. In the second sum the weighted errors are clipped at `limit`, and
-    perhaps `squared`.
+    are those of e^2, and of e times the entry's row of the `basis`: a table, its lanes, and whether it is not f's. Last
+    come two vectors, which hold parts of the sum of the roots of the weighted e^2, and candidates for the largest of
+    those. In the second sum the weighted errors are clipped at `limit`, and perhaps `squared`.
     """
-    table, weights, slope = tables.other, matrix.weights, data * matrix.scale
+    table, slope, (summed, width, differs) = tables.other, data * matrix.scale, basis
     entry, end, ahead = get(matrix.start, row), get(matrix.start, row + 1), look_ahead(matrix, row, lanes)
-    squares, peaks, image = zeros(table, _FOUR), zeros(table, _FOUR), zeros(table, lanes)
+    squares, peaks, image = zeros(table, FOUR), zeros(table, FOUR), zeros(table, width)
     moduli = squares
     while entry + 4 <= end:  # four inner products are summed in the time of two
-        i, j, k, n = entry, entry + 1, entry + 2, entry + 3
-        for later in range(4):
-            fetch(matrix, tables, entry + later, ahead, lanes)
-        a, b = row_of(matrix, tables, i, lanes), row_of(matrix, tables, j, lanes)
-        c, d = row_of(matrix, tables, k, lanes), row_of(matrix, tables, n, lanes)
-        wa, wb = weight_of(weights, matrix, row, i), weight_of(weights, matrix, row, j)
-        wc, wd = weight_of(weights, matrix, row, k), weight_of(weights, matrix, row, n)
-        errors = load(matrix.values, entry, _FOUR) * slope
+        for later in range(entry, entry + 4):
+            fetch(matrix, summed, later, ahead, width)
+        if predicts and differs:
+            for later in range(entry, entry + 4):
+                fetch(matrix, table, later, ahead, lanes)
+        errors = load(matrix.values, entry, FOUR) * slope
         if predicts:
+            a, b, c, d = four_rows(matrix, table, entry, lanes)
             errors = errors - totals((a * x, b * x, c * x, d * x))
-        weighted = pack(table, (wa, wb, wc, wd)) * errors
+        weighted = four_weights(matrix, row, entry) * errors
         squares, peaks, e = squares + weighted * errors, larger(peaks, weighted * errors), clip(weighted, limit)
         moduli = moduli + root(weighted * errors)
         if squared:
             e = e * e
-        image = image + (a * lane(e, 0) + b * lane(e, 1) + c * lane(e, 2) + d * lane(e, 3))
+        f = four_rows(matrix, summed, entry, width)
+        image = image + (f[0] * lane(e, 0) + f[1] * lane(e, 1) + f[2] * lane(e, 2) + f[3] * lane(e, 3))
         entry += 4
     loss = total(squares)
     while entry < end:
-        fetch(matrix, tables, entry, ahead, lanes)
-        f, weight = row_of(matrix, tables, entry, lanes), weight_of(weights, matrix, row, entry)
-        error = get(matrix.values, entry) * slope
+        fetch(matrix, summed, entry, ahead, width)
+        if predicts and differs:
+            fetch(matrix, table, entry, ahead, lanes)
+        error, weight = get(matrix.values, entry) * slope, weight_of(matrix.weights, matrix, row, entry)
         if predicts:
-            error -= total(f * x)
+            error -= total(row_of(matrix, table, entry, lanes) * x)
         square = pack(table, (weight * error * error, 0, 0, 0))
         loss, moduli, peaks = loss + lane(square, 0), moduli + root(square), larger(peaks, square)
-        clipped = lane(clip(zeros(table, _FOUR) + weight * error, limit), 0)
-        image = image + f * (clipped * clipped if squared else clipped)
+        clipped = lane(clip(zeros(table, FOUR) + weight * error, limit), 0)
+        image = image + row_of(matrix, summed, entry, width) * (clipped * clipped if squared else clipped)
         entry += 1
     return loss, image, (moduli, peaks)
 
 
 @compiled
 def residual_product(
-    first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, data: Any, limits: Any, squared: bool
-) -> None:
-    """Sum the table rows that each row meets, times its errors: clipped at its problem's limit, perhaps squared."""
+    first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any, data: Any, limits: Any, squared: bool,
+    basis: Any,
+) -> None:  # fmt: skip
+    """Sum the rows of the `basis` that each row meets, times its errors: see `pass_over`. Each problem has a limit."""
     for row in range(first, last):
         limit = get(limits, row // tables.rows if len(limits) > 1 else 0)
         if len(tables.own):
             x = load(tables.own, row * len(lanes), lanes)
-            loss[row], image, _ = pass_over(matrix, tables, row, x, True, data, limit, squared, lanes)
+            loss[row], image, _ = pass_over(matrix, tables, row, x, True, data, limit, squared, lanes, basis)
         else:  # in a loop of its own, a wide table row need not wait in registers for its error
-            loss[row], image, _ = pass_over(matrix, tables, row, zeros(loss, lanes), False, data, limit, squared, lanes)
-        store(tables.out, row * len(lanes), image)
+            x = zeros(loss, lanes)
+            loss[row], image, _ = pass_over(matrix, tables, row, x, False, data, limit, squared, lanes, basis)
+        store(tables.out, row * len(basis[1]), image)
 
 
 @compiled
@@ -129,10 +150,10 @@ def squared_errors(
     first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, sums: Any, moduli: Any, largest: Any
 ) -> None:
     """Each row's weighted squared errors: their sum, that of their roots, and the largest."""
-    real = sums.dtype.type
+    one, no_limit, basis = sums.dtype.type(1), sums.dtype.type(np.inf), (tables.other, lanes, False)
     for row in range(first, last):
         x = load(tables.own, row * len(lanes), lanes)
-        sums[row], _, (sizes, peaks) = pass_over(matrix, tables, row, x, True, real(1), real(np.inf), False, lanes)
+        sums[row], _, (sizes, peaks) = pass_over(matrix, tables, row, x, True, one, no_limit, False, lanes, basis)
         moduli[row], peaks = total(sizes), larger(peaks, pack(sums, (lane(peaks, 2), lane(peaks, 3), 0, 0)))
         largest[row] = lane(peaks, 0) if lane(peaks, 0) > lane(peaks, 1) else lane(peaks, 1)
 
@@ -162,8 +183,8 @@ def row_sums(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, 
     for row in range(first, last):
         image, ahead = zeros(tables.other, lanes), look_ahead(matrix, row, lanes)
         for entry in range(get(matrix.start, row), get(matrix.start, row + 1)):
-            fetch(matrix, tables, entry, ahead, lanes)
-            image = image + row_of(matrix, tables, entry, lanes) * weight_of(matrix.weights, matrix, row, entry)
+            fetch(matrix, tables.other, entry, ahead, lanes)
+            image = image + row_of(matrix, tables.other, entry, lanes) * weight_of(matrix.weights, matrix, row, entry)
         store(tables.out, row * len(lanes), image)
 
 

@@ -14,8 +14,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from torchlr.backends.compiled.kernels.arguments import TILE
-
 FAST = ("contract", "reassoc", "nsz")
 INT = ir.IntType(32)
 
@@ -186,11 +184,16 @@ def lane(_: Any, vector: Any, position: Any) -> Any:
     return vector.dtype(vector, types.int64), lambda context, builder, signature, args: builder.extract_element(*args)
 
 
-def _folded(builder: Any, value: Any, width: int) -> Any:
+def _in_one_register(context: Any, builder: Any, value: Any) -> Any:
+    """The sum of the registers that hold `value`: one chain, so that products are added as they are made."""
+    bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
+    width = min(value.type.count, bits // (32 if isinstance(value.type.element, ir.FloatType) else 64))
+    pieces = (emit_shuffle(builder, value, value, range(k, k + width)) for k in range(0, value.type.count, width))
+    return reduce(partial(builder.fadd, flags=("contract",)), pieces)
+
+
+def _halved(builder: Any, value: Any, width: int) -> Any:
     """`value` with its halves added until it is `width` wide."""
-    if value.type.count > TILE:
-        pieces = (emit_shuffle(builder, value, value, range(k, k + TILE)) for k in range(0, value.type.count, TILE))
-        value = reduce(partial(builder.fadd, flags=FAST), pieces)
     while (half := value.type.count // 2) >= width:
         halves = (emit_shuffle(builder, value, value, range(start, start + half)) for start in (0, half))
         value = builder.fadd(*halves)
@@ -202,36 +205,27 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of a vector's elements."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.extract_element(_folded(builder, args[0], 1), INT(0))
+        return builder.extract_element(_halved(builder, _in_one_register(context, builder, args[0]), 1), INT(0))
 
     return vector.dtype(vector), emit
 
 
-def _exchanged(builder: Any, first: Any, second: Any, bit: int) -> tuple[Any, Any]:
-    """The two vectors, with the lanes of the first that have this bit traded for those of the second that do not."""
+def _merged(builder: Any, first: Any, second: Any, bit: int) -> Any:
+    """The sums of lanes that differ in this bit: the first vector's where it is clear, and the second's where set."""
     width = first.type.count
-    low = [width + k - bit if k & bit else k for k in range(width)]
-    return emit_shuffle(builder, first, second, low), emit_shuffle(builder, first, second, (k + bit for k in low))
+    kept = [width + k if k & bit else k for k in range(width)]
+    return builder.fadd(*(emit_shuffle(builder, first, second, (k ^ flip for k in kept)) for flip in (0, bit)))
 
 
 @intrinsic
 def totals(_: Any, vectors: Any) -> Any:
-    """The vector of the `total` of each of 2^k vectors, at three operations each."""
-    count = len(vectors)
+    """The vector of the `total` of each of four vectors, at three operations each."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        parts = [_folded(builder, value, TILE) for value in cgutils.unpack_tuple(builder, args[0])]
-        while (width := parts[0].type.count) < count:
-            parts = [emit_shuffle(builder, part, part.type(None), range(2 * width)) for part in parts]
-        while half := len(parts) // 2:
-            bit = width * half // count
-            parts = [builder.fadd(*_exchanged(builder, parts[k], parts[k + half], bit)) for k in range(half)]
-        (value,) = parts
-        while (width := value.type.count) > count:
-            value = builder.fadd(*(emit_shuffle(builder, value, value, range(odd, width, 2)) for odd in (0, 1)))
-        return value
+        a, b, c, d = (_in_one_register(context, builder, value) for value in cgutils.unpack_tuple(builder, args[0]))
+        return _halved(builder, _merged(builder, _merged(builder, a, c, 2), _merged(builder, b, d, 2), 1), 4)
 
-    return Vector(vectors[0].dtype, count)(vectors), emit
+    return Vector(vectors[0].dtype, 4)(vectors), emit
 
 
 @intrinsic
