@@ -44,6 +44,15 @@ def sum_of_squares(v: Tensor) -> Tensor:
     return torch.stack([power(part).sum(-1) for part in v.split(2**20, -1)]).sum(0, dtype=torch.float64)
 
 
+def largest_modulus(v: Tensor) -> Tensor:
+    """Along the last dimension, with no temporary as long as v. A process of a sharded solve may hold no values."""
+    if not v.shape[-1]:
+        return v.real.new_zeros(v.shape[:-1])
+    if not v.is_complex():
+        return torch.maximum(v.amax(-1), -v.amin(-1))
+    return torch.stack([part.abs().amax(-1) for part in v.split(2**20, -1)]).amax(0)
+
+
 class Misfit:
     """An operator bound to its measurements y (B, m), both whitened and normalised.
 

@@ -1,6 +1,7 @@
-"""Refusing an array that would not fit in memory, before the system ends the process without a word."""
+"""Keeping within memory: an array that would not fit is refused, before the system ends the process without a word."""
 
 import contextlib
+import ctypes
 import math
 import os
 from collections.abc import Iterator
@@ -41,6 +42,12 @@ def check_memory(
                 f"{what} of shape {tuple(shape)} is too large: it needs {needed / 1e9:,.2f} GB of memory, and "
                 f"{limit.name} {limit.size / 1e9:,.2f} GB, of which {limit.used / 1e9:,.2f} are in use; {cure}"
             )
+
+
+def return_freed_memory() -> None:
+    """Give the holes in the heap back to the system, where the C library is glibc, which otherwise keeps them."""
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _limits(device: torch.device) -> Iterator[_Limit]:

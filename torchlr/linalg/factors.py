@@ -15,6 +15,7 @@ T = TypeVar("T")
 Factors = tuple[Tensor, Tensor]
 Implicit = Callable[[int, Tensor], Tensor]
 """A matrix M known by its products: (0, right) gives M conj(right), and (1, left) gives M^T conj(left)."""
+_TALL = 2**16  # rows; a taller factor is read in pieces, so that no temporary is as large as it
 
 
 def with_side(factors: tuple[T, T], side: int, new: T) -> tuple[T, T]:
@@ -160,7 +161,21 @@ def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
 
 def column_power(factor: Tensor) -> Tensor:
     """The squared norm of each column, (B, r)."""
+    if factor.shape[-2] > _TALL:
+        return torch.stack([column_power(part) for part in factor.split(_TALL, -2)]).sum(0)
     return power(factor).sum(-2)
+
+
+def quadratic_forms(factor: Tensor, matrix: Tensor) -> Tensor:
+    """x^H matrix x for each row x, (B, n)."""
+    return torch.cat([torch.linalg.vecdot(part, part @ matrix.mT).real for part in factor.split(_TALL, -2)], -1)
+
+
+def largest_entries(factor: Tensor) -> Tensor:
+    """The first entry of largest modulus in each column, (B, 1, r)."""
+    if factor.shape[1] > _TALL:
+        factor = torch.cat([largest_entries(part) for part in factor.split(_TALL, 1)], 1)
+    return factor.gather(1, power(factor.detach()).argmax(1, keepdim=True))
 
 
 def rebased(factors: Factors, change: Factors) -> Factors:

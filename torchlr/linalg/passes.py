@@ -12,6 +12,10 @@ VISIBLE = 1e3  # rounding errors; a column this small beside the largest is nois
 class FactorPasses:
     """The PyTorch form."""
 
+    def arranged(self, factor: Tensor) -> Tensor:
+        """The factor in the memory layout that the back end works on. Keeping this alone saves it a copy."""
+        return factor
+
     def gram(self, factor: Tensor, weights: Tensor | None = None) -> Tensor:
         """factor^H diag(weights) factor, for weights (B, n)."""
         return gram(factor) if weights is None else factor.mH @ (weights[..., None] * factor)

@@ -105,8 +105,8 @@ def nonbacktracking_subspace(
     Of the span of `first`, the `rank` directions that grew most are kept.
     """
     scales = _evening(counts[0]), _evening(counts[1])
-    echoes = squares(0, scales[1]), squares(1, scales[0])
-    previous, current, changes = None, first * scales[1], []
+    echoes = squares(0, scales[1]).contiguous(), squares(1, scales[0]).contiguous()
+    previous, current, changes = None, _scaled(passes.arranged(first), scales[1]), []
     del first
     for side in (0, 1) * _steps(rank):
         image = matrix(side, current)

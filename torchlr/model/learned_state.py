@@ -10,7 +10,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.factors import Factors, diagonal, gram, jitter_for, outer, power, ratio, with_side
+from torchlr.linalg.factors import Factors, diagonal, gram, jitter_for, outer, power, quadratic_forms, ratio, with_side
 from torchlr.linalg.host import peek
 from torchlr.linalg.rows import invert_each
 from torchlr.model.learned_factor import SideState, congruent
@@ -252,7 +252,7 @@ class LearnedState(PriorState):
         if own.covariances is not None and own.other_covariances is not None:
             variance = ((outer(factor) + own.covariances) * own.other_covariances).real.sum((2, 3))
             return own.parameters + ratio(variance, noise)
-        variance = torch.linalg.vecdot(factor, factor @ self.sides[1 - side].covariance_by_measurement.mT).real
+        variance = quadratic_forms(factor, self.sides[1 - side].covariance_by_measurement)
         return torch.minimum(
             own.parameters + ratio(misfit.weight_sums[side] * variance, noise), misfit.entries_per_row(side)
         )

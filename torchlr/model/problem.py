@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.choose import bind
-from torchlr.backends.misfit import Misfit, sum_of_squares
+from torchlr.backends.misfit import Misfit, largest_modulus, sum_of_squares
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select, tree_map
 from torchlr.linalg.factors import Factors, balancing, column_power, double, gram, jitter_for, ratio, rebased
@@ -165,6 +165,11 @@ class Problem:
         growth = ratio(misfit.weight_sums[0].sum(-1), self.misfit.weight_sums[0].sum(-1))
         return replace(self.with_model(prior=self.model.prior.scaled(growth)), misfit=misfit)
 
+    def with_offsets(self, factors: Factors) -> Factors:
+        """The factors with their columns of offsets and of ones, if the model has those and they do not."""
+        lacks = self.model.has_offsets and self.rank > OFFSETS and not holds_offsets(factors)
+        return with_offsets(factors, self.misfit, self.rank) if lacks else factors
+
     def start_prior(
         self, factors: Factors, loss: Tensor, *, symmetric: bool = False, rough: Tensor | bool = False
     ) -> tuple[Factors, PriorState]:
@@ -173,9 +178,8 @@ class Problem:
         if prior.ridge is None and self.structure is not None and not symmetric:
             prior = Ridge(torch.zeros_like(self.scale))  # projecting on the structure leaves no posterior to learn from
         offsets, misfit = self.model.has_offsets and self.rank > OFFSETS, self.misfit
-        if offsets and not holds_offsets(factors):
-            factors = with_offsets(factors, misfit, self.rank)
-            loss = misfit.loss(factors)
+        if (converted := self.with_offsets(factors)) is not factors:
+            factors, loss = converted, misfit.loss(converted)
         state = prior.start(misfit, factors, symmetric=symmetric, rough=rough, offsets=offsets)
         if offsets and prior.ridge is not None:
             state = RidgeBesideOffsets(prior.ridge)
@@ -207,7 +211,7 @@ def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, see
 
     with torch.no_grad():
         count = operator.count(y)
-        peak = _positive(operator.total(_peak(y)))[:, None]
+        peak = _positive(operator.total(largest_modulus(y)))[:, None]
         squares = torch.stack([sum_of_squares(part / peak) for part in y.split(2**20, -1)]).sum(0)
         y_size = _positive(peak[:, 0] * ratio(operator.total(squares), count).sqrt())
         weight_sums = None
@@ -240,13 +244,6 @@ def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, see
         noise_scale=(y_size * weight).to(real),
         seed=seed,
     )
-
-
-def _peak(y: Tensor) -> Tensor:
-    """The largest modulus of each problem's measurements; a process of a sharded solve may hold none."""
-    if not y.shape[-1]:
-        return y.real.new_zeros(len(y))
-    return torch.stack([part.abs().amax(-1) for part in y.split(2**20, -1)]).amax(0)
 
 
 def _positive(scale: Tensor) -> Tensor:

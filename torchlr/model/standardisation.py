@@ -141,8 +141,10 @@ def examine(
     height, width = (rows.entries > 0).sum(1), (cols.entries > 0).sum(1)
     is_filled = cols.entries.sum(1) >= (_LEAST_DENSITY * height).clamp(min=_TABLE_ENTRIES) * width
     is_table = wanted & (height >= _TALL * width) & is_filled
-    by_columns = (is_table | _have_units(cols)) & scales
-    by_rows = _have_units(rows) & ~by_columns & scales
+    by_rows = by_columns = torch.zeros_like(wanted)
+    if scales:
+        by_columns = is_table | _have_units(cols)
+        by_rows = _have_units(rows) & ~by_columns
     has_offsets, *scaled = torch.stack([wanted, by_rows, by_columns]).any(1).tolist()
     if not has_offsets and not any(scaled):
         return None, None

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.backends.misfit import Misfit
+from torchlr.backends.misfit import Misfit, largest_modulus
 from torchlr.core.status import UNFINISHED, Status
 from torchlr.linalg.batches import select
-from torchlr.linalg.factors import power, ratio
+from torchlr.linalg.factors import column_power, largest_entries, power, ratio
 from torchlr.model.problem import Problem
 from torchlr.model.sample import Sample, at, layers, places_of
 from torchlr.model.scales import Scale, marginal_sizes, resolution, running_scale
@@ -111,13 +111,11 @@ def _doubtful(problem: Problem, fit: Solution) -> Tensor:
     norm = squares.sqrt()
     heavy = (norm * root > (_GAUSSIAN_SHAPE + 3 / root.clamp(min=8)) * moduli) | (largest * root > _FAR * norm)
     doubtful = heavy & (largest > _harmless_error(problem))
-    if y.shape[1]:
-        peak = y.abs().amax(1) if y.is_complex() else torch.stack(y.aminmax(dim=1)).abs().amax(0)
-        # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
-        limit = torch.minimum((2.5 * root.log()).clamp(min=_PEAK), root * 0.5**0.5)
-        doubtful |= peak * problem.misfit.scale > limit
+    # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
+    limit = torch.minimum((2.5 * root.log()).clamp(min=_PEAK), root * 0.5**0.5)
+    doubtful |= largest_modulus(y) * problem.misfit.scale > limit
     if problem.structure is None and min(problem.shape) >= _FEWEST_ROWS:
-        left, right = (squares.amax(1) > _OWNED**2 * squares.sum(1) for squares in map(power, fit.factors))
+        left, right = (power(largest_entries(part)[:, 0]) > _OWNED**2 * column_power(part) for part in fit.factors)
         doubtful |= (left | right).any(1)
     return operator.pooled(doubtful[:, None]).any(1)
 

@@ -15,7 +15,7 @@ from torchlr.linalg.factors import (
     gram,
     identity,
     jitter_for,
-    power,
+    largest_entries,
     ratio,
     rebased,
     safe_sqrt,
@@ -134,7 +134,7 @@ def _residual_and_noise(
             scales, largest = _over_largest(units.scales[side].detach())
             variances = scales.square() / (1 if levels is None else levels[side])
             noise = noise * largest * safe_sqrt(ratio((sums * variances).sum(1), sums.sum(1)))
-    if rescaled and final and isinstance(misfit, SampledMisfit):
+    if final and problem.standardisation is not None and isinstance(misfit, SampledMisfit):
         nothing = factors[0][..., :0], factors[1][..., :0]
         loss, total_power = (_restored_loss(misfit, pair, units) for pair in (factors, nothing))
     elif rescaled and final:
@@ -204,6 +204,6 @@ def _in_callers_units(prior: NewRowPrior, basis: Factors, turns: list[Tensor], s
 
 def _phases(left: Tensor) -> Factors:
     """For each side, the (B, 1, r) phases that make the largest entry of each left column positive and keep X."""
-    largest = left.gather(1, power(left.detach()).argmax(1, keepdim=True))
+    largest = largest_entries(left)
     phase = torch.where(largest == 0, 1, largest).sgn()
     return phase.conj(), phase

@@ -1,6 +1,6 @@
 """Alternating least squares, plain and lift-and-project (the paper's section II)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Accuracy
 from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
+from torchlr.linalg.host import is_host
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.solution import Solution
@@ -63,11 +64,12 @@ class ALS(UsesCG):
         return iterate(self.step, problem, self.start(problem, init), control.for_model(problem.model), MAX_ITER)[0]
 
     def start(self, problem: Problem, init: Factors | None) -> SweepState:
-        factors, loss, prior = first_iterate(problem, init)
-        sizes = column_power(factors[0]), column_power(factors[1])
+        (left, right), loss, prior = first_iterate(problem, init)
+        sizes = column_power(left), column_power(right)
+        left = problem.misfit.passes.arranged(left)
         return SweepState(
-            left=factors[0],
-            right=factors[1],
+            left=left,
+            right=problem.misfit.passes.arranged(right),
             loss=loss,
             change=unknown(problem),
             prior=prior,
@@ -76,13 +78,17 @@ class ALS(UsesCG):
         )
 
     def step(self, problem: Problem, state: SweepState, relaxation: Tensor | None = None) -> SweepState:
-        """One sweep. Each half-step goes `relaxation` (B,) times as far as least squares asks."""
+        """One sweep. Each half-step goes `relaxation` (B,) times as far as least squares asks.
+
+        The driver keeps `state` in case the sweep breaks down. A single large problem moves it on to each sound
+        half-step, so that three factors are held at a time and not four.
+        """
         misfit, structure, factors, prior = problem.misfit, problem.structure, state.factors, state.prior
         assert prior is not None
         accuracy = self.accuracy(*misfit.sweep_accuracy)
         if structure is not None:  # each solve starts afresh from the projection, so its errors never die away
             accuracy = self.accuracy(1e-3, 8)
-        steps = {}
+        steps, moves_on = {}, structure is None and misfit.fused and len(state.loss) == 1 and is_host(state.loss)
         for side in (1, 0):
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
             new, loss = misfit.solve(side, factors, penalty, accuracy)
@@ -90,9 +96,15 @@ class ALS(UsesCG):
                 new = best_fit(structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side])
             new, steps[side] = misfit.passes.relaxed(factors[side], new, relaxation)
             factors = with_side(factors, side, new)
+            if moves_on and not (loss + steps[side].sum()).isfinite():
+                return replace(state, loss=loss * torch.nan)
+            if moves_on:
+                state.left, state.right = factors
 
         exact = None if structure is None else relative_change(state.factors, factors).double()
         basis, prior = prior.update(misfit, factors, loss)
+        if moves_on and not torch.stack(basis).isfinite().all():
+            return replace(state, loss=loss * torch.nan)
         factors, sizes = zip(*map(misfit.passes.transformed, factors, basis), strict=True)
         moved, change = misfit.passes.progress(state.sizes, sizes, (steps[0], steps[1]), vanishing(factors))
         if problem.model.learns_prior:  # what the first sweep taught the prior shows only in the second

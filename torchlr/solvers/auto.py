@@ -31,7 +31,9 @@ class RelaxedSweeps(Method):
     """Over-relaxed ALS alone."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        return iterate(_sweep, problem, _first_state(problem, init), control.for_model(problem.model), MAX_ITER)[0]
+        first = [_first_state(problem, init)]
+        del init  # neither it nor the first state may stay in memory during the sweeps
+        return iterate(_sweep, problem, first.pop(), control.for_model(problem.model), MAX_ITER)[0]
 
 
 @dataclass(frozen=True)

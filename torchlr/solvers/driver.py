@@ -184,7 +184,8 @@ def iterate(
             prior=final.state.prior,
         )
 
-    for _ in range(0 if control.monitor.stopped else max_iter):
+    is_spent = control.spent is not None and not bool(run.active.any())
+    for _ in range(0 if control.monitor.stopped or is_spent else max_iter):
         problem = problem.reweighted(run.state.factors, run.state.prior)
         run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]
         run = control.monitor.agreed(run)

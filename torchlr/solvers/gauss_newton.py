@@ -18,7 +18,7 @@ from torchlr.solvers.driver import Control, State, iterate, unknown
 from torchlr.solvers.projection import affords_projection, projected
 from torchlr.solvers.propagation import affords_propagation, propagate
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import extended
+from torchlr.solvers.start import extended, widened
 from torchlr.structures.psd import hermitian_part
 
 MAX_ITER = 300
@@ -55,7 +55,7 @@ class GaussNewton(UsesCG):
     """Steps in both factors at once; for a Hankel or Toeplitz X, in its poles."""
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        factors = self.search(problem, control) if init is None else init
+        factors = self.search(problem, control) if init is None else widened(problem, init)
         return self.descend(problem, start(problem, factors), control)[0]
 
     def descend(self, problem: Problem, state: DampedState, control: Control) -> tuple[Solution, DampedState]:

@@ -24,6 +24,10 @@ class Group:
     factors: Factors
     state: LearnedState | None = None
 
+    def taken(self) -> Factors:
+        """The factors, which the group lets go of: a method that has started from them can then free them."""
+        return vars(self).pop("factors")
+
 
 def everyone(problem: Problem) -> Tensor:
     """The index of the whole batch."""

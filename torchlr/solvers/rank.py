@@ -18,7 +18,6 @@ from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.groups import Group, everyone, fit_groups, grouped, part_of
 from torchlr.solvers.solution import Solution
-from torchlr.solvers.start import extended
 
 _FIRST_COLUMNS, _WIDEST = 8, 256
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
@@ -78,18 +77,14 @@ def _next_columns(problem: Problem, prior: LearnedPrior, columns: int, extra: in
 
 def _search(method: Method, problem: Problem, start: Group, control: Control, predicts: bool) -> list[Group]:
     """Widen the fit for as long as more columns promise to help. Unless it `predicts`, only clear columns count."""
-    extra, factors, prior = OFFSETS * problem.model.has_offsets, start.factors, problem.model.prior
+    extra, prior = OFFSETS * problem.model.has_offsets, problem.model.prior
     assert isinstance(prior, LearnedPrior)
     widest = min(min(problem.shape) - bool(extra), _WIDEST - extra)
-    have = 0 if factors is None else factors[0].shape[-1] - extra
+    have = 0 if start.factors is None else start.factors[0].shape[-1] - extra
     columns = max(have, min(widest, _next_columns(problem, prior, have, extra)))
     problem = replace(problem.with_model(prior=replace(prior, searching=True)), rank=columns + extra)
-    if factors is not None and columns > have:
-        left, right = extended(problem.reweighted(factors, start.state), factors, columns - have)
-        left[..., :extra] = factors[0][..., :extra]
-        factors = left, right
     if have or not _is_table(problem).any():
-        return _judged(method, problem, replace(start, factors=factors), control, predicts, columns < widest)
+        return _judged(method, problem, start, control, predicts, columns < widest)
     # Most of a table's spare columns die at once, and the sweeps cost less without them.
     fit = method.solve(problem, None, control.inner(_FIRST_SWEEPS))
     assert isinstance(fit.prior, LearnedState)
@@ -108,7 +103,7 @@ def _judged(
 ) -> list[Group]:
     """Fit at the problem's width, and keep what survives or search on."""
     extra = OFFSETS * problem.model.has_offsets
-    fit = method.solve(problem, start.factors, control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
+    fit = method.solve(problem, start.taken(), control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
     assert isinstance(fit.prior, LearnedState)
     strengths = fit.prior.column_strengths(problem.misfit)
     kept, wider = _verdict(strengths, problem.misfit, fit.prior, predicts)
@@ -122,6 +117,7 @@ def _judged(
     if len(index := wider.nonzero()[:, 0]):
         onward = Group(start.index, fit.factors, fit.prior)
         onward = onward if len(index) == len(wider) else select(onward, index)
+        del fit
         groups += _search(method, part_of(problem, index, onward.state), onward, control, predicts)
     return groups
 

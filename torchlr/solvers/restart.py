@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlr.backends.misfit import largest_modulus
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select
-from torchlr.linalg.factors import Factors
+from torchlr.linalg.factors import Factors, quadratic_forms
 from torchlr.model.problem import Problem
 from torchlr.solvers.als import ALS, MAX_ITER
 from torchlr.solvers.driver import Control, Method
@@ -19,7 +20,6 @@ _MOST_OVERSAMPLING = 8  # entries for each degree of freedom; with more, an unev
 _OUT_OF_LINE = 6  # standard deviations; white noise takes the worst row past this in about one problem of 1000
 _SPARE_COLUMNS, _RIDGES = 2, tuple(0.5 * 0.75**sweep for sweep in range(10))  # a slower form of the first start
 _TRIAL_SWEEPS, _TRIAL_TOL = 40, 1e-2  # enough to tell one minimum from another
-_CHUNK = 2**20  # measurements read at a time
 _BETTER = 0.98  # of the objective; a smaller gain is the same minimum, or one that the data cannot tell from it
 
 
@@ -59,12 +59,11 @@ def row_excess(problem: Problem, factors: Factors) -> Factors:
     assert isinstance(misfit, SampledMisfit)
     weights = misfit.operator.weights
     values = misfit.like if weights is None else (misfit.y / weights).nan_to_num_(0, 0, 0)
-    peaks = [part.abs().amax(-1) for part in values.split(_CHUNK, -1) if part.numel()]
-    peak = misfit.operator.pooled(torch.stack([values.real.new_zeros(len(values)), *peaks], -1).amax(-1, keepdim=True))
+    peak = misfit.operator.pooled(largest_modulus(values)[:, None])
     peak = peak.amax(-1, keepdim=True) * (misfit.scale if weights is None else 1)
 
     def excess(own: Tensor, other: Tensor) -> Tensor:
-        squares = torch.linalg.vecdot(own, own @ misfit.passes.gram(other).mT).real
+        squares = quadratic_forms(own, misfit.passes.gram(other))
         return (squares / other.shape[1]).sqrt() / peak
 
     return excess(*factors), excess(*factors[::-1])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlr.backends.misfit import ROUGH
 from torchlr.backends.penalty import Penalty
@@ -13,6 +14,7 @@ from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.factors import Factors, balance, column_power, negligible, power, ratio, safe_sqrt, with_side
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.learned_prior import LearnedPrior
+from torchlr.model.offsets import OFFSETS
 from torchlr.model.priors import PriorState
 from torchlr.model.problem import Problem
 from torchlr.solvers.relaxation import best_relaxation
@@ -33,15 +35,17 @@ def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors
 
 def _with_directions(problem: Problem, factors: Factors | None, directions: Tensor) -> Factors:
     """`factors` with the orthonormal `directions` as further right columns, and the left factor refitted."""
-    (n1, n2), columns = problem.shape, directions.shape[-1]
+    (n1, n2), columns, arranged = problem.shape, directions.shape[-1], problem.misfit.passes.arranged
     right = directions * n2**0.5
-    left = right.new_zeros(len(right), n1, columns)
+    del directions  # a large problem's memory peaks here
     # As if half of the residual were noise: a row with few measurements then stays near where it was.
     if factors is None:
-        return problem.misfit.ridge_fit(0, (left, right), left.real.new_full((len(left), 1, 1), columns / 2)), right
-    left, right = torch.cat([factors[0], left], -1), torch.cat([factors[1], right], -1)
-    weight = power(right).mean(1, keepdim=True) * (columns / 2)
-    return problem.misfit.solve(0, (left, right), Penalty(precision=weight, linear=weight * left), ROUGH)[0], right
+        right, ridge = arranged(right), right.real.new_full((len(right), 1, 1), columns / 2)
+        return problem.misfit.ridge_fit(0, (right.new_zeros(len(right), n1, columns), right), ridge), right
+    right = arranged(torch.cat([factors[1], right], -1))
+    weight, left = power(right).mean(1, keepdim=True) * (columns / 2), pad(factors[0], (0, columns))
+    penalty = Penalty(precision=weight, linear=arranged(weight * left))
+    return problem.misfit.solve(0, (left, right), penalty, ROUGH)[0], right
 
 
 def from_entries(problem: Problem, spare: int, ridges: Sequence[float]) -> Factors:
@@ -133,6 +137,7 @@ def first_iterate(problem: Problem, init: Factors | None) -> tuple[Factors, Tens
     rough: Tensor | bool = init is None
     if init is None and _is_small(problem):
         factors, rough = _settled(problem, factors)
+    factors = problem.with_offsets(factors)
     loss = problem.misfit.loss(factors)
     factors, prior = problem.start_prior(factors, loss, rough=rough)
     return factors, loss, prior
@@ -142,10 +147,25 @@ def starting_factors(problem: Problem, init: Factors | None) -> Factors:
     """The `spectral` start, or `init` without the rows that nothing measures: with no ridge they would never move."""
     if init is None:
         return spectral(problem)
+    init = widened(problem, init)
     if problem.structure is not None or problem.ridge is None or problem.model.has_offsets:
         return init
     rows, cols = (sums[..., None] > 0 for sums in problem.misfit.weight_sums)
     return init[0] * rows, init[1] * cols
+
+
+def widened(problem: Problem, factors: Factors) -> Factors:
+    """`extended` to the problem's rank, under the noise levels of an earlier fit and with its offsets.
+
+    A search for the rank leaves this to the method, so that it holds no copy of the wider factors.
+    """
+    if factors[0].shape[-1] >= problem.rank:
+        return factors
+    prior, extra = problem.model.prior, OFFSETS * problem.model.has_offsets
+    weighted = problem.reweighted(factors, prior.earlier if isinstance(prior, LearnedPrior) else None)
+    left, right = extended(weighted, factors, problem.rank - factors[0].shape[-1])
+    left[..., :extra] = factors[0][..., :extra]
+    return left, right
 
 
 def spectral(problem: Problem) -> Factors:

@@ -4,7 +4,10 @@ A factor is kept as a table: its rows are padded with zeros to whole SIMD vector
 are compiled for the padded width, of which there are few, and take the rank at run time.
 """
 
+import contextlib
 import math
+import mmap
+import sys
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -13,7 +16,7 @@ from torch import Tensor
 
 from torchlr.backends.compiled.kernels.arguments import TILE
 
-_CACHE_LINE, _HUGE_PAGE = 64, 2**21
+_CACHE_LINE, _HUGE_PAGE, _MAPPED_FROM = 64, 2**21, 2**22  # bytes
 _TABLES: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 """The memory of the live tables, by address and width. A slice of a table's columns has no zeros for padding."""
 
@@ -40,11 +43,25 @@ def lanes_for(width: int) -> tuple[int, ...]:
     return (0,) * stride_for(width)
 
 
+def _mapped(size: int) -> np.ndarray:
+    try:
+        pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"cannot allocate {size / 1e9:,.2f} GB for a factor") from error
+    with contextlib.suppress(OSError):  # a system may have no huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(pages, np.uint8)
+
+
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    """An empty array on a cache line, or if large on whole huge pages, which are quicker to gather from."""
+    """An empty array on a cache line, or if large on whole huge pages, which are quicker to gather from.
+
+    Linux maps a large one by itself. On the heap it would leave a hole that still counts as the process's memory.
+    """
     needed = size * dtype.itemsize
     boundary = _HUGE_PAGE if needed >= _HUGE_PAGE // 2 else _CACHE_LINE
-    raw = np.empty(-(-needed // boundary) * boundary + boundary, np.uint8)
+    padded = -(-needed // boundary) * boundary + boundary
+    raw = _mapped(padded) if needed >= _MAPPED_FROM and sys.platform == "linux" else np.empty(padded, np.uint8)
     return raw[-raw.ctypes.data % boundary :][:needed].view(dtype)
 
 

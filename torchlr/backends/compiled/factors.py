@@ -8,15 +8,22 @@ from torch import Tensor
 
 from torchlr.backends.compiled import threads
 from torchlr.backends.compiled.arrays import TILE, as_table, flat, lanes_for, reals_of, table_of
+from torchlr.core.memory import return_freed_memory
 from torchlr.linalg.passes import FactorPasses
 
 _COMPILE_FROM = 2**14  # rows; PyTorch is as quick on fewer
 _WIDEST = 4 * TILE  # reals; two wider rows do not fit in registers, and BLAS is then as quick
+_LARGE = 2**21  # elements of a factor
 _JOB = 32  # blocks that a thread takes at a time
 
 
 class CompiledPasses(FactorPasses):
     """For the CPU, outside autograd. BLAS is several times slower on factors this thin, and would undo their layout."""
+
+    def arranged(self, factor: Tensor) -> Tensor:
+        if factor.numel() >= _LARGE:  # a start has just dropped temporaries of this size
+            return_freed_memory()
+        return as_table(factor) if _suits(factor) else factor
 
     def gram(self, factor: Tensor, weights: Tensor | None = None) -> Tensor:
         if not _suits(factor) or factor.shape[2] > TILE:

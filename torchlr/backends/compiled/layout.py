@@ -50,9 +50,9 @@ class RowLayout:
 
         self._matrix, self._shape, self._is_complex, self._jobs = matrix, shape, is_complex, jobs
         self._kernels, self._real, self._nothing = kernels, matrix.values.dtype.type, matrix.values[:0]
-        sums = np.empty((3, *shape), self._real)
-        threads.run(kernels.add_up, [(*job, matrix, *sums.reshape(3, -1)) for job in jobs])
-        sums[:2] /= 1 + is_complex
+        entries, squares = np.empty(shape, self._real), np.empty(shape, self._real)
+        sums = entries, entries if matrix.weights is None else np.empty_like(entries), squares
+        threads.run(kernels.add_up, [(*job, matrix, 1 + is_complex, *map(np.ravel, sums)) for job in jobs])
         self.entries, self.weight_sums, self.squares = map(torch.from_numpy, sums)
 
     @classmethod
@@ -184,8 +184,8 @@ class RowLayout:
             settings = arrays, table_of(shared.diagonal(dim1=2, dim2=3)), full, accuracy.steps, float(accuracy.tol)
             return out, self._run(iterative.solve, tables, *settings, workspace=partial(iterative.workspace, dtype))
         width, places = products.width_for(tables.rank), products.places(tables.rank)
-        settings = arrays, width, places, flat(self.squares), np.finfo(dtype).eps
-        return out, self._run(direct.solve, tables, *settings, workspace=partial(direct.workspace, dtype, len(places)))
+        arguments = arrays, width, places, flat(self.squares), np.finfo(dtype).eps
+        return out, self._run(direct.solve, tables, *arguments, workspace=partial(direct.workspace, dtype, len(places)))
 
     def residual_product(
         self,

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 
 from torchlr.backends.compiled import threads
+from torchlr.backends.compiled.arrays import aligned_zeros
 from torchlr.core.memory import check_memory
 from torchlr.core.progress import report_progress
 
 _CHUNK = 2**20  # entries that a thread takes at a time
-_BUCKET_BITS = 8, 11  # the fewest and most: each bucket keeps three cache lines open while entries are dealt
-_BUCKET_SIZE = 2**16  # entries, which the second-level cache holds
+_BUCKET_BITS = 7, 11  # the fewest and most: each bucket keeps three cache lines open while entries are dealt
+_BUCKET_SIZE = 2**18  # entries, which a cache holds
 _LOW = np.uint16  # holds the bits of a key that its bucket does not fix
 
 
@@ -112,11 +113,14 @@ def group_moments(keys: np.ndarray | Runs, groups: int, values: np.ndarray) -> t
     """Each group's count, mean and standard deviation, in double precision, with no sort and no copy."""
     from torchlr.backends.compiled.kernels.buckets import add_moments
 
-    sums, unit = np.zeros((groups, 4)), float(np.abs(values[:_CHUNK]).max()) or 1.0  # keeps the squares in range
+    sums, unit = (
+        aligned_zeros(4 * groups, np.dtype(float)),
+        float(np.abs(values[:_CHUNK]).max()) or 1.0,
+    )  # keeps the squares in range
     for span in chunks(len(values)):
         add_moments(keys[span], values[span], 1 / unit, sums)
         report_progress("looking for offsets", span.stop / len(values))
-    count, first, distances, squares = sums.T
+    count, first, distances, squares = sums.reshape(-1, 4).T
     shift = distances / count.clip(min=1)
     return (
         count,

@@ -10,7 +10,7 @@ import numpy as np
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
 from torchlr.backends.compiled.kernels.compiler import compiled
-from torchlr.backends.compiled.kernels.vectors import get, prefetch
+from torchlr.backends.compiled.kernels.vectors import get, lane, load, pack, prefetch, store
 
 
 @compiled
@@ -79,8 +79,9 @@ def add_moments(keys: Any, values: Any, scale: float, sums: Any) -> None:
     Values are multiplied by `scale`. Distances, unlike the values themselves, lose no digits to a large mean.
     """
     for entry in range(len(keys)):
-        own, value = sums[np.uint64(get(keys, entry))], get(values, entry) * scale
-        if own[0] == 0:
-            own[1] = value
-        distance = value - own[1]
-        own[0], own[2], own[3] = own[0] + 1, own[2] + distance, own[3] + distance * distance
+        prefetch(sums, 4 * get(keys, min(entry + 32, len(keys) - 1)), (0,))
+        at, value = 4 * get(keys, entry), get(values, entry) * scale
+        own = load(sums, at, (0, 0, 0, 0))
+        first = value if lane(own, 0) == 0 else 0.0
+        distance = value - (lane(own, 1) + first)
+        store(sums, at, own + pack(sums, (1, first, distance, distance * distance)))

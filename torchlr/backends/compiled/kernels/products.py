@@ -132,7 +132,7 @@ def add_products(_: Any, table: Any, first: Any, second: Any, value: Any, weight
 
         totals = []
         for (one, other), total in zip(_BY_WIDTH[len(width)], cgutils.unpack_tuple(builder, args[6]), strict=True):
-            product = builder.fmul(builder.fmul(operand(one), weight), operand(other), flags=("contract",))
+            product = builder.fmul(builder.fmul(operand(one), weight), operand(other), flags=FAST)
             totals.append(builder.fadd(total, product, flags=FAST))
         return context.make_tuple(builder, sums, totals)
 

@@ -62,6 +62,17 @@ def four_rows(matrix: Matrix, table: Any, entry: int, lanes: Any) -> Any:
 
 
 @inlined
+def _combined(rows: Any, factors: Any) -> Any:
+    """The sum of four table rows, each times its lane of `factors`."""
+    return (
+        rows[0] * lane(factors, 0)
+        + rows[1] * lane(factors, 1)
+        + rows[2] * lane(factors, 2)
+        + rows[3] * lane(factors, 3)
+    )
+
+
+@inlined
 def look_ahead(matrix: Matrix, row: int, lanes: Any) -> tuple[int, int]:
     """How many entries ahead a pass over this row asks for table rows, without leaving the matrix. See `fetch`."""
     left, vectors = len(matrix.columns) - get(matrix.start, row + 1), (len(lanes) + TILE - 1) // TILE
@@ -109,8 +120,7 @@ def pass_over(
         moduli = moduli + root(weighted * errors)
         if squared:
             e = e * e
-        f = four_rows(matrix, summed, entry, width)
-        image = image + (f[0] * lane(e, 0) + f[1] * lane(e, 1) + f[2] * lane(e, 2) + f[3] * lane(e, 3))
+        image = image + _combined(four_rows(matrix, summed, entry, width), e)
         entry += 4
     loss = total(squares)
     while entry < end:
@@ -180,20 +190,31 @@ def take_squares(values: Any, order: Any, out: Any) -> None:
 @compiled
 def row_sums(first: int, last: int, lanes: Any, matrix: Matrix, tables: Tables, loss: Any) -> None:
     """Sum the table rows that each row meets, times its weights."""
+    table = tables.other
     for row in range(first, last):
-        image, ahead = zeros(tables.other, lanes), look_ahead(matrix, row, lanes)
-        for entry in range(get(matrix.start, row), get(matrix.start, row + 1)):
-            fetch(matrix, tables.other, entry, ahead, lanes)
-            image = image + row_of(matrix, tables.other, entry, lanes) * weight_of(matrix.weights, matrix, row, entry)
+        entry, end = get(matrix.start, row), get(matrix.start, row + 1)
+        image, ahead = zeros(table, lanes), look_ahead(matrix, row, lanes)
+        while entry + 4 <= end:
+            for later in range(entry, entry + 4):
+                fetch(matrix, table, later, ahead, lanes)
+            image = image + _combined(four_rows(matrix, table, entry, lanes), four_weights(matrix, row, entry))
+            entry += 4
+        while entry < end:
+            fetch(matrix, table, entry, ahead, lanes)
+            image = image + row_of(matrix, table, entry, lanes) * weight_of(matrix.weights, matrix, row, entry)
+            entry += 1
         store(tables.out, row * len(lanes), image)
 
 
 @compiled
-def add_up(first: int, last: int, matrix: Matrix, entries: Any, weight_sums: Any, squares: Any) -> None:
-    """Each row's number of positive weights, their sum, and that of its values' weighted squares."""
+def add_up(first: int, last: int, matrix: Matrix, parts: int, entries: Any, weight_sums: Any, squares: Any) -> None:
+    """Each row's number of positive weights, their sum, and that of its values' weighted squares.
+
+    A measurement that is held as several `parts` counts once.
+    """
     for row in range(first, last):
         count, weights, power = 0, 0.0, 0.0
         for entry in range(get(matrix.start, row), get(matrix.start, row + 1)):
             weight, value = weight_of(matrix.weights, matrix, row, entry), matrix.scale * get(matrix.values, entry)
             count, weights, power = count + (weight > 0), weights + weight, power + weight * value * value
-        entries[row], weight_sums[row], squares[row] = count, weights, power
+        entries[row], weight_sums[row], squares[row] = count / parts, weights / parts, power

@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-FAST = ("contract", "reassoc", "nsz")
+FAST = ("contract", "nsz")  # given leave to reorder sums, LLVM chains them, and each term waits for the last
 INT = ir.IntType(32)
 
 
@@ -189,7 +189,7 @@ def _in_one_register(context: Any, builder: Any, value: Any) -> Any:
     bits = 512 if "+avx512f" in context.codegen().magic_tuple()[2] else 256
     width = min(value.type.count, bits // (32 if isinstance(value.type.element, ir.FloatType) else 64))
     pieces = (emit_shuffle(builder, value, value, range(k, k + width)) for k in range(0, value.type.count, width))
-    return reduce(partial(builder.fadd, flags=("contract",)), pieces)
+    return reduce(partial(builder.fadd, flags=FAST), pieces)
 
 
 def _halved(builder: Any, value: Any, width: int) -> Any:
