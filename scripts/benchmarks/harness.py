@@ -69,6 +69,20 @@ def timed(function, repeats=1):
     return statistics.median(seconds), value
 
 
+def in_turns(functions, repeats):
+    """The seconds (repeats, functions) of rounds that call each, so that all see the same load; and the last values."""
+    seconds, values = [], None
+    for _ in range(repeats):
+        own, values = zip(*map(timed, functions), strict=True)
+        seconds.append(own)
+    return np.array(seconds), values
+
+
+def spread(ratios):
+    """Their median and range, as text."""
+    return f"{np.median(ratios):.1f} ({min(ratios):.1f} to {max(ratios):.1f})"
+
+
 def peak_gb():
     """The most host memory that this process has held."""
     status = Path("/proc/self/status")

@@ -105,32 +105,37 @@ def floor(args):
 # Rank, ridge and rate: the best of a dozen settings, for the RMSE and for the time to it.
 LIBMF = 16, 0.03, 0.15
 LEVEL = 0.001  # LibMF has levelled off once its RMSE is this close to its best
-RATING_SETTINGS = {"rank": 6, "offsets": True}, {"rank": 10, "offsets": True}, {}
+RATING_SETTINGS = {"rank": 6, "offsets": True}, {"rank": 10, "offsets": True}
 
 
 def ratings(args):
-    """Rating-like data: the seconds of a whole call that reaches the RMSE at which LibMF levels off."""
-    data, runs = harness.ratings(device=args.device), []
+    """Rating-like data: the seconds of a whole call that reaches the RMSE at which LibMF levels off.
+
+    LibMF gets the fewest epochs that come close to its best RMSE, and torchlr the fewest sweeps that get below it.
+    """
+    data = harness.ratings(device=args.device)
     libmf = peers.prepare_libmf(data)
-    for epochs in args.epochs:
-        seconds, error = harness.timed(lambda epochs=epochs: libmf(epochs, *LIBMF))
-        runs.append((seconds, error()))
-        print(f"LibMF, {epochs} epochs: {seconds:.2f} s, RMSE {runs[-1][1]:.4f}", flush=True)
-    level = min(error for _, error in runs) + LEVEL
-    theirs = min(seconds for seconds, error in runs if error <= level)
+    errors = {epochs: libmf(epochs, *LIBMF)() for epochs in args.epochs}
+    print("LibMF's RMSE by epochs:", {epochs: round(error, 4) for epochs, error in errors.items()}, flush=True)
+    best = min(errors.values())
+    epochs = min(epochs for epochs, error in errors.items() if error <= best + LEVEL)
 
     def rmse(fit):
         return data.rmse(fit.predict(data.test_rows, data.test_cols))
 
+    def ours(**options):
+        fit = torchlr.complete(data.sparse, **options)
+        return functools.partial(rmse, fit)
+
+    calls = {f"LibMF, {epochs} epochs": functools.partial(libmf, epochs, *LIBMF)}
     for options in RATING_SETTINGS:
-        solve = functools.partial(torchlr.complete, data.sparse, **options)
-        if options:  # the defaults run to their own end
-            solve = functools.partial(solve, max_iter=int(solve(callback=lambda fit: rmse(fit) <= level).iterations))
-        seconds, fit = harness.timed(solve, args.repeats if options else 1)
-        print(
-            f"{options or 'defaults'}: {seconds:.2f} s, {theirs / seconds:.1f} times, RMSE {rmse(fit):.4f}; {fit}",
-            flush=True,
-        )
+        needed = int(torchlr.complete(data.sparse, callback=lambda fit: rmse(fit) <= best, **options).iterations)
+        calls[f"{options}, {needed} sweeps"] = functools.partial(ours, max_iter=needed, **options)
+    ours()  # loads the kernels
+    calls["defaults, to their own end"] = ours
+    seconds, scores = harness.in_turns(calls.values(), args.repeats)
+    for name, own, score in zip(calls, seconds.T, scores, strict=True):
+        print(f"{name}: RMSE {score():.4f}, {np.median(own):.2f} s, {harness.spread(seconds[:, 0] / own)} times sooner")
 
 
 def target(args):
@@ -306,7 +311,7 @@ def main():
     parser.add_argument("--peer-repeats", type=int, default=1, help="the same for cmfrec, which is slow")
     parser.add_argument("--peer-ridge", type=float, help="for cmfrec; by default the best of three on a small problem")
     parser.add_argument("--entries", type=int, default=12_000_000, help="for `sweeps`, `floor` and `target`")
-    parser.add_argument("--epochs", type=int, nargs="+", default=(6, 8, 10, 14), help="of LibMF, for `ratings`")
+    parser.add_argument("--epochs", type=int, nargs="+", default=(4, 5, 6, 8, 10, 14), help="of LibMF, for `ratings`")
     parser.add_argument("--ranks", type=int, nargs="+", default=(10, 32, 64), help="for `sweeps`")
     parser.add_argument("--cpu-time", action="store_true", help="use one thread and its CPU time, on a busy machine")
     usual = sweeps, floor, ratings, target, paper, general, batch, startup, series, training

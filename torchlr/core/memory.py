@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+import numpy as np
 import torch
 
 _UNCHECKED = 2**26  # bytes; looking the limits up costs more than making a smaller array
@@ -42,6 +43,13 @@ def check_memory(
                 f"{what} of shape {tuple(shape)} is too large: it needs {needed / 1e9:,.2f} GB of memory, and "
                 f"{limit.name} {limit.size / 1e9:,.2f} GB, of which {limit.used / 1e9:,.2f} are in use; {cure}"
             )
+
+
+def quick_copy(tensor: torch.Tensor) -> torch.Tensor:
+    """A copy. NumPy allocates a large one on the CPU: it asks for huge pages, which are several times faster to map."""
+    if tensor.device.type != "cpu" or tensor.nbytes < _UNCHECKED // 16:
+        return tensor.clone()
+    return torch.from_numpy(np.empty(tensor.shape, str(tensor.dtype).removeprefix("torch."))).copy_(tensor)
 
 
 def return_freed_memory() -> None:

@@ -3,7 +3,7 @@
 The transpose is plain, not conjugate, so the two sides are alike: side 0 is `left`, side 1 is `right`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import torch
@@ -15,7 +15,7 @@ T = TypeVar("T")
 Factors = tuple[Tensor, Tensor]
 Implicit = Callable[[int, Tensor], Tensor]
 """A matrix M known by its products: (0, right) gives M conj(right), and (1, left) gives M^T conj(left)."""
-_TALL = 2**16  # rows; a taller factor is read in pieces, so that no temporary is as large as it
+_PIECE = 2**14  # rows
 
 
 def with_side(factors: tuple[T, T], side: int, new: T) -> tuple[T, T]:
@@ -159,23 +159,31 @@ def gaussian(shape: tuple[int, ...], like: Tensor, seed: int) -> Tensor:
     return torch.randn(shape, generator=generator, dtype=dtype, device="cpu").to(like.device, like.dtype)
 
 
+def pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Tensors (B, n, ...) a few rows at a time. A temporary as tall as they are costs memory, and time to map it."""
+    rows = _PIECE if tensors[0].device.type == "cpu" else 128 * _PIECE  # an accelerator pays for each launch
+    return zip(*(tensor.split(rows, 1) for tensor in tensors), strict=True)
+
+
 def column_power(factor: Tensor) -> Tensor:
     """The squared norm of each column, (B, r)."""
-    if factor.shape[-2] > _TALL:
-        return torch.stack([column_power(part) for part in factor.split(_TALL, -2)]).sum(0)
-    return power(factor).sum(-2)
+    if factor.shape[-2] <= _PIECE:
+        return power(factor).sum(-2)
+    return torch.stack([power(part).sum(1) for (part,) in pieces(factor)]).sum(0)
 
 
 def quadratic_forms(factor: Tensor, matrix: Tensor) -> Tensor:
     """x^H matrix x for each row x, (B, n)."""
-    return torch.cat([torch.linalg.vecdot(part, part @ matrix.mT).real for part in factor.split(_TALL, -2)], -1)
+    return torch.cat([torch.linalg.vecdot(part, part @ matrix.mT).real for (part,) in pieces(factor)], -1)
 
 
 def largest_entries(factor: Tensor) -> Tensor:
     """The first entry of largest modulus in each column, (B, 1, r)."""
-    if factor.shape[1] > _TALL:
-        factor = torch.cat([largest_entries(part) for part in factor.split(_TALL, 1)], 1)
-    return factor.gather(1, power(factor.detach()).argmax(1, keepdim=True))
+
+    def largest(part: Tensor) -> Tensor:
+        return part.gather(1, power(part.detach()).argmax(1, keepdim=True))
+
+    return largest(factor if factor.shape[1] <= _PIECE else torch.cat([largest(part) for (part,) in pieces(factor)], 1))
 
 
 def rebased(factors: Factors, change: Factors) -> Factors:

@@ -17,9 +17,10 @@ from torchlr.model.priors import Prior, PriorState
 
 # A rough start's residual is mostly signal. Taken for noise, it would switch weak columns off, and few come back.
 _FIRST_ANNEALING = 0.03
-# Data with offsets are mostly noise. A search adds the columns that it lacks, and with so many measurements for each
-# degree of freedom they come back by themselves.
-_NOISY_ANNEALING, _AMPLE = 0.3, 8
+# Data with offsets are mostly noise, and a search adds the columns that it lacks.
+_NOISY_ANNEALING = 0.3
+# With so many measurements for each degree of freedom they come back by themselves, so one sweep of annealing will do.
+_AMPLE_ANNEALING, _AMPLE = 0.6, 8
 _FEW_OPERATIONS, _WELL_FILLED = 2**22, 0.1  # a few milliseconds; a share of the entries
 _MOST_TABLE_ELEMENTS = 2**27  # of the rows' covariances: 1 GB in double precision
 # A table that is fitted with columns to spare leaves no residual to tell its noise by, so EM starts from here:
@@ -75,7 +76,8 @@ class LearnedPrior(Prior):
         is_table = units[0] | units[1]
         by_em = is_table & self.searching
         ample = misfit.count >= _AMPLE * rank * (misfit.measured_rows[0] + misfit.measured_rows[1] - rank)
-        first_annealing = torch.where((ample | self.searching) & offsets, _NOISY_ANNEALING, zero + _FIRST_ANNEALING)
+        first_annealing = zero + (_NOISY_ANNEALING if self.searching and offsets else _FIRST_ANNEALING)
+        first_annealing = first_annealing.masked_fill(ample & offsets, _AMPLE_ANNEALING)
         state = LearnedState(
             noise_variance=min(_TABLE_NOISE * min(misfit.operator.shape), _MOST_TABLE_NOISE) * by_em + zero,
             annealing=torch.where(~by_em & rough, first_annealing, zero + 1),

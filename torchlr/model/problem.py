@@ -1,7 +1,8 @@
 """A batch of problems, whitened and normalised so that no solver depends on the caller's units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -11,7 +12,18 @@ from torchlr.backends.choose import bind
 from torchlr.backends.misfit import Misfit, largest_modulus, sum_of_squares
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import select, tree_map
-from torchlr.linalg.factors import Factors, balancing, column_power, double, gram, jitter_for, ratio, rebased
+from torchlr.linalg.factors import (
+    Factors,
+    balancing,
+    column_power,
+    double,
+    gram,
+    identity,
+    jitter_for,
+    pieces,
+    ratio,
+    rebased,
+)
 from torchlr.model.model import Model
 from torchlr.model.offsets import OFFSETS, RidgeBesideOffsets, holds_offsets, with_offsets
 from torchlr.model.priors import PriorState, Ridge
@@ -255,10 +267,16 @@ def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]
 
     Also the sum of squares (B, r) that each of them then has there, in falling order. All is in double precision.
     """
-    units, sums = problem.units, [double(part) for part in problem.misfit.weight_sums]
-    left, right = (
-        double(units.restored(side, factor, True) / units.scales[side][..., None]) * sums[side].sqrt()[..., None]
-        for side, factor in enumerate(factors)
-    )
-    change = balancing((gram(left), gram(right)), jitter_for(left))[0]
-    return change, ratio(column_power(left @ change[0]) * column_power(right @ change[1]), sums[0].sum(1, keepdim=True))
+    units, sums = problem.units, problem.misfit.weight_sums
+
+    def weighted(side: int) -> Iterator[Tensor]:
+        factor = factors[side]
+        shifts = (units.centres[side] / units.scales[side]).expand(factor.shape[:2])
+        column = identity(factor)[side]
+        for part, shift, weights in pieces(factor, shifts, sums[side]):
+            yield double(torch.addcmul(part, shift[..., None], column)) * double(weights).sqrt()[..., None]
+
+    left, right = (reduce(torch.add, map(gram, weighted(side))) for side in (0, 1))
+    change = balancing((left, right), jitter_for(left))[0]
+    rows, cols = (reduce(torch.add, (column_power(part @ change[s]) for part in weighted(s))) for s in (0, 1))
+    return change, ratio(rows * cols, double(sums[0]).sum(1, keepdim=True))

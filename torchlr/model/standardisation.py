@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchlr.backends.choose import bind
 from torchlr.backends.compiled.misfit import CompiledMisfit
+from torchlr.core.memory import quick_copy
 from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
 from torchlr.operators.sampling import Sampling
 
@@ -50,7 +51,7 @@ class Standardisation:
     def applied(self, operator: Sampling, y: Tensor) -> Tensor:
         """z, for the entries y (B, m) of the operator."""
         centre, scale = ([_at(operator, side, pair[side]) for side in (0, 1)] for pair in (self.centres, self.scales))
-        return (y - operator.weigh(centre[0] + centre[1])).div_(scale[0] * scale[1])
+        return quick_copy(y).sub_(operator.weigh(centre[0] + centre[1])).div_(scale[0] * scale[1])
 
     def restored(self, side: int, factor: Tensor, offsets: bool) -> Tensor:
         """A factor of Z as one of X. With `offsets`, the centres join those."""
@@ -117,6 +118,13 @@ def _scale(operator: Sampling, y: Tensor, side: int, rows: _Moments) -> Tensor:
     return torch.where(varies, deviation, torch.where(rows.entries > 2, constant, typical))
 
 
+def _centred(operator: Sampling, y: Tensor) -> Standardisation:
+    """By the overall mean alone."""
+    weights = operator.weigh(y.real.new_ones(1, 1)).expand_as(y).sum(1, keepdim=True)
+    mean = ratio(operator.total(y.sum(1, keepdim=True)), operator.total(weights))
+    return Standardisation(centres=(torch.zeros_like(mean), mean), scales=(torch.ones_like(mean.real),) * 2)
+
+
 def may_be_table(operator: Sampling) -> bool:
     """Whether it is worth looking for columns with units of their own."""
     (n1, n2), entries = operator.shape, getattr(operator, "entries", operator.m)
@@ -132,6 +140,8 @@ def examine(
         scales: whether the columns, or else the rows, may be scaled where they have units of their own.
         offsets: None leaves it to the data.
     """
+    if offsets and not scales:  # nothing is left to decide, which spares a pass over each side
+        return _centred(operator, y), y.new_ones(len(y), dtype=torch.bool)
     misfit = bind(operator, y)
     compiled = misfit.moments() if isinstance(misfit, CompiledMisfit) else None
     rows, cols = (_moments(operator, y, side) if compiled is None else _Moments(*compiled[side]) for side in (0, 1))

@@ -16,6 +16,7 @@ from torchlr.linalg.factors import (
     identity,
     jitter_for,
     largest_entries,
+    pieces,
     ratio,
     rebased,
     safe_sqrt,
@@ -171,8 +172,11 @@ def _converted(problem: Problem, solution: Solution, units: Standardisation) -> 
     to_left, to_right = (
         part[..., : within.shape[-1]] * within for part in principal_axes(problem, solution.factors)[0]
     )
-    factors = (double(left) @ to_left).to(left.dtype), (double(right) @ to_right).to(left.dtype)
-    return factors, (to_left.to(left.dtype), to_right.to(left.dtype)), ranks
+    left, right = (
+        torch.cat([(double(part) @ change).to(part.dtype) for (part,) in pieces(factor)], 1)
+        for factor, change in ((left, to_left), (right, to_right))
+    )
+    return (left, right), (to_left.to(left.dtype), to_right.to(left.dtype)), ranks
 
 
 def _side(problem: Problem, solution: Solution, units: Standardisation, side: int, basis: Tensor) -> SidePosterior:
