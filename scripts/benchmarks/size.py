@@ -94,7 +94,7 @@ def from_file(args, n, per_row, *settings):
 def memory(args):
     """The peak for a memory-mapped CSR matrix, all of whose pages count. The factors' share follows the rows."""
     from_file(args, 400_000, 100, {"rank": 10}, {})
-    from_file(args, 10**6, 60, {"rank": 10})
+    from_file(args, 10**6, 60, {"rank": 10}, {})
 
 
 def billion(args):

@@ -56,26 +56,29 @@ def fewest(run, counts=COUNTS, level=1e-3):
 
 def sweeps(args):
     """Whole calls with 20 dB of noise: of 15 sweeps, and of each side's fewest that come within 5% of our error."""
-    print("| Rank | Call s | Error | cmfrec s | error | Ratio | Fewest: s, sweeps | cmfrec | Ratio |")
+    print("| Rank | Sweeps | Seconds | Error | cmfrec's sweeps | Seconds | Error | Ratio |")
     for rank in args.ranks:
         small = problem(args, rank, 600_000, noise=0.1)
         als(problem(args, 1, 400_000), rank, 1)  # loads the kernels
         tried = peers.prepare_cmfrec(small, rank)
         ridge = args.peer_ridge or min((0.1, 0.5, 2.5), key=lambda ridge: tried(SWEEPS, ridge)())
         data = problem(args, rank, noise=0.1)
-        call, fit = harness.timed(functools.partial(als, data, rank), args.repeats)
-        cmfrec, level = functools.partial(peers.prepare_cmfrec(data, rank), ridge=ridge), SAME_ERROR * data.score(fit)
-        theirs, error = harness.timed(functools.partial(cmfrec, SWEEPS), args.peer_repeats)
-        row = f"| {rank} | {call:.2f} | {data.score(fit):.4f} | {theirs:.1f} | {error():.4f} (ridge {ridge})"
-        if error() > level:
-            print(f"{row} | did not get there |", flush=True)
-            continue
+        cmfrec = functools.partial(peers.prepare_cmfrec(data, rank), ridge=ridge)
 
         def ours(count, data=data, rank=rank):
             return functools.partial(data.score, als(data, rank, count))
 
-        (soon, few), (late, many) = (fewest(run, range(1, SWEEPS + 1), level) for run in (ours, cmfrec))
-        print(f"{row} | {theirs / call:.1f} | {soon:.2f}, {few} | {late:.1f}, {many} | {late / soon:.1f} |", flush=True)
+        level = SAME_ERROR * ours(SWEEPS)()
+        found = [fewest(run, range(1, SWEEPS + 1), level) for run in (ours, cmfrec)]
+        for few, many in [(SWEEPS, SWEEPS)] + ([(found[0][1], found[1][1])] if found[1] else []):
+            calls = functools.partial(ours, few), functools.partial(cmfrec, many)
+            seconds, scores = harness.in_turns(calls, args.peer_repeats)
+            (soon, late), ratio = np.median(seconds, 0), harness.spread(seconds[:, 1] / seconds[:, 0])
+            print(
+                f"| {rank} | {few} | {soon:.2f} | {scores[0]():.4f} | {many} (ridge {ridge}) | {late:.1f} "
+                f"| {scores[1]():.4f} | {ratio if found[1] else 'did not get there'} |",
+                flush=True,
+            )
 
 
 def sweep_seconds(data, rank):
@@ -104,21 +107,17 @@ def floor(args):
 
 # Rank, ridge and rate: the best of a dozen settings, for the RMSE and for the time to it.
 LIBMF = 16, 0.03, 0.15
-LEVEL = 0.001  # LibMF has levelled off once its RMSE is this close to its best
+LEVEL, NEARLY = 0.8135, 0.8145  # it levels off at an RMSE of 0.813, and comes within 0.001 of that a little sooner
 RATING_SETTINGS = {"rank": 6, "offsets": True}, {"rank": 10, "offsets": True}
 
 
 def ratings(args):
-    """Rating-like data: the seconds of a whole call that reaches the RMSE at which LibMF levels off.
-
-    LibMF gets the fewest epochs that come close to its best RMSE, and torchlr the fewest sweeps that get below it.
-    """
+    """Rating-like data: whole calls with the fewest epochs or sweeps that reach the RMSE at which LibMF levels off."""
     data = harness.ratings(device=args.device)
     libmf = peers.prepare_libmf(data)
     errors = {epochs: libmf(epochs, *LIBMF)() for epochs in args.epochs}
     print("LibMF's RMSE by epochs:", {epochs: round(error, 4) for epochs, error in errors.items()}, flush=True)
-    best = min(errors.values())
-    epochs = min(epochs for epochs, error in errors.items() if error <= best + LEVEL)
+    counts = [min((n for n in errors if errors[n] <= level), default=max(errors)) for level in (LEVEL, NEARLY)]
 
     def rmse(fit):
         return data.rmse(fit.predict(data.test_rows, data.test_cols))
@@ -127,15 +126,17 @@ def ratings(args):
         fit = torchlr.complete(data.sparse, **options)
         return functools.partial(rmse, fit)
 
-    calls = {f"LibMF, {epochs} epochs": functools.partial(libmf, epochs, *LIBMF)}
+    calls = {f"LibMF, {epochs} epochs": functools.partial(libmf, epochs, *LIBMF) for epochs in counts}
+    peers_end = len(calls)
     for options in RATING_SETTINGS:
-        needed = int(torchlr.complete(data.sparse, callback=lambda fit: rmse(fit) <= best, **options).iterations)
+        needed = int(torchlr.complete(data.sparse, callback=lambda fit: rmse(fit) <= LEVEL, **options).iterations)
         calls[f"{options}, {needed} sweeps"] = functools.partial(ours, max_iter=needed, **options)
     ours()  # loads the kernels
     calls["defaults, to their own end"] = ours
     seconds, scores = harness.in_turns(calls.values(), args.repeats)
     for name, own, score in zip(calls, seconds.T, scores, strict=True):
-        print(f"{name}: RMSE {score():.4f}, {np.median(own):.2f} s, {harness.spread(seconds[:, 0] / own)} times sooner")
+        ratios = " and ".join(harness.spread(theirs / own) for theirs in seconds.T[:peers_end])
+        print(f"{name}: RMSE {score():.4f}, {np.median(own):.2f} s, {ratios} times sooner")
 
 
 def target(args):
@@ -311,7 +312,7 @@ def main():
     parser.add_argument("--peer-repeats", type=int, default=1, help="the same for cmfrec, which is slow")
     parser.add_argument("--peer-ridge", type=float, help="for cmfrec; by default the best of three on a small problem")
     parser.add_argument("--entries", type=int, default=12_000_000, help="for `sweeps`, `floor` and `target`")
-    parser.add_argument("--epochs", type=int, nargs="+", default=(4, 5, 6, 8, 10, 14), help="of LibMF, for `ratings`")
+    parser.add_argument("--epochs", type=int, nargs="+", default=(5, 6, 7, 8, 10, 14), help="of LibMF, for `ratings`")
     parser.add_argument("--ranks", type=int, nargs="+", default=(10, 32, 64), help="for `sweeps`")
     parser.add_argument("--cpu-time", action="store_true", help="use one thread and its CPU time, on a busy machine")
     usual = sweeps, floor, ratings, target, paper, general, batch, startup, series, training

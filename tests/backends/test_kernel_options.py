@@ -7,7 +7,7 @@ from draws import error, normal
 
 import torchlr
 from torchlr.backends.compiled.arrays import stride_for
-from torchlr.backends.compiled.kernels import direct
+from torchlr.backends.compiled.kernels import direct, products
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.backends.misfit import Accuracy
 from torchlr.backends.penalty import Penalty
@@ -82,6 +82,54 @@ def test_a_pinned_column_costs_no_accuracy_in_single_precision(rng):
     new, loss = misfit.solve(0, factors, Penalty(precision=pin, linear=pin), Accuracy(0, 3))
     assert error(new[0, :, 1:], np.linalg.lstsq(right[:, 1:], (X - right[:, 0]).T, rcond=None)[0].T) < 1e-6
     assert float(loss) == pytest.approx(np.sum((X - left @ right.T) ** 2), rel=1e-5)
+
+
+@pytest.mark.parametrize("rank", [*range(1, 19), 24, 25, 40])
+def test_every_product_of_the_normal_equations_has_a_place(rank):
+    count = rank * (rank + 3) // 2
+    assert set(range(count)) <= set(products.places(rank)) <= set(range(count + 1))
+    assert len(products.places(rank)) > count  # the block has room for the padding's place
+
+
+@pytest.mark.parametrize("rank", [10, 12, 15, 27])
+def test_long_rows_that_fit_closely_or_not_are_solved_side_by_side(rng, rank):
+    """A row is longer than the entries that stay in the cache. Every other one has next to no noise."""
+    left, right = normal(rng, N1, rank), normal(rng, 300, rank)
+    noise = normal(rng, N1, 300) * np.where(np.arange(N1) % 2, 1e-7, 1)[:, None]
+    X = torch.tensor(left @ right.T + noise)
+    rows, cols = np.indices(X.shape).reshape(2, 1, -1)
+    roots = torch.tensor(rng.uniform(0.5, 2, X.shape))
+    operator = torchlr.Sampling(rows, cols, X.shape).weighted(roots.view(1, -1))
+    misfit, factors = CompiledMisfit(operator, (roots * X).view(1, -1)), (torch.tensor(left), torch.tensor(right))
+    zero = torch.zeros(1, N1, rank, rank, dtype=torch.float64)
+    penalty = Penalty(precision=zero, linear=zero[..., 0])
+    new, losses = misfit.layout(0).solve(factors[0][None], factors[1][None], penalty, None)
+    expected = torch.linalg.lstsq(roots[..., None] * factors[1], (roots * X)[..., None]).solution[..., 0]
+    assert error(new[0], expected) < 1e-12
+    assert np.allclose(losses[0], (roots * torch.tensor(noise)).square().sum(1), rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize(("rank", "columns", "is_complex"), [(7, 18, False), (18, 1, False), (3, 9, True)])
+def test_the_residual_multiplies_a_factor_of_any_width(rng, rank, columns, is_complex):
+    misfit, (left, right) = drawn(rng, rank, is_complex)
+    basis = torch.tensor(normal(rng, 2, N2, columns, is_complex=is_complex))
+    errors = misfit.y - (designs(misfit, right) @ left[..., None]).sum(1)[..., 0]
+    expected = (designs(misfit, basis).mH @ errors[:, None, :, None])[..., 0]
+    assert error(misfit.residual((left, right))(0, basis), expected) < 1e-12
+
+
+@pytest.mark.parametrize("tol", [0.25, 1e-2, 1e-5])
+def test_cg_on_wide_rows_ends_near_its_tolerance(rng, tol):
+    """Its last step is foreseen, not tested for."""
+    right, X = normal(rng, 150, 24), normal(rng, N1, 150)
+    misfit = CompiledMisfit(
+        torchlr.Sampling(*np.indices(X.shape).reshape(2, 1, -1), X.shape), torch.tensor(X).view(1, -1)
+    )
+    zero = torch.zeros(1, N1, 24, dtype=torch.float64)
+    penalty = Penalty(precision=zero[:, :1], linear=zero)
+    new = misfit.solve(0, (zero, torch.tensor(right[None])), penalty, Accuracy(tol, 50))[0][0].numpy()
+    fall = np.linalg.norm((X - new @ right.T) @ right, axis=1) / np.linalg.norm(X @ right, axis=1)
+    assert tol / 5 < fall.min() and fall.max() < 1.5 * tol
 
 
 def test_moments_lose_no_digits_to_a_large_mean(rng):

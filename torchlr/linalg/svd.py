@@ -106,8 +106,9 @@ def nonbacktracking_subspace(
     """
     scales = _evening(counts[0]), _evening(counts[1])
     echoes = squares(0, scales[1]).contiguous(), squares(1, scales[0]).contiguous()
-    previous, current, changes = None, _scaled(passes.arranged(first), scales[1]), []
+    previous, current, changes = None, first * scales[1], []
     del first
+    current = passes.arranged(current)
     for side in (0, 1) * _steps(rank):
         image = matrix(side, current)
         if previous is not None:

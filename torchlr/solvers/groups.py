@@ -26,7 +26,8 @@ class Group:
 
     def taken(self) -> Factors:
         """The factors, which the group lets go of: a method that has started from them can then free them."""
-        return vars(self).pop("factors")
+        factors, self.factors = self.factors, None  # type: ignore[assignment]
+        return factors
 
 
 def everyone(problem: Problem) -> Tensor:
