@@ -13,6 +13,7 @@ from torchlr.core.memory import quick_copy
 from torchlr.linalg.factors import column_power, largest_entries, quadratic_forms
 from torchlr.model.priors import Ridge
 from torchlr.model.standardisation import examine
+from torchlr.solvers.als import ALS
 
 TALL = 2**14 + 50
 
@@ -108,3 +109,17 @@ def test_a_quick_copy_is_a_copy_that_autograd_follows(is_complex):
     copy = quick_copy(values).mul_(3)
     copy.real.sum().backward()
     assert torch.equal(copy, 3 * values) and (values.grad == 3).all()
+
+
+def test_a_search_leaves_a_width_that_is_plainly_too_narrow(rng, monkeypatch):
+    (A, y, _), widths, step = sampled(rng, 6000, 5000, 11, 600_000), [], ALS.step
+
+    def recorded(self, problem, *arguments):
+        widths.append(problem.rank)
+        assert problem.unweighted is None  # the missing columns are not taken for uneven noise
+        return step(self, problem, *arguments)
+
+    monkeypatch.setattr(ALS, "step", recorded)
+    fit = torchlr.recover(A, y[0] + 0.1 * torch.tensor(normal(rng, 600_000)).float())
+    assert fit.rank == 11 and float(fit.noise) == pytest.approx(0.1, rel=0.02)
+    assert 1 <= widths.count(8) <= 3

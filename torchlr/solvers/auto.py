@@ -1,6 +1,7 @@
 """method="auto": cheap sweeps while they pay, then Gauss-Newton."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -28,12 +29,18 @@ _DRIFT = 0.1
 
 @dataclass(frozen=True)
 class RelaxedSweeps(Method):
-    """Over-relaxed ALS alone."""
+    """Over-relaxed ALS alone. A problem ends early once `until` holds for it and its states around a sweep."""
+
+    until: Callable[[Problem, SweepState, SweepState], Tensor] | None = None
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        first = [_first_state(problem, init)]
+        def step(problem: Problem, state: _WatchedState) -> _WatchedState:
+            new = _sweep(problem, state)
+            return new if self.until is None else replace(new, stalled=self.until(problem, state, new))
+
+        first, control = [_first_state(problem, init)], control.for_model(problem.model)
         del init  # neither it nor the first state may stay in memory during the sweeps
-        return iterate(_sweep, problem, first.pop(), control.for_model(problem.model), MAX_ITER)[0]
+        return iterate(step, problem, first.pop(), control, MAX_ITER, lambda state: state.stalled)[0]
 
 
 @dataclass(frozen=True)

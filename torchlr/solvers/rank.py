@@ -8,11 +8,13 @@ from torch import Tensor
 from torchlr.backends.misfit import Misfit
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors, ratio
+from torchlr.linalg.host import peek
 from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.learned_state import LearnedState
 from torchlr.model.offsets import OFFSETS
 from torchlr.model.pattern import is_uneven
 from torchlr.model.problem import Problem, principal_axes
+from torchlr.solvers.als import SweepState
 from torchlr.solvers.auto import RelaxedSweeps
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
@@ -27,6 +29,7 @@ _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the column
 # After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling or
 # noise lets weaker ones be real, in the best measured rows, so there it also takes a drop by the second factor.
 _GAP, _DROP = 2.0, 20.0
+_LARGE, _LEVELLED_OFF = 2**19, 0.9  # measurements; and the share of the loss that a sweep leaves
 _EVIDENCE = 5.0  # standard deviations of a chi-square variable
 _LEAST_SHARE = 1e-3  # of the noise's power; in a spectrum that falls slowly, weaker columns than noise's still predict
 _MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many of them have this share
@@ -40,7 +43,7 @@ def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, con
     for kind in kinds.unique().tolist():
         index = (kinds == kind).nonzero()[:, 0]
         start = Group(index, None if init is None else select(init, index))  # type: ignore[arg-type]
-        groups += _search(RelaxedSweeps(), part_of(plain, index), start, control, predicts)
+        groups += _search(RelaxedSweeps(until=_too_narrow), part_of(plain, index), start, control, predicts)
     if predicts:
         control = replace(control, residual_tol=_RESIDUAL_TOL)
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
@@ -120,6 +123,19 @@ def _judged(
         del fit
         groups += _search(method, part_of(problem, index, onward.state), onward, control, predicts)
     return groups
+
+
+def _too_narrow(problem: Problem, old: SweepState, new: SweepState) -> Tensor:
+    """(B,): whether a large fit has levelled off with every column well clear of the noise, and so will be widened.
+
+    More sweeps would only trade its columns for the ones that it lacks, and take those for uneven noise.
+    """
+    large = (problem.misfit.count >= _LARGE) & (problem.misfit.count > 2 * problem.degrees_of_freedom())
+    if (seen := peek(large)) is not None and not seen.any():
+        return large
+    assert isinstance(new.prior, LearnedState)
+    clear = (new.prior.column_strengths(problem.misfit) > _GAP).all(1)
+    return large & clear & (new.loss > _LEVELLED_OFF * old.loss) & (_is_table(problem) == 0)
 
 
 def _shares(strengths: Tensor, misfit: Misfit) -> Tensor:
