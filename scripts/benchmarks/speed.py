@@ -237,15 +237,17 @@ def general(args):
     for n in (5000, 50_000):
         data, recover, adam = sensing(args, n)
         needed = int(recover(callback=lambda fit, data=data: data.score(fit) <= 1e-3).iterations)
-        ours, fit = harness.timed(functools.partial(recover, max_iter=needed), args.repeats)
-        whole, final = harness.timed(recover)
-        print(f"n = {n}: {data.score(fit):.1e} in {ours:.2f} s; to its own end {data.score(final):.1e}, {whole:.2f} s")
-        while True:
-            theirs, error = harness.timed(functools.partial(adam, epochs, *ADAM))
-            print(f"Adam, {epochs} epochs: {error():.1e} in {theirs:.2f} s, {theirs / ours:.1f} times", flush=True)
-            if error() <= 1e-3 or epochs >= COUNTS[-1]:
-                break
+        while adam(epochs, *ADAM)() > 1e-3 and epochs < COUNTS[-1]:
             epochs += 1
+        calls = functools.partial(recover, max_iter=needed), functools.partial(adam, epochs, *ADAM), recover
+        seconds, (fit, error, final) = harness.in_turns(calls, args.repeats)
+        ours, theirs, whole = np.median(seconds, 0)
+        print(
+            f"n = {n}: {data.score(fit):.1e} in {ours:.2f} s; Adam, {epochs} epochs: {error():.1e} in {theirs:.1f} s, "
+            f"{harness.spread(seconds[:, 1] / seconds[:, 0])} times; "
+            f"to its own end {data.score(final):.1e}, {whole:.2f} s",
+            flush=True,
+        )
 
 
 def batch(args):

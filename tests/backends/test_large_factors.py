@@ -9,7 +9,7 @@ import torchlr
 from torchlr import Status
 from torchlr.backends.compiled import arrays, layout
 from torchlr.backends.compiled.misfit import CompiledMisfit
-from torchlr.core.memory import quick_copy
+from torchlr.core.memory import quick_empty
 from torchlr.linalg.factors import column_power, largest_entries, quadratic_forms
 from torchlr.model.priors import Ridge
 from torchlr.model.standardisation import examine
@@ -104,9 +104,9 @@ def test_forced_offsets_centre_on_the_weighted_mean(rng, is_complex):
     assert error(units.centres[0] + units.centres[1], np.average(values, 1, weights, keepdims=True)) < 1e-12
 
 
-def test_a_quick_copy_is_a_copy_that_autograd_follows(is_complex):
+def test_autograd_follows_a_copy_into_huge_pages(is_complex):
     values = torch.randn(2, 2**20, dtype=torch.complex64 if is_complex else torch.float32, requires_grad=True)
-    copy = quick_copy(values).mul_(3)
+    copy = quick_empty(values).copy_(values).mul_(3)
     copy.real.sum().backward()
     assert torch.equal(copy, 3 * values) and (values.grad == 3).all()
 

@@ -7,7 +7,7 @@ import torch
 from draws import error, low_rank, normal
 
 import torchlr
-from torchlr.backends.compiled.sensing import SensingLayout
+from torchlr.backends.compiled.sensing import SensingLayout, SparseMisfit
 
 SHAPE, M = (40, 30), 900
 
@@ -63,3 +63,15 @@ def test_large_measurements_do_not_capture_the_start(rng, compiled):
     fit = torchlr.recover(A, A @ X.ravel(), 3, shape=(n1, n2), callback=lambda fit: error(fit.matrix(), X) < 1e-3)
     assert fit.status == torchlr.Status.STOPPED
     assert fit.iterations <= 14
+
+
+def test_kept_errors_follow_the_factors(sensed, rng, monkeypatch):
+    (A, _, y), found, error_of = sensed, [], SparseMisfit.error
+    monkeypatch.setattr(SparseMisfit, "error", lambda self, factors: found.append(self) or error_of(self, factors))
+    torchlr.recover(A, y, 3, shape=SHAPE)
+    misfit, factors = found[-1], tuple(torch.tensor(normal(rng, 1, n, 3)) for n in SHAPE)
+    with torch.no_grad():
+        for _ in range(2):
+            misfit.error_sizes(factors)  # which works in place
+            assert error(misfit.error(factors), misfit.y - misfit.operator.apply(*factors)) < 1e-12
+            factors[1].mul_(2)

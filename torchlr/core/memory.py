@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 _UNCHECKED = 2**26  # bytes; looking the limits up costs more than making a smaller array
+_HUGE = 2**22  # bytes, from which NumPy asks for huge pages
 _PROCESS, _CGROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 
@@ -45,11 +46,11 @@ def check_memory(
             )
 
 
-def quick_copy(tensor: torch.Tensor) -> torch.Tensor:
-    """A copy. NumPy allocates a large one on the CPU: it asks for huge pages, which are several times faster to map."""
-    if tensor.device.type != "cpu" or tensor.nbytes < _UNCHECKED // 16:
-        return tensor.clone()
-    return torch.from_numpy(np.empty(tensor.shape, str(tensor.dtype).removeprefix("torch."))).copy_(tensor)
+def quick_empty(like: torch.Tensor, dtype: torch.dtype | None = None) -> torch.Tensor:
+    """`torch.empty_like`. NumPy makes a large one on the CPU, in huge pages, which are several times faster to map."""
+    if like.device.type != "cpu" or like.nbytes < _HUGE:
+        return torch.empty_like(like, dtype=dtype)
+    return torch.from_numpy(np.empty(like.shape, str(dtype or like.dtype).removeprefix("torch.")))
 
 
 def return_freed_memory() -> None:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchlr.backends.choose import bind
 from torchlr.backends.compiled.misfit import CompiledMisfit
-from torchlr.core.memory import quick_copy
+from torchlr.core.memory import quick_empty
 from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
 from torchlr.operators.sampling import Sampling
 
@@ -51,7 +51,7 @@ class Standardisation:
     def applied(self, operator: Sampling, y: Tensor) -> Tensor:
         """z, for the entries y (B, m) of the operator."""
         centre, scale = ([_at(operator, side, pair[side]) for side in (0, 1)] for pair in (self.centres, self.scales))
-        return quick_copy(y).sub_(operator.weigh(centre[0] + centre[1])).div_(scale[0] * scale[1])
+        return quick_empty(y).copy_(y).sub_(operator.weigh(centre[0] + centre[1])).div_(scale[0] * scale[1])
 
     def restored(self, side: int, factor: Tensor, offsets: bool) -> Tensor:
         """A factor of Z as one of X. With `offsets`, the centres join those."""

@@ -6,6 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchlr.core.memory import quick_empty
 from torchlr.linalg.batches import pad_by_problem
 from torchlr.linalg.entries import Entries, chunk_size
 from torchlr.linalg.factors import Factors, Implicit, power
@@ -17,7 +18,7 @@ from torchlr.structures.base import Linear
 def _unravelled(flat: Tensor, height: int, width: int) -> tuple[Tensor, Tensor]:
     """The rows and columns of row-major indices, in the narrower type that holds them and with no long temporary."""
     kind = torch.int32 if max(height, width) < 2**31 else torch.int64
-    rows, cols = (torch.empty_like(flat, dtype=kind) for _ in range(2))
+    rows, cols = (quick_empty(flat, kind) for _ in range(2))
     for index, row, col in zip(*(part.split(chunk_size(flat, 8), -1) for part in (flat, rows, cols)), strict=True):
         quotient = index.div(width, rounding_mode="trunc")  # the same as floor for indices, and far quicker
         row.copy_(quotient)

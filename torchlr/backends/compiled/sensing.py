@@ -114,13 +114,17 @@ class CompiledSparse(Sparse):
 
 
 class SparseMisfit(Misfit):
-    """The misfit of a weighted `CompiledSparse` operator, where the errors and their back-projection take one pass."""
+    """The misfit of a weighted `CompiledSparse` operator, where the errors and their back-projection take one pass.
+
+    It keeps the last errors, since the checks and the report of a fit all ask for those at its final factors.
+    """
 
     def __init__(self, operator: Operator, y: Tensor) -> None:
         super().__init__(operator, y)
         found = _unwrapped(operator, y)
         assert found is not None
         self._sparse, self._weights = found
+        self._last: tuple[Factors, Tensor] | None = None
 
     @staticmethod
     def suits(operator: Operator, y: Tensor) -> bool:
@@ -130,7 +134,18 @@ class SparseMisfit(Misfit):
     def descent(self, factors: Factors) -> tuple[list[Tensor], Tensor]:
         """`Linearised.descent` and the loss, outside autograd."""
         images, error = self._sparse.layout.residual_products(factors, self.y, self._weights, sides=(0, 1))
+        self._last = (factors[0].clone(), factors[1].clone()), error
         return images, self.squares(error)
+
+    def error(self, factors: Factors | None) -> Tensor:
+        if factors is None or torch.is_grad_enabled():
+            return super().error(factors)
+        if self._last is None or not all(map(torch.equal, factors, self._last[0])):
+            self._last = (factors[0].clone(), factors[1].clone()), super().error(factors)
+        return self._last[1].clone()
+
+    def loss(self, factors: Factors) -> Tensor:
+        return self.squares(self.error(factors))
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():
