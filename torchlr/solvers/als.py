@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlr.backends.misfit import Accuracy
 from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
-from torchlr.linalg.host import is_host
+from torchlr.linalg.host import peek
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.solution import Solution
@@ -88,7 +88,8 @@ class ALS(UsesCG):
         accuracy = self.accuracy(*misfit.sweep_accuracy)
         if structure is not None:  # each solve starts afresh from the projection, so its errors never die away
             accuracy = self.accuracy(1e-3, 8)
-        steps, moves_on = {}, structure is None and misfit.fused and len(state.loss) == 1 and is_host(state.loss)
+        steps, is_single = {}, structure is None and misfit.fused and len(state.loss) == 1
+        moves_on = is_single and peek(state.loss) is not None  # it reads flags, which would stall an accelerator
         for side in (1, 0):
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
             new, loss = misfit.solve(side, factors, penalty, accuracy)
