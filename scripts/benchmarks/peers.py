@@ -114,7 +114,7 @@ def prepare_adam(data, rank, mixing=None):
 def prepare_floors(data, rank):
     """Passes that only gather, and add up, the factor rows that a sweep reads, in its order.
 
-    One prefetches 24 entries ahead, and the other in two stages as the kernels do. The cache decides which wins.
+    The plain one prefetches 24 entries ahead. The other two prefetch far ahead as the kernels do, in two stages or one.
     """
     import numba
 
@@ -135,7 +135,7 @@ def prepare_floors(data, rank):
     matrix = _coo(data)
     by_row = scipy.sparse.coo_matrix((matrix.data, (matrix.row, np.arange(matrix.nnz)))).tocsr().indices
     by_column = scipy.sparse.coo_matrix((matrix.data, (matrix.col, np.arange(matrix.nnz)))).tocsr().indices
-    orders = np.pad(matrix.col[by_row], (0, 80)), np.pad(matrix.row[by_column], (0, 80))
+    orders = np.pad(matrix.col[by_row], (0, 160)), np.pad(matrix.row[by_column], (0, 160))
     tables = [table_of(torch.randn(1, n, rank, dtype=data.values.dtype)) for n in data.shape[::-1]]
     cuts, lanes = np.linspace(0, len(data.values), 33).astype(int).tolist(), lanes_for(rank)
 
@@ -145,4 +145,4 @@ def prepare_floors(data, rank):
                 arguments = lanes, index, table, near, far, np.empty(len(lanes), table.dtype)
                 threads.run(gather, [(first, last, *arguments) for first, last in itertools.pairwise(cuts)])
 
-    return functools.partial(run, near=24, far=0), functools.partial(run, near=8, far=80)
+    return [functools.partial(run, near=near, far=far) for near, far in ((24, 0), (8, 160), (160, 0))]

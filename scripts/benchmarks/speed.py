@@ -90,7 +90,7 @@ def sweep_seconds(data, rank):
 
 
 def floor(args):
-    """A rank-10 sweep beside the faster of two bare gathers."""
+    """A rank-10 sweep beside three bare gathers."""
     for power_law in (False, True):
         data = problem(args, 10, power_law=power_law, noise=0.1)
         gathers = peers.prepare_floors(data, 10)

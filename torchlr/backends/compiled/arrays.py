@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlr.backends.compiled.kernels.arguments import TILE
 
-_CACHE_LINE, _HUGE_PAGE, _MAPPED_FROM = 64, 2**21, 2**22  # bytes
+_CACHE_LINE, _HUGE_PAGE, _MAPPED_FROM = 64, 2**21, 2**24  # bytes
 _TABLES: WeakValueDictionary[tuple[int, int], np.ndarray] = WeakValueDictionary()
 """The memory of the live tables, by address and width. A slice of a table's columns has no zeros for padding."""
 

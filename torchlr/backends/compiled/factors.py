@@ -14,7 +14,6 @@ from torchlr.linalg.passes import FactorPasses
 _COMPILE_FROM = 2**14  # rows; PyTorch is as quick on fewer
 _WIDEST = 4 * TILE  # reals; two wider rows do not fit in registers, and BLAS is then as quick
 _LARGE = 2**21  # elements of a factor
-_JOB = 32  # blocks that a thread takes at a time
 
 
 class CompiledPasses(FactorPasses):
@@ -62,7 +61,7 @@ def _run(name: str, table: Tensor, size: int, *arguments: Any) -> Tensor:
     blocks = problems * -(-rows // passes.BLOCK)
     sums = np.zeros((blocks, size), reals.dtype)
     common = lanes_for(rank), rows, rank, sums, reals, *arguments
-    threads.run(
-        getattr(passes, name), [(first, min(first + _JOB, blocks), *common) for first in range(0, blocks, _JOB)]
-    )
+    size_of_job = -(-blocks // (2 * torch.get_num_threads()))
+    jobs = [(first, min(first + size_of_job, blocks), *common) for first in range(0, blocks, size_of_job)]
+    threads.run(getattr(passes, name), jobs)
     return torch.from_numpy(sums.reshape(problems, -1, size).sum(1, dtype=np.float64).astype(reals.dtype))

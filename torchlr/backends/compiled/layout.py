@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache, partial
+from threading import get_ident
 from typing import Any
 
 import numpy as np
@@ -147,9 +148,12 @@ class RowLayout:
         """The rows' losses that a kernel writes, beside `tables.out`."""
         losses, lanes = np.empty(self._shape, self._real), lanes_for(tables.rank)
 
+        @cache
+        def work(thread: int) -> tuple[Any, ...]:
+            return () if workspace is None else (workspace(len(lanes)),)
+
         def task(first: int, last: int) -> None:
-            work = () if workspace is None else (workspace(len(lanes)),)
-            kernel(first, last, *work, lanes, self._matrix, tables, losses.reshape(-1), *arguments)
+            kernel(first, last, *work(get_ident()), lanes, self._matrix, tables, losses.reshape(-1), *arguments)
 
         threads.run(task, self._jobs)
         return torch.from_numpy(losses)

@@ -1,7 +1,7 @@
 """Each row's normal equations, built in one pass over its entries and solved exactly.
 
 A row's equations are summed in registers and written to a record, after its present value x and its linear term.
-Sixteen records are then transposed into a block, in which each number is a vector with a lane for each row. So the
+Thirty-two records are then transposed into a block, in which each number is a vector with a lane for each row. So the
 elimination is scalar code on vectors, for any rank. The block holds x, the linear term, the right-hand side and the
 packed matrix, in that order.
 """
@@ -16,10 +16,20 @@ from torchlr.backends.compiled.arrays import aligned_zeros
 from torchlr.backends.compiled.kernels.arguments import TILE, Matrix, RowPenalty, Tables
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
 from torchlr.backends.compiled.kernels.products import add_products, store_sums, zero_sums
-from torchlr.backends.compiled.kernels.rows import CACHED, fetch, look_ahead, pass_over, weight_of
-from torchlr.backends.compiled.kernels.vectors import get, larger, load, load_columns, root, store, store_columns, zeros
+from torchlr.backends.compiled.kernels.rows import CACHED, fetch, look_ahead, own_row, pass_over, weight_of
+from torchlr.backends.compiled.kernels.vectors import (
+    get,
+    larger,
+    load,
+    load_columns,
+    prefetch,
+    root,
+    store,
+    store_columns,
+    zeros,
+)
 
-_ROWS = 16  # of a block
+_ROWS = 32  # of a block
 _LANES = (0,) * _ROWS
 _CANCELLATION = 1e3  # a loss within this many roundings of its terms is summed entry by entry
 
@@ -182,9 +192,12 @@ def solve(
     while first < last:
         problem = first // tables.rows
         count = min(_ROWS, last - first, (problem + 1) * tables.rows - first)
+        prefetch(matrix.start, first + 2 * _ROWS, _LANES)
+        prefetch(squares, first + 2 * _ROWS, _LANES)
+        prefetch(penalty.weight_sums, first + 2 * _ROWS, _LANES)
         for slot in range(count):
             row, at = first + slot, slot * record
-            store(records, at, load(tables.own, row * stride, lanes))
+            store(records, at, own_row(tables, row, lanes))
             linear = load(penalty.linear, (problem if penalty.linear_is_shared else row) * stride, lanes)
             store(records, at + stride, linear)
             work.entries[slot] = get(matrix.start, row + 1) - get(matrix.start, row)

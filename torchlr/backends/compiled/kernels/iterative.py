@@ -14,7 +14,7 @@ import numpy as np
 from torchlr.backends.compiled.arrays import aligned_zeros
 from torchlr.backends.compiled.kernels.arguments import Matrix, RowPenalty, Tables
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
-from torchlr.backends.compiled.kernels.rows import CACHED, FOUR, four_rows, four_weights, row_of, weight_of
+from torchlr.backends.compiled.kernels.rows import CACHED, FOUR, four_rows, four_weights, own_row, row_of, weight_of
 from torchlr.backends.compiled.kernels.vectors import get, load, prefetch_far, store, total, totals, zeros
 
 # Reals of the table rows: enough to cover the latency of memory, and the most that may wait unused in the
@@ -132,7 +132,7 @@ def solve(
     """
     stride, fetched = len(lanes), np.int64(get(matrix.start, first))
     for row in range(first, last):
-        problem, x = row // tables.rows, load(tables.own, row * stride, lanes)
+        problem, x = row // tables.rows, own_row(tables, row, lanes)
         weighted = load(diagonals, (2 * problem + 1) * stride, lanes) * get(penalty.weight_sums, row)
         diagonal = load(diagonals, 2 * problem * stride, lanes) + weighted
         loss[row], gradient, powers, fetched = _pass(matrix, tables, row, x, 0, False, fetched, work, lanes)

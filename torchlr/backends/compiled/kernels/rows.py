@@ -9,6 +9,7 @@ import numpy as np
 from torchlr.backends.compiled.kernels.arguments import TILE, Matrix, Tables
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
 from torchlr.backends.compiled.kernels.vectors import (
+    AWAITS_FEW,
     clip,
     get,
     lane,
@@ -24,7 +25,8 @@ from torchlr.backends.compiled.kernels.vectors import (
     zeros,
 )
 
-_FAR, _NEAR = 64, 8  # cache lines: enough to cover the latency of memory, and of the second-level cache
+_FAR, _NEAR = 160, 8  # cache lines: enough to cover the latency of memory, and of the second-level cache
+_ROWS_AHEAD, _ENTRIES_AHEAD, _RUN = 16, 256, (0,) * 64  # for what is read in order; `_RUN` entries at a time
 CACHED = 2**11  # reals of a table that stay in the first-level cache between two loops
 FOUR = (0, 0, 0, 0)
 
@@ -73,20 +75,31 @@ def _combined(rows: Any, factors: Any) -> Any:
 
 
 @inlined
-def look_ahead(matrix: Matrix, row: int, lanes: Any) -> tuple[int, int]:
-    """How many entries ahead a pass over this row asks for table rows, without leaving the matrix. See `fetch`."""
-    left, vectors = len(matrix.columns) - get(matrix.start, row + 1), (len(lanes) + TILE - 1) // TILE
-    return min(_FAR // vectors + _FAR // 4, left), min(_NEAR, left)
+def look_ahead(matrix: Matrix, row: int, lanes: Any) -> int:
+    """How many entries ahead a pass over this row is to `fetch`, without leaving the matrix.
+
+    It also asks for the entries of later rows, as the processor's own prefetcher falls behind among so many requests.
+    """
+    end, vectors = get(matrix.start, row + 1), (len(lanes) + TILE - 1) // TILE
+    prefetch(matrix.columns, end + _ENTRIES_AHEAD + _FAR, _RUN)
+    prefetch(matrix.values, end + _ENTRIES_AHEAD, _RUN)
+    return min(_FAR // vectors, len(matrix.columns) - end)
 
 
 @inlined
-def fetch(matrix: Matrix, table: Any, entry: int, ahead: tuple[int, int], lanes: Any) -> None:
-    """Ask for the table rows of later entries: in two stages, as the first-level cache can await few lines at once."""
-    if len(lanes) <= TILE:
-        prefetch_far(table, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
-        prefetch(table, get(matrix.columns, entry + ahead[1]) * len(lanes), lanes)
-    else:  # a second request for each line of a wide row costs more than it saves
-        prefetch(table, get(matrix.columns, entry + ahead[0]) * len(lanes), lanes)
+def fetch(matrix: Matrix, table: Any, entry: int, ahead: int, lanes: Any) -> None:
+    """Ask for the table rows of later entries: in two stages, if the first-level cache can await few lines at once."""
+    if AWAITS_FEW and len(lanes) <= TILE:  # a second request for each line of a wide row costs more than it saves
+        prefetch_far(table, get(matrix.columns, entry + ahead) * len(lanes), lanes)
+        ahead = min(ahead, _NEAR)
+    prefetch(table, get(matrix.columns, entry + ahead) * len(lanes), lanes)
+
+
+@inlined
+def own_row(tables: Tables, row: int, lanes: Any) -> Any:
+    """A row of the rows' own factor. It asks for a later one."""
+    prefetch(tables.own, (row + _ROWS_AHEAD) * len(lanes), lanes)
+    return load(tables.own, row * len(lanes), lanes)
 
 
 @inlined
@@ -147,7 +160,7 @@ def residual_product(
     for row in range(first, last):
         limit = get(limits, row // tables.rows if len(limits) > 1 else 0)
         if len(tables.own):
-            x = load(tables.own, row * len(lanes), lanes)
+            x = own_row(tables, row, lanes)
             loss[row], image, _ = pass_over(matrix, tables, row, x, True, data, limit, squared, lanes, basis)
         else:  # in a loop of its own, a wide table row need not wait in registers for its error
             x = zeros(loss, lanes)
@@ -162,7 +175,7 @@ def squared_errors(
     """Each row's weighted squared errors: their sum, that of their roots, and the largest."""
     one, no_limit, basis = sums.dtype.type(1), sums.dtype.type(np.inf), (tables.other, lanes, False)
     for row in range(first, last):
-        x = load(tables.own, row * len(lanes), lanes)
+        x = own_row(tables, row, lanes)
         sums[row], _, (sizes, peaks) = pass_over(matrix, tables, row, x, True, one, no_limit, False, lanes, basis)
         moduli[row], peaks = total(sizes), larger(peaks, pack(sums, (lane(peaks, 2), lane(peaks, 3), 0, 0)))
         largest[row] = lane(peaks, 0) if lane(peaks, 0) > lane(peaks, 1) else lane(peaks, 1)

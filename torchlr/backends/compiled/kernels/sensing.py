@@ -7,9 +7,10 @@ import numpy as np
 # Numba's stubs count an intrinsic's typing context among its arguments.
 # mypy: disable-error-code="call-arg, var-annotated"
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
-from torchlr.backends.compiled.kernels.vectors import get, load, prefetch_far, store, total, zeros
+from torchlr.backends.compiled.kernels.vectors import AWAITS_FEW, get, load, prefetch, prefetch_far, store, total, zeros
 
-_AHEAD = 80  # entries
+_AHEAD, _IN_ORDER = 64, 320  # entries: for the table rows that they meet, and for the entries themselves
+_fetch = prefetch_far if AWAITS_FEW else prefetch
 
 
 @inlined
@@ -22,22 +23,26 @@ def _loop(
     for k in range(first, last):
         begin, end, weight = get(start, k), get(start, k + 1), get(weights, k if len(weights) > 1 else 0)
         ahead, error = min(_AHEAD, len(rows) - end), get(y, k) if len(y) else values.dtype.type(0)
+        if far:
+            prefetch(rows, end + _IN_ORDER, (0,))
+            prefetch(cols, end + _IN_ORDER, (0,))
+            prefetch(values, end + _IN_ORDER, (0,))
         if predicts:
             measured = zeros(values, lanes)
             for entry in range(begin, end):
                 if far:
-                    prefetch_far(own, get(rows, entry + ahead) * down, lanes)
+                    _fetch(own, get(rows, entry + ahead) * down, lanes)
                 if far and not images:
-                    prefetch_far(other, get(cols, entry + ahead) * across, lanes)
+                    _fetch(other, get(cols, entry + ahead) * across, lanes)
                 term = load(own, get(rows, entry) * down, lanes) * get(values, entry)
                 measured = measured + term * load(other, get(cols, entry) * across, lanes)
             error -= weight * total(measured)
         errors[np.uint64(k)] = error
         for entry in range(begin, end if images else begin):
             if far and not predicts:
-                prefetch_far(own, get(rows, entry + ahead) * down, lanes)
+                _fetch(own, get(rows, entry + ahead) * down, lanes)
             if far:  # each loop asks for one side, which keeps the memory evenly busy
-                prefetch_far(other, get(cols, entry + ahead) * across, lanes)
+                _fetch(other, get(cols, entry + ahead) * across, lanes)
             i, j, scale = get(rows, entry) * down, get(cols, entry) * across, get(values, entry) * (weight * error)
             store(own, i + beside, load(own, i + beside, lanes) + load(other, j, lanes) * scale)
             if images == 2:

@@ -10,12 +10,15 @@ from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_name
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 FAST = ("contract", "nsz")  # given leave to reorder sums, LLVM chains them, and each term waits for the last
 INT = ir.IntType(32)
+AWAITS_FEW = get_host_cpu_name() != "znver5"
+"""Whether the first-level cache can await only a few dozen lines at once. That of Zen 5 awaits over a hundred."""
 
 
 class Vector(types.Type):
