@@ -9,8 +9,16 @@ import numpy as np
 from torchlr.backends.compiled.kernels.compiler import compiled, inlined
 from torchlr.backends.compiled.kernels.vectors import AWAITS_FEW, get, load, prefetch, prefetch_far, store, total, zeros
 
-_AHEAD, _IN_ORDER = 64, 320  # entries: for the table rows that they meet, and for the entries themselves
+_AHEAD, _IN_ORDER = 96, 640  # entries: for the table rows that they meet, and for the entries themselves
 _fetch = prefetch_far if AWAITS_FEW else prefetch
+
+
+@inlined
+def _fetch_in_order(first: Any, second: Any, third: Any, at: int) -> None:
+    """Ask for what is read in order too: the processor's own prefetcher falls behind among so many requests."""
+    prefetch(first, at, (0,))
+    prefetch(second, at, (0,))
+    prefetch(third, at, (0,))
 
 
 @inlined
@@ -21,12 +29,11 @@ def _loop(
     beside = width if predicts else 0
     down, across = beside + (width if images else 0), 2 * width if images == 2 else width
     for k in range(first, last):
-        begin, end, weight = get(start, k), get(start, k + 1), get(weights, k if len(weights) > 1 else 0)
-        ahead, error = min(_AHEAD, len(rows) - end), get(y, k) if len(y) else values.dtype.type(0)
-        if far:
-            prefetch(rows, end + _IN_ORDER, (0,))
-            prefetch(cols, end + _IN_ORDER, (0,))
-            prefetch(values, end + _IN_ORDER, (0,))
+        begin, end = np.int64(get(start, k)), np.int64(get(start, k + 1))
+        ahead, weight = min(_AHEAD, len(rows) - end), get(weights, k if len(weights) > 1 else 0)
+        error = get(y, k) if len(y) else values.dtype.type(0)
+        _fetch_in_order(start, y, errors, k + _AHEAD)
+        _fetch_in_order(rows, cols, values, end + _IN_ORDER)
         if predicts:
             measured = zeros(values, lanes)
             for entry in range(begin, end):
