@@ -56,7 +56,8 @@ def _mapped(size: int) -> np.ndarray:
 def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
     """An empty array on a cache line, or if large on whole huge pages, which are quicker to gather from.
 
-    Linux maps a large one by itself. On the heap it would leave a hole that still counts as the process's memory.
+    Linux maps a very large one by itself. On the heap it would leave a hole that still counts as the process's memory.
+    A smaller one is quicker from the heap, whose pages need not be cleared again.
     """
     needed = size * dtype.itemsize
     boundary = _HUGE_PAGE if needed >= _HUGE_PAGE // 2 else _CACHE_LINE

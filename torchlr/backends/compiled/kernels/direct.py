@@ -1,7 +1,7 @@
 """Each row's normal equations, built in one pass over its entries and solved exactly.
 
 A row's equations are summed in registers and written to a record, after its present value x and its linear term.
-Thirty-two records are then transposed into a block, in which each number is a vector with a lane for each row. So the
+Sixteen records are then transposed into a block, in which each number is a vector with a lane for each row. So the
 elimination is scalar code on vectors, for any rank. The block holds x, the linear term, the right-hand side and the
 packed matrix, in that order.
 """
@@ -29,13 +29,19 @@ from torchlr.backends.compiled.kernels.vectors import (
     zeros,
 )
 
-_ROWS = 32  # of a block
+_ROWS = 16  # of a block
 _LANES = (0,) * _ROWS
 _CANCELLATION = 1e3  # a loss within this many roundings of its terms is summed entry by entry
 
 
 class Workspace(NamedTuple):
-    """A thread's arrays. The last four have a number for each row of the block."""
+    """A thread's arrays. All but the first two have a number for each row of the block.
+
+    Attributes:
+        margins: by how much a loss exceeds its own rounding.
+        of_values: 1 where the right-hand side is summed from the values, and 0 where from the errors.
+        gathered: one element of the rows' own penalty matrices.
+    """
 
     records: np.ndarray
     block: np.ndarray
@@ -43,11 +49,13 @@ class Workspace(NamedTuple):
     weight_sums: np.ndarray
     losses: np.ndarray
     margins: np.ndarray
+    of_values: np.ndarray
+    gathered: np.ndarray
 
 
 def workspace(dtype: np.dtype, sums: int, stride: int) -> Workspace:
     """For rows with so many `products.places`."""
-    return Workspace(*(aligned_zeros(_ROWS * size, dtype) for size in (2 * stride + sums,) * 2 + (1,) * 4))
+    return Workspace(*(aligned_zeros(_ROWS * size, dtype) for size in (2 * stride + sums,) * 2 + (1,) * 6))
 
 
 @inlined
@@ -135,10 +143,10 @@ def _from_errors(matrix: Matrix, tables: Tables, row: int, work: Workspace, slot
 def _add_penalty(
     work: Workspace, tables: Tables, penalty: RowPenalty, first: int, count: int, eps: Any, stride: int
 ) -> None:
-    """Turn a block's sums into the equations of the step from x. A margin is 1 for sums of values, and 0 of errors."""
+    """Turn a block's sums into the equations of the step from x."""
     block, rank, target, at = work.block, tables.rank, 2 * stride, 2 * stride + tables.rank
     shared, inflation = first // tables.rows * 2 * rank * stride, 1 + 4 * rank * eps  # rows with too few entries stay
-    of_values, weight_sums = load(work.margins, 0, _LANES), load(work.weight_sums, 0, _LANES)
+    of_values, weight_sums = load(work.of_values, 0, _LANES), load(work.weight_sums, 0, _LANES)
     for i in range(rank):
         x, descent = _number(block, i), _number(block, target + i) + _number(block, stride + i)
         for j in range(i + 1):
@@ -147,8 +155,8 @@ def _add_penalty(
             added = added + get(penalty.shared, shared + i * stride + j)
             if len(penalty.matrices):
                 for row in range(count):
-                    work.entries[row] = get(penalty.matrices, ((first + row) * rank + i) * rank + j)
-                added = added + load(work.entries, 0, _LANES)
+                    work.gathered[row] = get(penalty.matrices, ((first + row) * rank + i) * rank + j)
+                added = added + load(work.gathered, 0, _LANES)
             missing = gram * of_values + added  # from the right-hand side
             descent = descent - missing * _number(block, j)
             store(block, (at + j) * _ROWS, gram + added)
@@ -206,8 +214,8 @@ def solve(
         _transpose(work, places, rank, stride)
         _find_losses(work, matrix.scale, eps, rank, stride)
         for slot in range(count):
-            work.margins[slot] = get(work.margins, slot) > 0
-            if not get(work.margins, slot):
+            work.of_values[slot] = get(work.margins, slot) > 0
+            if not get(work.of_values, slot):
                 _from_errors(matrix, tables, first + slot, work, slot, lanes)
         _add_penalty(work, tables, penalty, first, count, eps, stride)
         _eliminate(block, rank, stride)

@@ -26,7 +26,8 @@ from torchlr.backends.compiled.kernels.vectors import (
 )
 
 _FAR, _NEAR = 160, 8  # cache lines: enough to cover the latency of memory, and of the second-level cache
-_ROWS_AHEAD, _ENTRIES_AHEAD, _RUN = 16, 256, (0,) * 64  # for what is read in order; `_RUN` entries at a time
+_ROWS_AHEAD, _ENTRIES_AHEAD = 16, 256  # the same for what is read in order
+_RUN = (0,) * 64  # the entries that are asked for at the start of a row
 CACHED = 2**11  # reals of a table that stay in the first-level cache between two loops
 FOUR = (0, 0, 0, 0)
 

@@ -18,7 +18,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 FAST = ("contract", "nsz")  # given leave to reorder sums, LLVM chains them, and each term waits for the last
 INT = ir.IntType(32)
 AWAITS_FEW = get_host_cpu_name() != "znver5"
-"""Whether the first-level cache can await only a few dozen lines at once. That of Zen 5 awaits over a hundred."""
+"""Whether the first-level cache can await few lines at once, so that distant requests are better left to the second."""
 
 
 class Vector(types.Type):
