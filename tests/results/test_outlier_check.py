@@ -9,6 +9,7 @@ from draws import holed, low_rank, normal
 
 import torchlr
 from torchlr import RecoveryWarning, Status
+from torchlr.core import memory
 from torchlr.results import outliers
 
 
@@ -119,6 +120,32 @@ def test_what_the_tolerance_leaves_in_a_large_exact_fit_gets_no_close_look(rng, 
     M = low_rank(rng, 100, 80, 2)
     M[3, 4] += error
     assert flagged(torchlr.complete, M, 2, ridge=0)[0] == looks and bool(looked) == looks
+
+
+@pytest.mark.parametrize("deviations, looks", [(0, False), (10, True)])
+def test_a_large_unfinished_fit_gets_a_close_look_only_for_a_value_far_from_the_rest(
+    rng, monkeypatch, deviations, looks
+):
+    monkeypatch.setattr(outliers, "_LARGE", 5000)
+    looked, outlying = [], outliers._outlying
+    monkeypatch.setattr(outliers, "_outlying", lambda *arguments: looked.append(True) or outlying(*arguments))
+    M = holed(rng, low_rank(rng, 900, 800, 5), 40_000)
+    M[3, np.isfinite(M[3]).argmax()] += deviations * np.nanstd(M)
+    with pytest.warns(RecoveryWarning):
+        fit = torchlr.complete(M, 5, max_iter=3)
+    assert fit.status & Status.MAX_ITER and bool(looked) == looks
+
+
+def test_a_fit_is_kept_where_the_close_look_would_not_fit_in_memory(rng, monkeypatch):
+    M = low_rank(rng, 100, 80, 2) + 0.01 * normal(rng, 100, 80)
+    M[3, 4] += 30
+    with pytest.warns(RecoveryWarning, match="gross outlier"):
+        checked = torchlr.complete(M, 2, ridge=0)
+    monkeypatch.setattr(memory, "_UNCHECKED", 8 * M.nbytes)
+    monkeypatch.setattr(memory, "_limits", lambda device: [memory._Limit("the device has", 9 * M.nbytes, 0)])
+    with pytest.warns(RecoveryWarning, match="too little memory to look for outliers"):
+        fit = torchlr.complete(M, 2, ridge=0)
+    torch.testing.assert_close(fit.matrix(), checked.matrix())
 
 
 @pytest.mark.parametrize("noise", [0, 0.01, 0.1])

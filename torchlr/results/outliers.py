@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit, largest_modulus
-from torchlr.core.status import UNFINISHED, Status
+from torchlr.core.memory import TooLargeError, check_memory
+from torchlr.core.status import UNFINISHED, Status, warn
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import column_power, largest_entries, power, ratio
 from torchlr.model.problem import Problem
@@ -28,6 +29,7 @@ _FEWEST_ROWS = 12  # among fewer, that leverage comes by chance
 _FEWEST_SPARE = 10  # measurements beyond the parameters, below which a residual has no scale
 _FINEST = 2e-3  # of the measurements' spread: a smaller scale may be that of the solver's tolerance
 _LARGE, _SPREAD_SAMPLE = 2**20, 2**12  # measurements; a close look at more doubles a fit's memory
+_COPIES = 10  # of the measurements, which that look takes
 _GAUSSIAN_SHAPE = 1.33  # the root mean square over the mean modulus: 1.25, and a little for uneven leverage
 _UNTIED, _RARE = 0.3, 0.005  # shares of the values that differ from their median: enough to judge by, and hardly any
 _PEAK = 12  # root mean squares; a value of _SWALLOWED deviations reaches it among 160 or more
@@ -63,7 +65,14 @@ def overwhelmed(problem: Problem, outliers: Tensor) -> Finding:
 def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Finding:
     """Whether gross outliers have spoiled a least-squares fit. Most fits are cleared by a few sums."""
     where, worst = _doubtful(problem, solution), {}
-    if len(index := where.nonzero()[:, 0]):
+    index = where.nonzero()[:, 0]
+    if len(index) and not _has_room(problem, len(index)):
+        warn(
+            "The errors of this fit have long tails, but there is too little memory to look for outliers among them; "
+            "to check the data, fit a part of them."
+        )
+        where = torch.zeros_like(where)
+    elif len(index):
         part = problem if len(index) == len(where) else problem.select(index)
         sizes = _outlying(part, solution if part is problem else select(solution, index))
         where = where.index_copy(0, index, part.operator.total((sizes > 0).sum(1)) > 0)
@@ -86,6 +95,16 @@ def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Findi
     return Finding(Status.OUTLIERS, where, describe)
 
 
+def _has_room(problem: Problem, count: int) -> bool:
+    """Whether every process has the memory for `_outlying` on so many problems. A finished fit must not be lost."""
+    y, lacks = problem.like, torch.zeros(1, 1, dtype=torch.bool, device=problem.like.device)
+    try:
+        check_memory((count, y.shape[1], _COPIES), y.dtype, y.device, "the check for outliers", "", share=1)
+    except TooLargeError:
+        lacks = ~lacks
+    return not problem.operator.pooled(lacks).any()
+
+
 def _error_norms(problem: Problem, fit: Solution) -> tuple[Tensor, Tensor, Tensor]:
     """Those of `Misfit.error_norms`. A pole fit has its signal at hand, which the factors would give by 2r FFTs."""
     if fit.poles is None or fit.signal is None or problem.parameter_map.samples is None or not problem.like.shape[1]:
@@ -94,14 +113,17 @@ def _error_norms(problem: Problem, fit: Solution) -> tuple[Tensor, Tensor, Tenso
     return sizes.sum(1), sizes.square().sum(1), sizes.amax(1)
 
 
-def _harmless_error(problem: Problem) -> Tensor | float:
-    """What an exact fit may leave: rounding, and in a large matrix what the tolerance leaves of its slowest rows."""
+def _harmless_error(problem: Problem, fit: Solution) -> Tensor | float:
+    """What a fit of exact data may leave: rounding, and in a large matrix the error of its slowest rows.
+
+    That is what the tolerance allows, unless the fit is unfinished. Then only values `_FAR` from the rest can count.
+    """
     y, rounding = problem.like, torch.finfo(problem.like.dtype).eps ** 0.5 / 3
     if y.shape[1] < _LARGE or problem.structure is not None:
         return rounding
     some = y[:, :: y.shape[1] // _SPREAD_SAMPLE].real
     spread = (some - some.median(1, keepdim=True).values).abs().median(1).values * problem.misfit.scale
-    return (_FINEST * spread).clamp(min=rounding)
+    return (torch.where(fit.status & UNFINISHED == 0, _FINEST, _FAR) * spread).clamp(min=rounding)
 
 
 def _doubtful(problem: Problem, fit: Solution) -> Tensor:
@@ -110,7 +132,7 @@ def _doubtful(problem: Problem, fit: Solution) -> Tensor:
     moduli, squares, largest = _error_norms(problem, fit)
     norm = squares.sqrt()
     heavy = (norm * root > (_GAUSSIAN_SHAPE + 3 / root.clamp(min=8)) * moduli) | (largest * root > _FAR * norm)
-    doubtful = heavy & (largest > _harmless_error(problem))
+    doubtful = heavy & (largest > _harmless_error(problem, fit))
     # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
     limit = torch.minimum((2.5 * root.log()).clamp(min=_PEAK), root * 0.5**0.5)
     doubtful |= largest_modulus(y) * problem.misfit.scale > limit
