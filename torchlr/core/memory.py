@@ -36,14 +36,24 @@ def check_memory(
     The default share leaves room for the temporaries that come with most arrays.
     """
     needed = math.prod(shape) * dtype.itemsize
+    if limit := _exceeded(needed, device, share):
+        raise TooLargeError(
+            f"{what} of shape {tuple(shape)} is too large: it needs {needed / 1e9:,.2f} GB of memory, and "
+            f"{limit.name} {limit.size / 1e9:,.2f} GB, of which {limit.used / 1e9:,.2f} are in use; {cure}"
+        )
+
+
+def is_free(needed: int, device: torch.device) -> bool:
+    """Whether so many bytes are free, for work that can be left out."""
+    return _exceeded(needed, device, share=1) is None
+
+
+def _exceeded(needed: int, device: torch.device, share: float) -> _Limit | None:
+    """The tightest limit that does not allow so many bytes more."""
     if needed < _UNCHECKED:
-        return
-    for limit in sorted(_limits(device), key=lambda limit: limit.size):
-        if needed > min(share * limit.size, limit.size - limit.used):
-            raise TooLargeError(
-                f"{what} of shape {tuple(shape)} is too large: it needs {needed / 1e9:,.2f} GB of memory, and "
-                f"{limit.name} {limit.size / 1e9:,.2f} GB, of which {limit.used / 1e9:,.2f} are in use; {cure}"
-            )
+        return None
+    limits = sorted(_limits(device), key=lambda limit: limit.size)
+    return next((limit for limit in limits if needed > min(share * limit.size, limit.size - limit.used)), None)
 
 
 def quick_empty(like: torch.Tensor, dtype: torch.dtype | None = None) -> torch.Tensor:

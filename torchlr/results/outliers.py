@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit, largest_modulus
-from torchlr.core.memory import TooLargeError, check_memory
+from torchlr.core.memory import is_free
 from torchlr.core.status import UNFINISHED, Status, warn
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import column_power, largest_entries, power, ratio
@@ -97,12 +97,9 @@ def suspected(problem: Problem, solution: Solution, renumber: Renumber) -> Findi
 
 def _has_room(problem: Problem, count: int) -> bool:
     """Whether every process has the memory for `_outlying` on so many problems. A finished fit must not be lost."""
-    y, lacks = problem.like, torch.zeros(1, 1, dtype=torch.bool, device=problem.like.device)
-    try:
-        check_memory((count, y.shape[1], _COPIES), y.dtype, y.device, "the check for outliers", "", share=1)
-    except TooLargeError:
-        lacks = ~lacks
-    return not problem.operator.pooled(lacks).any()
+    y = problem.like
+    has_room = is_free(_COPIES * count * y.shape[1] * y.dtype.itemsize, y.device)
+    return bool(problem.operator.pooled(y.new_full((1, 1), has_room, dtype=torch.bool)).all())
 
 
 def _error_norms(problem: Problem, fit: Solution) -> tuple[Tensor, Tensor, Tensor]:
