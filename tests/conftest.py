@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from gpu_checks.pretend_cuda import PretendCuda
 
 ROOT = Path(__file__).parents[1]
 
@@ -16,6 +17,13 @@ torch.set_num_threads(int(os.environ["OMP_NUM_THREADS"]))
 def device():
     """CUDA where there is one."""
     return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture
+def cuda():
+    """A pretend CUDA device for the whole test: `.to("cuda")` works, and `launches` and `waits` are counted."""
+    with PretendCuda() as pretend:
+        yield pretend
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ the bytes are those of the loads and stores that the interpreter executes.
 """
 
 import math
-import re
 from collections import Counter, deque
 from contextlib import ExitStack, contextmanager
 from unittest import mock
@@ -16,15 +15,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
+from gpu_checks.pretend_cuda import is_launch, is_wait, stem_of
 from torchlr.linalg import host
-
-# On CUDA these wait for the device: to return a number, to size their output, or to check a LAPACK status.
-_WAITS = re.compile(
-    r"_local_scalar_dense|equal|is_nonzero|allclose|nonzero|masked_select|_?unique.*|bincount|repeat_interleave|"
-    r"_coalesce|_linalg_check_errors|_linalg_svd|_linalg_eigh|_?linalg_eig(vals)?|linalg_lstsq|linalg_pinv|"
-    r"cholesky(_solve|_inverse)?|linalg_matrix_exp"
-)
-_FREE = re.compile(r"(new_)?empty.*|_unsafe_view|_?sparse_c.*tensor.*|_local_scalar_dense|_linalg_check_errors")
 
 
 class Work(TorchDispatchMode):
@@ -35,15 +27,12 @@ class Work(TorchDispatchMode):
         self.launches, self.waits, self.bytes = Counter(), Counter(), Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        stem = func.name().removeprefix("aten::").split(".")[0]
-        masked = stem in ("index", "index_put", "index_put_") and any(
-            part is not None and part.dtype == torch.bool for part in args[1]
-        )
+        stem, kwargs = stem_of(func), kwargs or {}
         uploaded = stem == "randn" or (stem == "lift_fresh" and args[0].ndim > 0)
-        if _WAITS.fullmatch(stem) or masked or uploaded:
+        if is_wait(func, args, kwargs) or uploaded:
             self.waits[stem] += 1
-        result = func(*args, **(kwargs or {}))
-        if not func.is_view and not _FREE.fullmatch(stem):
+        result = func(*args, **kwargs)
+        if is_launch(func):
             self.launches[stem] += 1
             self.bytes[stem] += _traffic(stem, _tensors((args, kwargs)), _tensors(result))
         return result
