@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy.linalg import block_diag, solve_discrete_lyapunov, toeplitz
+from scipy.linalg import solve_discrete_lyapunov, toeplitz
 
-from torchlr.series.residual.coupling import Coupling, Imputer
 from torchlr.series.residual.noise import Noise, Smoother
 from torchlr.series.residual.prediction import Prediction
 from torchlr.series.residual.regression import Regression, Terms
@@ -82,26 +81,3 @@ def test_the_prediction_is_universal_kriging_and_its_adjoint_agrees(is_complex, 
     np.testing.assert_allclose(prediction.variance(), variance, rtol=1e-6)
     gradient = draw(rng, is_complex, 47)
     assert np.vdot(prediction.adjoint(gradient), values).real == pytest.approx(np.vdot(gradient, expected).real)
-
-
-@pytest.mark.parametrize("order", [0, 1, 3])
-def test_coupled_channels_match_a_dense_precision(order, is_complex, rng):
-    filters, intercept = 0.3 * draw(rng, is_complex, order + 1, 3, 3), draw(rng, is_complex, 3)
-    filters[0] = np.tril(filters[0], -1) + 2 * np.eye(3)
-    values, seen = draw(rng, is_complex, 3, 14), rng.random((3, 14)) < 0.6
-    imputer = Imputer(Coupling(filters=filters, intercept=intercept), seen)
-
-    whitener = sum(np.kron(np.eye(14, k=-lag), matrix) for lag, matrix in enumerate(filters))
-    whitener[: 3 * order] = block_diag(np.eye(3 * order), np.zeros((0, 42 - 3 * order)))
-    mean = -np.linalg.solve(whitener, np.r_[np.zeros(3 * order), np.tile(intercept, 14 - order)])
-    prior, known = np.linalg.inv(whitener.conj().T @ whitener), seen.T.ravel()
-    total, errors = prior[np.ix_(known, known)], (values.T.ravel() - mean)[known]
-    gain = prior[:, known] @ np.linalg.inv(total)
-    np.testing.assert_allclose(imputer.filled(values).T.ravel(), mean + gain @ errors, atol=1e-10)
-    inflation = (1 + 6 * (order + 1) / seen.sum(1, keepdims=True)) / (1 + is_complex)
-    np.testing.assert_allclose(
-        (imputer.variance() / inflation).T.ravel(), (prior - gain @ prior[known]).diagonal(), atol=1e-10
-    )
-    deviance = np.vdot(errors, np.linalg.solve(total, errors)).real + np.linalg.slogdet(total)[1]
-    penalty = np.count_nonzero(filters) * np.log(seen.sum() / 3)
-    assert imputer.criterion(values) == pytest.approx((1 + is_complex) * (deviance + penalty))

@@ -16,6 +16,7 @@ from torchlr.results.prediction import interval
 from torchlr.series.forecast import continuation, continuation_variance, last_modes, shown_growth, warn_of_growth
 from torchlr.series.kriging import krige
 from torchlr.series.modes import Modes, SeriesFit, modes, signal_variance
+from torchlr.series.multichannel.joint import apply_joint
 from torchlr.series.residual.screening import Screening
 from torchlr.series.residual.standard_errors import under_correlated_noise
 from torchlr.series.residual.whole import Predicted, apply_models
@@ -64,7 +65,9 @@ class SeriesResult:
         variance = signal_variance(self.fit).reshape(shape) if with_variance else None
         predicted = self._of_modes(self.fit.signals.reshape(shape).clone(), variance)
         if self._screening:
+            of_modes = None if variance is None else variance.clone()
             apply_models(predicted, self._screening, 0)
+            apply_joint(predicted, self._screening, of_modes)
         if self._screening and len(grid := self.fit.structure.grid) > 1:
             roots = self._screening.weights.sqrt().view(-1, *grid)
             field = krige(self._screening.errors.view(roots.shape), roots > 0)

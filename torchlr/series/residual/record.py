@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchlr.core.checks import as_tensor, working_dtype
-from torchlr.series.residual.coupling import Coupling
 from torchlr.series.residual.noise import Noise
 from torchlr.series.residual.regression import Terms
 from torchlr.structures import Hankel
 
 _PREFIX = "series_"
+_JOINT_NAMES = ("field_", "joint_", "filters", "intercepts")  # how the names of the arrays in `Record.joint` start
 
 Channel = tuple[int, int]
 """A problem of the flattened batch, and one of its channels."""
@@ -30,6 +30,7 @@ class Record:
         rank_chosen: (), whether the rank was "auto", so that the modes may stand in for wandering.
         learns_noise: (), false where the caller stated the noise's correlation, and in several dimensions.
         models: `Models.arrays`, once a prediction has needed them.
+        joint: likewise, the arrays of the model in `series.multichannel`.
     """
 
     samples: Tensor
@@ -37,6 +38,7 @@ class Record:
     rank_chosen: Tensor
     learns_noise: Tensor
     models: dict[str, Tensor] = field(default_factory=dict)
+    joint: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -63,7 +65,7 @@ class Record:
     def arrays(self) -> dict[str, Tensor]:
         """The tensors, by their saved names."""
         own = {name: tensor for name, tensor in vars(self).items() if isinstance(tensor, Tensor)}
-        return {_PREFIX + name: tensor for name, tensor in (own | self.models).items()}
+        return {_PREFIX + name: tensor for name, tensor in (own | self.models | self.joint).items()}
 
     @classmethod
     def of_arrays(cls, arrays: dict[str, Tensor]) -> "Record | None":
@@ -76,6 +78,7 @@ class Record:
             weights=rest.pop("weights", None),
             rank_chosen=rest.pop("rank_chosen"),
             learns_noise=rest.pop("learns_noise"),
+            joint={name: rest.pop(name) for name in list(rest) if name.startswith(_JOINT_NAMES)},
             models=rest,
         )
 
@@ -98,33 +101,19 @@ class ChannelModel:
 
 
 @dataclass(frozen=True, kw_only=True)
-class JointModel:
-    """The `channels` of one problem that fill each other's gaps, about the fitted signal or else about their means."""
-
-    channels: np.ndarray
-    coupling: Coupling
-    about_signal: bool
-
-
-@dataclass(frozen=True, kw_only=True)
 class Models:
     """The models of a batch. A channel that has none is its modes in white noise."""
 
     single: dict[Channel, list[ChannelModel]]
-    joint: dict[int, JointModel]
 
     def arrays(self) -> dict[str, Tensor]:
         """Flat tensors: a table with a row for each model, and all the models' parameters end to end."""
-        singles, joints = [model for models in self.single.values() for model in models], self.joint.values()
+        singles = [model for models in self.single.values() for model in models]
         tables = {
             "channel_models": [
                 (*channel, model.terms.slope, len(model.terms.damped), len(model.noise.partials))
                 for channel, models in self.single.items()
                 for model in models
-            ],
-            "joint_models": [
-                (problem, model.about_signal, *model.coupling.filters.shape[:2])
-                for problem, model in self.joint.items()
             ],
         }
         lists: dict[str, list[Any]] = {
@@ -133,9 +122,6 @@ class Models:
             "damped": [model.terms.damped for model in singles],
             "partials": [model.noise.partials for model in singles],
             "white": [model.noise.white for model in singles],
-            "joint_channels": [model.channels for model in joints],
-            "filters": [model.coupling.filters for model in joints],
-            "intercepts": [model.coupling.intercept for model in joints],
         }
         arrays = {name: np.array(rows, np.int64) for name, rows in tables.items()}
         arrays |= {name: np.concatenate(parts, axis=None) for name, parts in lists.items() if parts}
@@ -151,7 +137,6 @@ class Models:
             return arrays[name][taken[name] - count : taken[name]].numpy(force=True)
 
         single: dict[Channel, list[ChannelModel]] = {}
-        joint = {}
         for problem, channel, slope, modes, order in arrays["channel_models"].tolist():
             terms = Terms(
                 exponents=take("exponents", modes),
@@ -163,10 +148,4 @@ class Models:
             noise = Noise(partials=take("partials", order), white=take("white", 1).reshape(()))
             model = ChannelModel(share=take("shares", 1)[0], terms=terms, noise=noise)
             single.setdefault((problem, channel), []).append(model)
-        for problem, about_signal, lags, size in arrays["joint_models"].tolist():
-            filters = take("filters", lags * size**2).reshape(lags, size, size)
-            coupling = Coupling(filters=filters, intercept=take("intercepts", size))
-            joint[problem] = JointModel(
-                channels=take("joint_channels", size), coupling=coupling, about_signal=bool(about_signal)
-            )
-        return cls(single=single, joint=joint)
+        return cls(single=single)

@@ -1,4 +1,4 @@
-"""Finding the models of a batch: one for each channel that needs it, and one for the channels that move together."""
+"""Finding the models of a batch: one for each channel that needs it."""
 
 import math
 from dataclasses import dataclass
@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlr.series.forecast import last_modes
-from torchlr.series.residual.coupling import are_correlated, fit_coupling, most_lags
 from torchlr.series.residual.estimation import white_noise
 from torchlr.series.residual.noise import Smoother
-from torchlr.series.residual.record import Channel, ChannelModel, JointModel, Models
+from torchlr.series.residual.record import Channel, ChannelModel, Models
 from torchlr.series.residual.regression import Regression, Terms
 from torchlr.series.residual.screening import Screening
 from torchlr.series.residual.selection import SLOW_CYCLES, has_slow_modes, select, unconfirmed
@@ -40,9 +39,7 @@ class Standardised:
 
 def find_models(screening: Screening) -> Models:
     """The models of every problem."""
-    several = screening.count.shape[1] > 1 and bool(screening.has_residual.any())
-    joint = {problem: _joint_model(screening, problem) for problem in range(len(screening.count) * several)}
-    return Models(single=_channel_models(screening), joint={key: model for key, model in joint.items() if model})
+    return Models(single=_channel_models(screening))
 
 
 def _channel_models(screening: Screening) -> dict[Channel, list[ChannelModel]]:
@@ -99,34 +96,3 @@ def _confirms(best: Regression, modes: Terms, screening: Screening) -> bool:
     if not screening.record.rank_chosen or screening.count.shape[1] > 1:  # the caller or other channels vouch for them
         return not best.terms.slope or kept < fitted
     return kept >= fitted - 1 and has_slow_modes(best)  # the constant may replace one
-
-
-def joint_residuals(screening: Screening, problem: int, channels: np.ndarray, about_signal: bool) -> Standardised:
-    """What a joint model describes."""
-    samples, weights = screening.on_host((problem, channels))
-    return Standardised.of(screening.errors[problem, channels].numpy(force=True) if about_signal else samples, weights)
-
-
-def _joint_model(screening: Screening, problem: int) -> JointModel | None:
-    """A vector autoregression, about the signal or about the means, if it beats one autoregression for each channel."""
-    weights = screening.weights[problem]
-    channels = np.flatnonzero((screening.has_residual[problem] & ((weights == 0) | (weights == 1)).all(-1)).cpu())
-    seen = (weights[channels] > 0).numpy(force=True)
-    if len(channels) < 2 or most_lags(seen) < 0:
-        return None
-    if not are_correlated(joint_residuals(screening, problem, channels, True).values, seen):
-        return None
-    rank, parts, found = int(screening.fit.ranks[problem]), 1 + screening.samples.is_complex(), []
-    for about_signal in (False, True)[: 1 + (rank > 0)]:
-        residuals = joint_residuals(screening, problem, channels, about_signal)
-        imputer = fit_coupling(residuals.values, seen)
-        own = imputer.criterion(residuals.values)
-        units = 2 * seen.sum(1) @ np.log(residuals.deviation[:, 0])
-        penalty = about_signal * rank * (len(channels) + 2) * math.log(seen.shape[1])
-        model = JointModel(channels=channels, coupling=imputer.coupling, about_signal=about_signal)
-        found.append((own + parts * (units + penalty), own, residuals.values, model))
-    _, together, values, model = min(found, key=lambda entry: entry[0])
-    apart = sum(
-        fit_coupling(row, mask).criterion(row) for row, mask in zip(values[:, None], seen[:, None], strict=True)
-    )
-    return model if together < apart else None

@@ -10,13 +10,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchlr.series.forecast import shown_growth
-from torchlr.series.residual.coupling import Imputer
 from torchlr.series.residual.noise import Smoother
 from torchlr.series.residual.prediction import Prediction
-from torchlr.series.residual.record import Channel, ChannelModel, JointModel, Models
+from torchlr.series.residual.record import Channel, ChannelModel, Models
 from torchlr.series.residual.regression import Regression
 from torchlr.series.residual.screening import Screening
-from torchlr.series.residual.search import Standardised, find_models, joint_residuals
+from torchlr.series.residual.search import Standardised, find_models
 
 
 @dataclass(kw_only=True)
@@ -58,11 +57,8 @@ def apply_models(predicted: Predicted, screening: Screening, steps: int) -> None
     if not record.models:
         record.models.update(find_models(screening).arrays())
     models = Models.of_arrays(record.models, record.samples)
-    of_modes = predicted.variance if predicted.variance is None or not models.joint else predicted.variance.clone()
     for channel, single in models.single.items():
         _apply_single(predicted, screening, channel, single, steps)
-    for problem, joint in () if steps else models.joint.items():
-        _apply_joint(predicted, screening, problem, joint, of_modes)
 
 
 def _apply_single(
@@ -89,22 +85,3 @@ def _apply_single(
     relative = torch.tensor(sizes / np.abs(samples).max(), device="cpu")
     shown = shown_growth(torch.tensor(rates, device="cpu"), relative, len(samples), steps)
     predicted.growth[at] = max(shown.tolist(), default=0.0)
-
-
-def _apply_joint(
-    predicted: Predicted, screening: Screening, problem: int, model: JointModel, of_modes: Tensor | None
-) -> None:
-    at, samples = (problem, model.channels), screening.record.samples
-    data = joint_residuals(screening, problem, model.channels, model.about_signal)
-    imputer = Imputer(model.coupling, screening.on_host(at)[1] > 0)
-
-    def adjoint(gradient: np.ndarray) -> np.ndarray:
-        return imputer.adjoint(gradient * data.deviation) / data.deviation
-
-    signal = screening.fit.signals.reshape_as(samples)[at] * model.about_signal
-    filled = imputer.filled(data.values) * data.deviation + data.mean
-    predicted.mean[at] = signal + _Linear.apply(samples[at] - signal, filled, adjoint)
-    if predicted.variance is not None and of_modes is not None:
-        variance = of_modes.new_tensor(imputer.variance() * data.deviation**2)
-        predicted.variance[at] = variance + of_modes[at] if model.about_signal else variance
-    predicted.noise[at] = 0

@@ -1,0 +1,1 @@
+"""What the shared modes leave of a signal with several channels or dimensions."""
