@@ -1,4 +1,4 @@
-"""The two promises: programs written for release 0.1.0 keep working, and what they stored still opens."""
+"""The two promises: programs written for a release keep working, and what they stored still opens."""
 
 import shutil
 from pathlib import Path
@@ -25,6 +25,32 @@ def test_its_checkpoints_resume_under_their_own_ridge_only(tmp_path, name, ridge
     fit = torchlr.complete(M, 2, ridge=ridge, checkpoint=path)
     assert fit.converged and torch.equal(fit.history[:2], before.history)
     assert error(fit.matrix(), torchlr.complete(M, 2, ridge=ridge).matrix()) < 1e-3
+
+
+@pytest.mark.parametrize("name", ["labelled", "robust"])
+def test_its_saved_fits_give_the_same_error_bars_and_new_rows(name):
+    fit, expected = torchlr.load(FIXTURES / f"format1_{name}.tlr"), np.load(FIXTURES / "format1_answers.npz")
+    if name == "labelled":
+        found = released.answers(fit, released.labelled_table(), features=released.row_features()[:3])
+        assert fit.predict(row_labels="site 7", col_labels="c") == fit.predict(7, 2)
+    else:
+        found = released.answers(fit, released.spoiled_table())
+        assert np.flatnonzero(fit.outliers).tolist() == [43, 227, 518]
+    for key, values in found.items():
+        assert error(values, expected[f"{name}_{key}"]) < 1e-8
+
+
+def test_its_saved_fit_with_a_ridge_gives_the_same_new_rows():
+    new = torchlr.load(FIXTURES / "format1_ridge.tlr").fold_in(rows=released.table()[:3])
+    assert error(new.matrix(), np.load(FIXTURES / "format1_answers.npz")["ridge_folded"]) < 1e-8
+
+
+def test_its_checkpoint_of_a_table_with_features_resumes(tmp_path):
+    path, M = shutil.copy(FIXTURES / "format1_checkpoint_table.tlr", tmp_path), released.labelled_table()
+    before = torchlr.load(path)
+    fit = torchlr.complete(M, row_features=released.row_features(), checkpoint=path)
+    assert fit.converged and fit.iterations > before.iterations
+    assert error(fit.fill(M) / M.std(), before.fill(M) / M.std()) < 0.01
 
 
 def test_its_state_dict_loads_and_gives_the_same_output():
