@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchlr.api.compaction import Compaction
 from torchlr.api.options import Options
-from torchlr.api.robust import screened
 from torchlr.core.checks import broadcast
 from torchlr.linalg.batches import flatten
 from torchlr.model.features import Features, as_features
@@ -22,6 +21,7 @@ from torchlr.model.standardisation import examine, may_be_table
 from torchlr.operators.base import Operator
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Diagonal, Whitener
+from torchlr.robust.scales import screened
 from torchlr.structures import Structure
 
 FEATURES = "row_features", "col_features"

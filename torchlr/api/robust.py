@@ -6,29 +6,15 @@ import torch
 from torch import Tensor
 
 from torchlr.api import routing
-from torchlr.backends.choose import bind
 from torchlr.linalg.factors import Factors
-from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import Ridge
 from torchlr.model.problem import Problem
-from torchlr.model.sample import Sample
-from torchlr.model.scales import marginal_sizes
-from torchlr.operators.sampling import Sampling
 from torchlr.operators.whitened import Diagonal
-from torchlr.results.outliers import by_measurement
+from torchlr.robust.check import by_measurement
+from torchlr.robust.search import OutlierSearch
 from torchlr.series.poles.solver import search_by_poles, search_past_spikes
 from torchlr.solvers.ale import ALE
 from torchlr.solvers.driver import Control
-from torchlr.solvers.robust.search import OutlierSearch
-
-_WILD = 6  # deviations; a skewed column's tail belongs to its scale
-
-
-def screened(operator: Sampling, y: Tensor) -> tuple[Sampling, Tensor]:
-    """The entries y (B, m) less those far from the rest, which would ruin the columns' means and deviations."""
-    with torch.no_grad():
-        kept = (marginal_sizes(Sample(bind(operator, y)))[0] <= _WILD).to(y.real.dtype)
-    return operator.replace(weights=operator.weigh(kept)), y * kept
 
 
 def without_outliers(
@@ -40,7 +26,6 @@ def without_outliers(
     a small change in the data leaves the same ones out.
     """
     model = problem.model
-    assert isinstance(model.loss, RobustLoss)
     if model.noise is not None and not isinstance(model.noise, Diagonal):
         raise ValueError(
             'loss="robust" cannot be combined with a covariance or a whitener, which spreads each outlier over the '
@@ -50,7 +35,7 @@ def without_outliers(
     plain = problem if model.linear is None else problem.with_model(prior=Ridge(torch.zeros_like(problem.scale)))
     default = routing.plan(plain, None, any_rank=plan.rank_search is not None, gradient=None)
     rank_search = search_past_spikes if default.rank_search is search_by_poles else default.rank_search
-    search = OutlierSearch(loss=model.loss, method=default.method, rank_search=rank_search, control=control)
+    search = OutlierSearch(method=default.method, rank_search=rank_search, control=control)
     rescaled, factors, outliers = search.run(problem, init)
     misfit = rescaled.misfit.weighted((~outliers).to(problem.scale.dtype))
     if isinstance(plan.method, ALE):  # it takes a gap for a zero, so it is given a fit's values there

@@ -26,9 +26,9 @@ from torchlr.model.problem import Problem
 from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Whitener
 from torchlr.results.diagnosis import Finding, diagnose, status_of, warn_of
-from torchlr.results.outliers import overwhelmed, suspected
 from torchlr.results.report import report
 from torchlr.results.result import Result
+from torchlr.robust.check import overwhelmed, suspected
 from torchlr.solvers.driver import Control
 from torchlr.solvers.solution import Solution
 from torchlr.structures import Structure

@@ -10,23 +10,24 @@ from torchlr.linalg.factors import Factors, power, ratio
 from torchlr.linalg.medians import median
 from torchlr.model.priors import Ridge
 from torchlr.model.problem import Problem
-from torchlr.model.sample import Sample, at, places_of
-from torchlr.model.scales import Scale, marginal_sizes, resolution
 from torchlr.operators.sampling import Reader
-from torchlr.solvers.leverage import has_units, parameters, prediction_variance, shrinkage
-from torchlr.solvers.robust.descent import FALL, Descent
-from torchlr.solvers.robust.rounds import (
+from torchlr.robust.descent import FALL, Descent
+from torchlr.robust.leverage import has_units, parameters, prediction_variance, shrinkage
+from torchlr.robust.loss import best_cutoff
+from torchlr.robust.rounds import (
     CLEAR,
     ROUGH,
     SCREEN,
     Round,
     after,
     repeated,
-    telling_count,
+    scale_sample_size,
     watching,
     with_watched,
     with_weights,
 )
+from torchlr.robust.sample import Sample, at, places_of
+from torchlr.robust.scales import Scale, marginal_sizes, resolution
 from torchlr.solvers.solution import Solution
 
 _WILD = 20  # deviations; a table may have a column that can fit anything, so such values stay out until predicted
@@ -86,7 +87,7 @@ class OutlierSearch(Descent):
         """Settle, from the descent's errors. A large problem is spared that where they leave no doubt."""
         sizes = _descent_sizes(sample, state)
         if sample.stride > 1 and problem.structure is None and not has_units(problem).any():
-            cutoff = self.loss.cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
+            cutoff = best_cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
             if (cutoff >= CLEAR).all():
                 wider = with_watched(sample, state)
                 return replace(state, kept=(sizes if wider is sample else _descent_sizes(wider, state)) <= cutoff)
@@ -103,7 +104,7 @@ class OutlierSearch(Descent):
         scale = Scale.of(
             sample, sample.of(errors if levels is None else errors / levels), floor, sample.of(state.untied)
         )
-        ties = sample.misfit.count - telling_count(sample, state)
+        ties = sample.misfit.count - scale_sample_size(sample, state)
         shrunk = shrinkage(count - ties, parameters(weighted, fit))
         scale = replace(scale, overall=scale.overall * shrunk.to(errors)[:, None])
         deviations = scale.of_each() if levels is None else levels.mul_(scale.of_each()).maximum(floor)
@@ -115,7 +116,7 @@ class OutlierSearch(Descent):
         growth = (1 + prediction_variance(weighted, fit, sample, index)).sqrt().minimum(widest).clamp(min=1)
         sizes[filled.nonzero()[:, 0], index[filled]] = (at(sizes, index) / growth)[filled]
 
-        kept = sizes <= self.loss.cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
+        kept = sizes <= best_cutoff(sample.of(sizes), sample.even, problem.like.is_complex())
         owner, index = (kept != state.kept).nonzero(as_tuple=True)
         energy = torch.where(kept[owner, index], 1, sizes[owner, index].square())
         changed = problem.operator.total(torch.zeros_like(count).index_add(0, owner, energy.double()))

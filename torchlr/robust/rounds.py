@@ -10,8 +10,8 @@ from torchlr.linalg.batches import merge, select
 from torchlr.linalg.factors import Factors, balancing, jitter_for, ratio
 from torchlr.linalg.medians import quantile
 from torchlr.model.problem import Problem
-from torchlr.model.sample import Sample, at, places_of
-from torchlr.model.scales import overall_scale, telling
+from torchlr.robust.sample import Sample, at, places_of
+from torchlr.robust.scales import overall_scale, scale_sample
 from torchlr.solvers.driver import Monitor
 
 SCREEN = 3.5  # deviations; the cutoff until the caller's model has been fitted
@@ -73,17 +73,17 @@ def after(problem: Problem, sample: Sample, state: Round, factors: Factors) -> R
     ranks = strong_columns(problem, factors, state.deviation) if is_free else factors[0].shape[-1]
     # Under smooth weights a fit passes through as many measurements as it has parameters. Were those counted, the
     # scale would shrink, and the ridge with it, until the fit passed through half.
-    counted = telling(sample, sample.of(state.untied))
-    share = ratio(problem.degrees_of_freedom(ranks), telling_count(sample, state)).clamp(max=_MOST_FITTED)
+    counted = scale_sample(sample, sample.of(state.untied))
+    share = ratio(problem.degrees_of_freedom(ranks), scale_sample_size(sample, state)).clamp(max=_MOST_FITTED)
     counted = counted & (sampled >= quantile(sampled, counted, share[:, None]))
     deviation = overall_scale(sample, sampled, counted)[:, 0]
     errors.masked_fill_(state.wild, torch.inf)
     return replace(state, factors=factors, errors=errors, deviation=deviation.maximum(state.resolution))
 
 
-def telling_count(sample: Sample, state: Round) -> Tensor:
+def scale_sample_size(sample: Sample, state: Round) -> Tensor:
     """(B,): about how many of all the measurements tell of the noise."""
-    return sample.misfit.count * ratio(telling(sample, sample.of(state.untied)).sum(1), sample.even.sum(1))
+    return sample.misfit.count * ratio(scale_sample(sample, sample.of(state.untied)).sum(1), sample.even.sum(1))
 
 
 def strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:

@@ -10,20 +10,20 @@ from torchlr.core.status import UNFINISHED, Status, warn
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import column_power, largest_entries, power, ratio
 from torchlr.model.problem import Problem
-from torchlr.model.sample import Sample, at, layers, places_of
-from torchlr.model.scales import Scale, marginal_sizes, resolution, running_scale
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.series import Series
 from torchlr.operators.whitened import RealParts
 from torchlr.results.diagnosis import Finding, Renumber
-from torchlr.solvers.leverage import has_units, leverages, parameters, prediction_variance, shrinkage
+from torchlr.robust.leverage import has_units, leverages, parameters, prediction_variance, shrinkage
+from torchlr.robust.sample import Sample, at, layers, places_of
+from torchlr.robust.scales import Scale, marginal_sizes, resolution, running_scale
 from torchlr.solvers.solution import Solution
 
 # Real tables and counts have longer tails than Gaussian noise: errors of up to 18 deviations, which carry up to a fifth
 # of the loss, and values of up to 20. So an outlier is _GROSS by itself, or _FAR where such errors are half the loss.
 _FAR, _GROSS = 8, 25
 _COMMON = 0.02  # this share of values _FAR from the rest inflates every error, so that none stands out
-_SWALLOWED = 40  # deviations of a value that the fit follows and the other measurements do not predict
+_MASKED = 40  # deviations of a value that the fit follows and the other measurements do not predict
 _UNUSUAL, _OWNED = 5, 0.9  # fewer deviations will do if its row and its column each have this leverage in their factor
 _FEWEST_ROWS = 12  # among fewer, that leverage comes by chance
 _FEWEST_SPARE = 10  # measurements beyond the parameters, below which a residual has no scale
@@ -32,7 +32,7 @@ _LARGE, _SPREAD_SAMPLE = 2**20, 2**12  # measurements; a close look at more doub
 _COPIES = 10  # of the measurements, which that look takes
 _GAUSSIAN_SHAPE = 1.33  # the root mean square over the mean modulus: 1.25, and a little for uneven leverage
 _UNTIED, _RARE = 0.3, 0.005  # shares of the values that differ from their median: enough to judge by, and hardly any
-_PEAK = 12  # root mean squares; a value of _SWALLOWED deviations reaches it among 160 or more
+_PEAK = 12  # root mean squares; a value of _MASKED deviations reaches it among 160 or more
 _BREAKDOWN = 0.4  # of the measurements; a robust fit that rejects more may have kept the wrong ones
 _LISTED = 3  # outliers that the warning names
 
@@ -146,7 +146,7 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     count, used = problem.misfit.count, parameters(problem, fit)
     untied = sample.of(marginal) > 0
     floor, uneven = resolution(sample, marginal < _FAR), bool(has_units(problem).any())
-    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each(spilled=True)
+    scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each(swamping=True)
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
     if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
         scale = torch.maximum(scale, running_scale(sample, errors))
@@ -159,12 +159,12 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     far, wild = sizes > _FAR, (marginal > _FAR) & (sizes > 2)
     squares, total = sizes.double().square(), problem.operator.total
     dominant = 2 * total((squares * far).sum(1)) > total(squares.sum(1)).maximum(count)
-    if not uneven:  # what an outlier spills raises its own scale, and the loss itself does not depend on that
+    if not uneven:  # an outlier raises the scale of its own row and column, and the loss itself does not depend on that
         squares = errors.double().square_()
         dominant |= 2 * total((squares * far).sum(1)) > total(squares.sum(1))
     common = total(wild.sum(1)) > (_COMMON * count).clamp(min=_FEWEST_SPARE)
     by_error = (sizes > _GROSS) | (far & dominant[:, None])
-    by_value = (wild & common[:, None]) | _swallowed(problem, fit, sample, marginal)
+    by_value = (wild & common[:, None]) | _masked(problem, fit, sample, marginal)
     return torch.maximum(sizes * by_error, marginal * by_value)
 
 
@@ -181,24 +181,24 @@ def _varied(sample: Sample, untied: Tensor) -> Tensor:
     return at((tally >= -1) | (share < _RARE), columns.index)
 
 
-def _swallowed(problem: Problem, fit: Solution, sample: Sample, marginal: Tensor) -> Tensor:
+def _masked(problem: Problem, fit: Solution, sample: Sample, marginal: Tensor) -> Tensor:
     """(B, m): the measurements of unusual `marginal` size that the fit follows though no others bear them out."""
     if isinstance(problem.operator, Series):  # a mode can die at once, and so fit a first or last sample alone
         beside = pad(marginal, (1, 1))
-        return marginal > _SWALLOWED * torch.maximum(beside[:, :-2], beside[:, 2:]).clamp(min=1)
-    swallowed = torch.zeros_like(marginal, dtype=torch.bool)
+        return marginal > _MASKED * torch.maximum(beside[:, :-2], beside[:, 2:]).clamp(min=1)
+    masked = torch.zeros_like(marginal, dtype=torch.bool)
     if problem.structure is not None or not sample.places:
-        return swallowed
+        return masked
     unusual = marginal > _UNUSUAL
     filled, index = places_of(unusual)
-    found = at(marginal, index) * prediction_variance(problem, fit, sample, index).clamp(max=1) > _SWALLOWED
+    found = at(marginal, index) * prediction_variance(problem, fit, sample, index).clamp(max=1) > _MASKED
     if min(problem.shape) >= _FEWEST_ROWS:
         cols, rows = (
             at(leverages(factor), at(groups.index, index)) > _OWNED
             for factor, groups in zip(fit.factors[::-1], sample.places, strict=True)
         )
         found |= rows & cols & (4 * fit.ranks <= min(problem.shape))[:, None]
-    return swallowed.masked_scatter(unusual, found[filled])
+    return masked.masked_scatter(unusual, found[filled])
 
 
 def _named(problem: Problem, number: int, index: Tensor, renumber: Renumber) -> list[str]:

@@ -147,7 +147,7 @@ def test_each_problem_of_a_batch_is_fitted_as_it_is_alone(rng, put):
 
 
 def test_a_large_problem_is_judged_from_a_sample_in_its_stored_order(rng, compiled, monkeypatch):
-    monkeypatch.setattr("torchlr.model.sample._SIZE", 1000)
+    monkeypatch.setattr("torchlr.robust.sample._SIZE", 1000)
     X, clean = table(rng, 300, 400, seen=0.1)
     clean[7] += 6 * NOISE * normal(rng, 400)
     M, bad = spoiled(rng, clean, 0.05, low=3)
@@ -161,7 +161,7 @@ def test_a_large_problem_is_searched_as_long_as_a_small_one_where_outliers_are_h
     X, clean = table(rng, 300, 250, rank=6, seen=0.15)
     M, _ = spoiled(rng, clean, 0.25, low=0, high=3 * X.std())
     small = error(torchlr.complete(M, 6, loss="robust").matrix(), X)
-    monkeypatch.setattr("torchlr.model.sample._SIZE", 3000)
+    monkeypatch.setattr("torchlr.robust.sample._SIZE", 3000)
     assert error(torchlr.complete(M, 6, loss="robust").matrix(), X) < 1.3 * small
 
 

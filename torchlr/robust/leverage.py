@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchlr.linalg.factors import gram, inverse, ratio
 from torchlr.model.problem import Problem
-from torchlr.model.sample import Sample, at
+from torchlr.robust.sample import Sample, at
 from torchlr.solvers.solution import Solution
 
 _FEWEST_SPARE = 0.01  # entries; a row that has none to spare predicts nothing

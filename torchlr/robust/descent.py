@@ -11,14 +11,12 @@ from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import choose, merge, select
 from torchlr.linalg.factors import Factors, column_power, double, ratio, squared_norm
-from torchlr.model.loss import RobustLoss
 from torchlr.model.priors import PriorState, Ridge
 from torchlr.model.problem import Problem
-from torchlr.model.sample import Sample
-from torchlr.solvers.driver import Control, Method
-from torchlr.solvers.leverage import has_units
-from torchlr.solvers.robust.consensus import with_consensus
-from torchlr.solvers.robust.rounds import (
+from torchlr.robust.consensus import with_consensus
+from torchlr.robust.leverage import has_units
+from torchlr.robust.loss import best_cutoff, smooth_weights
+from torchlr.robust.rounds import (
     CLEAR,
     ROUGH,
     SCREEN,
@@ -26,13 +24,15 @@ from torchlr.solvers.robust.rounds import (
     after,
     noise_edge,
     repeated,
+    scale_sample_size,
     singular_values,
     strong_columns,
-    telling_count,
     watching,
     with_watched,
     with_weights,
 )
+from torchlr.robust.sample import Sample
+from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import extended
 
@@ -63,7 +63,6 @@ class _Threshold(Ridge):
 class Descent:
     """`method` fits a given rank; `rank_search` chooses one that is not."""
 
-    loss: RobustLoss
     method: Method
     rank_search: Callable[[Method, Problem, Factors | None, Control], Solution] | None
     control: Control
@@ -93,7 +92,7 @@ class Descent:
         assert state.factors is not None
         wider, result = min(*problem.shape, _WIDEST, 2 * problem.rank), replace(state, factors=None)
         full = strong_columns(problem, state.factors, state.deviation) == problem.rank
-        full &= (telling_count(Sample(problem.misfit), state) > 2 * problem.degrees_of_freedom()) & (
+        full &= (scale_sample_size(Sample(problem.misfit), state) > 2 * problem.degrees_of_freedom()) & (
             wider > problem.rank
         )
         index = self.control.monitor.agreed(full).nonzero()[:, 0]
@@ -103,7 +102,7 @@ class Descent:
         return merge(result, index, self._widened(part, select(state, index), wider))
 
     def _smoothly_weighted(self, problem: Problem, state: Round) -> Problem:
-        return with_weights(problem, self.loss.smooth_weights(state.errors, state.deviation[:, None]))
+        return with_weights(problem, smooth_weights(state.errors, state.deviation[:, None]))
 
     def _descend(self, problem: Problem, sample: Sample, state: Round) -> Round:
         weighted = self._smoothly_weighted(problem, state).with_model(offsets=None)  # two free columns stand for them
@@ -117,7 +116,7 @@ class Descent:
         clear = torch.zeros_like(state.done)
         if sample.stride > 1:
             sizes = sample.of(new.errors) / new.deviation[:, None]
-            clear = self.loss.cutoff(sizes, sample.even, problem.like.is_complex())[:, 0] >= CLEAR
+            clear = best_cutoff(sizes, sample.even, problem.like.is_complex())[:, 0] >= CLEAR
         fall, move = torch.where(clear, _LARGE_FALL, FALL), torch.where(clear, _LARGE_MOVE, _MOVE)
         done = (new.deviation > fall * state.deviation) & (state.factors is not None)
         if state.factors is not None and problem.model.linear is None and done.any():

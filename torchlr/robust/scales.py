@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlr.backends.choose import bind
 from torchlr.linalg.factors import ratio
 from torchlr.linalg.medians import group_medians, median, quantile, running_median
-from torchlr.model.sample import Grouping, Sample, at
+from torchlr.operators.sampling import Sampling
 from torchlr.operators.series import Series
+from torchlr.robust.sample import Grouping, Sample, at
 
 _MEDIAN_SIZE = {False: 0.6745, True: 1.1774}  # of real and of complex Gaussian noise, in deviations of one part
 _TRIM, _TRIMMINGS = 2.7, 3  # a median is inflated by 43% where a quarter are outliers, so it is taken again without
@@ -18,6 +20,7 @@ _MOST_OUTLIERS = 0.3  # if fewer values than this share differ from their median
 _MOST_SECOND = 2.0  # of two factors that are both large, the lesser counts up to this
 _EVIDENCE = 6.0  # standard deviations
 _RARE = 0.05  # of the measurements
+_WILD = 6  # deviations; a skewed column's tail belongs to its scale
 _WINDOW = 21  # samples; where a quarter are outliers, they are the majority in one window of 150
 
 
@@ -35,13 +38,13 @@ class Scale:
     ) -> "Scale":
         """The scale of the sampled moduli `sizes` (B, k), at least `floor` (B, 1).
 
-        Only the `telling` ones of the `informative` count. A group has a factor other than one only where its
-        members leave no doubt of that, or may be larger and the groups are known to be `uneven`.
+        Only the `informative` ones count, as `scale_sample` picks them. A group has a factor other than one only
+        where its members leave no doubt of that, or may be larger and the groups are known to be `uneven`.
         """
         unit, factors = _MEDIAN_SIZE[sample.misfit.y.is_complex()], []
         counted, even = sample.present, sample.even
         if informative is not None:
-            counted, even = counted & informative, telling(sample, informative)
+            counted, even = counted & informative, scale_sample(sample, informative)
         for groups in sample.groupings:
             typical = torch.maximum(median(sizes, even), unit * floor)
             low, middle, high = group_medians(sizes / typical, counted, groups.sampled, groups.size)
@@ -55,23 +58,23 @@ class Scale:
             sizes = sizes / at(own, groups.sampled)
         return cls(sample=sample, overall=overall_scale(sample, sizes, even).maximum(floor), factors=factors)
 
-    def of_each(self, *, spilled: bool = False) -> Tensor:
+    def of_each(self, *, swamping: bool = False) -> Tensor:
         """The deviation of every measurement, (B, 1 or m).
 
-        Least squares has `spilled` an outlier's error over both its row and its column. Where the two cross, the
-        product of their factors would hide it, so the lesser factor is limited.
+        Under `swamping`, least squares has spread an outlier's error over its row and its column. Where the two cross,
+        the product of their factors would hide it, so the lesser factor is limited.
         """
         scale, largest = self.overall, None
         for factor, groups in zip(self.factors, self.sample.groupings, strict=True):
             if (factor != 1).any():
                 each = at(factor, groups.index)
-                if spilled:
+                if swamping:
                     largest = each.clone() if largest is None else largest.maximum(each)
                 scale = each.mul_(scale)
         return scale if largest is None else scale.minimum(largest.clamp_(min=1).mul_(_MOST_SECOND * self.overall))
 
 
-def telling(sample: Sample, informative: Tensor) -> Tensor:
+def scale_sample(sample: Sample, informative: Tensor) -> Tensor:
     """(B, k): the measurements to take an overall scale from.
 
     They are the `informative` ones, unless those may all be outliers: few, and in a matrix scattered as by chance.
@@ -134,6 +137,13 @@ def marginal_sizes(sample: Sample) -> tuple[Tensor, Tensor]:
     rare = quantile(sample.of(weights.expand_as(sizes)), sample.even, torch.full_like(sizes[:, :1], _RARE))
     scale = scale * weights.maximum(rare.nan_to_num(posinf=0))
     return sizes.mul_(weights).div_(scale).masked_fill_(weights == 0, 0), scale
+
+
+def screened(operator: Sampling, y: Tensor) -> tuple[Sampling, Tensor]:
+    """The entries y (B, m) less those far from the rest, which would ruin the columns' means and deviations."""
+    with torch.no_grad():
+        kept = (marginal_sizes(Sample(bind(operator, y)))[0] <= _WILD).to(y.real.dtype)
+    return operator.replace(weights=operator.weigh(kept)), y * kept
 
 
 def _departures(sample: Sample, values: Tensor, centres: Sequence[Tensor]) -> tuple[Tensor, Tensor]:

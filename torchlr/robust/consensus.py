@@ -11,8 +11,8 @@ from torchlr.backends.choose import entries_of
 from torchlr.linalg.batches import pad_by_problem
 from torchlr.linalg.factors import Factors, column_power, gaussian, negligible, power, with_side
 from torchlr.linalg.rows import solve_each
-from torchlr.model.sample import Sample, at
-from torchlr.solvers.robust.rounds import LOST, SCREEN
+from torchlr.robust.rounds import LOST, SCREEN
+from torchlr.robust.sample import Sample, at
 
 _MOST_ROWS, _MOST_ENTRIES = 256, 128  # rows of one factor that are searched, and entries of each that are used
 _DRAWS = 256  # of r entries each; at rank 5, one in 13 is free of outliers that make up 40% of a row

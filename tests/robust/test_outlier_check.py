@@ -10,7 +10,7 @@ from draws import holed, low_rank, normal
 import torchlr
 from torchlr import RecoveryWarning, Status
 from torchlr.core import memory
-from torchlr.results import outliers
+from torchlr.robust import check as outliers
 
 
 def flagged(solve, *arguments, **options):
