@@ -38,7 +38,7 @@ def test_the_smoother_matches_a_dense_covariance(order, is_complex, rng):
 
     np.testing.assert_allclose(smoother.smooth(rows)[0], rows[:, seen] @ gain.T, atol=1e-10)
     np.testing.assert_allclose(
-        smoother.posterior.inverse_diagonal(), (prior - gain @ prior[seen]).diagonal(), rtol=1e-9
+        smoother.variance(), (prior - gain @ prior[seen]).diagonal(), rtol=1e-9
     )
     products = rows[:, seen].conj() @ np.linalg.solve(total, rows[:, seen].T)
     np.testing.assert_allclose(whitened @ whitened.T, products.real, atol=1e-9)

@@ -116,4 +116,7 @@ class SeriesResult:
         mean = predicted.mean
         deviation = ((predicted.variance + predicted.noise[..., None]) * (1 + mean.is_complex())).sqrt()
         low, high = interval(mean, deviation, level, predicted.degrees_of_freedom[..., None])
+        for at, over_median in predicted.logarithmic.items():
+            factor = ((high[at] - low[at]) / 2).exp()
+            low[at], high[at] = mean[at] / over_median / factor, mean[at] / over_median * factor
         return self._shaped(low.to(mean.dtype), shape), self._shaped(high.to(mean.dtype), shape)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlr.series.multichannel.coupling import Coupling, Imputer, are_correlated, fit_coupling, most_lags
 from torchlr.series.residual.screening import Screening
-from torchlr.series.residual.search import Standardised
+from torchlr.series.residual.transforms import Standardised
 from torchlr.series.residual.whole import Predicted, _Linear
 
 

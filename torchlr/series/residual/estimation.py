@@ -1,71 +1,59 @@
-"""The noise of a residual by restricted maximum likelihood, with its order chosen by BIC.
+"""The coefficients of a residual's noise, by restricted maximum likelihood.
 
-A deviance is -2 times a log likelihood. The optimiser's coordinates are asinh of the white noise's deviation, then
-arcsin of each partial autocorrelation: in those the likelihood curves about equally everywhere.
+A deviance is -2 times a log likelihood. The optimiser's coordinates are the log of the white noise's deviation, and
+artanh of each coefficient, so that every point is a stationary and invertible process.
 """
 
+import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from torchlr.series.residual.noise import Noise, Smoother
+from torchlr.series.residual.noise import UNIT_ROOT, Noise, Smoother
 
-# A year of months and two lags more. Longer periods are left to the modes.
-_MOST_LAGS = 14
-_SAMPLES_PER_LAG = 6
-# The white noise keeps this share of the innovations' variance, so that its precision is finite.
-_LEAST_WHITE = 1e-4
-# At this coordinate the autoregression is a hundred-millionth of the noise.
-_ALL_WHITE = 10.0
-# The largest correlation stands for a unit root: it forgets over a million samples. It is tried from the second up.
-_UNIT_ROOT, _PERSISTENT = 1 - 1e-6, 0.9
-# Starts of order 2, from rough to very smooth, each with little, some and much white noise.
+_MOST_LAGS, _SAMPLES_PER_LAG = 14, 6  # longer memories are left to the modes and the season
+# The white noise's variance, relative to the innovations': its precision is finite, and so is theirs.
+_LEAST_WHITE, _MOST_WHITE = 1e-4, 1e8
+# Starts from rough to very smooth, and from a fleeting season to a fixed one.
 _SHAPES = ((0.4, 0), (0.85, 0), (0.85, -0.65), (0.98, 0), (0.97, -0.5), (0.998, -0.5), (0.999, -0.96), (0.9999, -0.998))
-_STARTS = np.array([[white, *shape] for white in (0.3, 1.5, 4.0) for shape in _SHAPES])
+_SEASONS = ((0.6, 0.1), (0.99, 0.6), (0.9999, 0.9))
 # The noise level is estimated in up to 6 stretches of 25 samples or more, so that a turbulent one does not decide the
 # model alone. No stretch is believed to have under 1% of the mean variance.
 _MOST_STRETCHES, _LEAST_STRETCH, _LEAST_LEVEL = 6, 25, 0.01
-# A few coefficients need no more than the last 4096 samples; where few are seen, than 256 or the last 2^15 positions.
-_ENOUGH_SAMPLES, _FEW_SAMPLES, _ENOUGH_POSITIONS = 4096, 256, 1 << 15
-_DIFFERENCE_STEP = 1e-6
+_ENOUGH_SAMPLES = 4096  # for a few coefficients; they are the last ones
+_DIFFERENCE_STEP = 1e-5
 # The optimiser stops at a fall of the deviance that no prediction would show.
-_NEGLIGIBLE_FALL, _MOST_ITERATIONS = 0.03, 20
+_NEGLIGIBLE_FALL, _MOST_ITERATIONS = 0.1, 15
 
 
 def white_noise(dtype: np.dtype) -> Noise:
     """The model of order zero."""
-    return Noise(partials=np.zeros(0, dtype), white=np.asarray(math.sinh(_ALL_WHITE) ** 2))
+    return Noise(partials=np.zeros(0, dtype), white=np.asarray(_MOST_WHITE))
 
 
-def random_walk(dtype: np.dtype) -> Noise:
-    """A random walk in white noise, under which no trend disturbs the fit of an oscillation."""
-    return Noise(partials=np.full(1, _UNIT_ROOT, dtype), white=np.asarray(0.25))
+def random_walk(dtype: np.dtype, white: float = _LEAST_WHITE) -> Noise:
+    """The model that forecasts the last value."""
+    return Noise(partials=np.full(1, UNIT_ROOT, dtype), white=np.asarray(white))
 
 
-def is_integrated(noise: Noise) -> bool:
-    """Whether the noise has a unit root, which is then no free parameter."""
-    return len(noise.partials) > 0 and abs(noise.partials[0] - _UNIT_ROOT) < 1e-12
-
-
-def noise_penalty(noise: Noise, count: int) -> float:
-    """BIC's penalty for the coefficients, with `count` real numbers observed."""
-    free = noise.partials.view(float).size
-    return (free + (free > 0) - is_integrated(noise)) * math.log(count)
+def seasonal_walk(dtype: np.dtype, period: int) -> Noise:
+    """The model that forecasts the last season."""
+    return replace(random_walk(dtype), partials=np.zeros(0, dtype), period=period, seasonal=np.array([UNIT_ROOT, 0]))
 
 
 class Stretches:
-    """A split of the record into stretches with equal numbers of samples."""
+    """A split of the record into stretches with equal numbers of samples; with `even`, into one."""
 
-    def __init__(self, weights: np.ndarray) -> None:
+    def __init__(self, weights: np.ndarray, even: bool = False) -> None:
         seen = np.flatnonzero(weights)
-        count = max(1, min(len(seen) // _LEAST_STRETCH, _MOST_STRETCHES))
+        count = 1 if even else max(1, min(len(seen) // _LEAST_STRETCH, _MOST_STRETCHES))
         cuts = np.arange(count + 1) * len(seen) // count
         self.starts, self.shares = np.r_[0, seen[cuts[1:-1]]], np.diff(cuts) / len(seen)
 
     def levels(self, energy: np.ndarray) -> np.ndarray:
         """(c, stretches): the variance in each, relative to the mean, from the energy (c, N) at each sample."""
-        sums = np.add.reduceat(energy, self.starts, 1)
+        sums = np.add.reduceat(energy, self.starts, 1) + 1e-300
         return _LEAST_LEVEL + (1 - _LEAST_LEVEL) * sums / sums.sum(1, keepdims=True) / self.shares
 
     def log_level(self, energy: np.ndarray) -> np.ndarray:
@@ -73,132 +61,123 @@ class Stretches:
         return np.log(self.levels(energy)) @ self.shares
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Estimate:
-    criterion: float
-    noise: Noise
-
-
 class NoiseLikelihood:
     """The likelihood of `residual` (N,) as noise plus an unknown real combination of the rows of `fixed` (c, N)."""
 
-    def __init__(self, residual: np.ndarray, fixed: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(self, residual: np.ndarray, fixed: np.ndarray, weights: np.ndarray, even: bool = False) -> None:
         seen = np.flatnonzero(weights)
-        first = max(seen[-_ENOUGH_SAMPLES:][0], min(seen[-_FEW_SAMPLES:][0], seen[-1] - _ENOUGH_POSITIONS))
-        window = slice(first, seen[-1] + 1)
+        window = slice(seen[-_ENOUGH_SAMPLES:][0], seen[-1] + 1)
         self.rows, self.weights = np.vstack([fixed[:, window], residual[window]]), weights[window]
-        self.stretches, self.seen = Stretches(self.weights), int(np.count_nonzero(self.weights))
-        self.complex = np.iscomplexobj(self.rows)
-        self.count = self.seen * (1 + self.complex)
+        self.stretches, self.seen = Stretches(self.weights, even), int(np.count_nonzero(self.weights))
+        self.count = self.seen * (1 + np.iscomplexobj(self.rows))
 
-    def rough(self) -> Noise:
-        """The likeliest noise of order 2."""
-        return self._from_starts()[0].noise
-
-    def refined(self, noise: Noise) -> Noise:
-        """The likeliest noise near this one, of its order, with a unit root where that serves as well."""
-        return self._with_unit_root(self._optimised(noise)).noise
-
-    def best(self, *, stationary: bool = False) -> Noise:
-        """The noise with the lowest BIC, among white noise and the orders that the data suggest."""
-        second, first_start = self._from_starts()
-        white, partials = white_noise(self.rows.dtype), second.noise.partials
-        found = [_Estimate(criterion=self._deviance(white)[0], noise=white), second]
-        blurred = second.noise.white > 0.25  # the white noise may stand in for a lag, or hide one
-        if blurred or abs(partials[1]) ** 2 * self.seen < 16:
-            found.append(self._optimised(first_start))
-        if blurred:
-            found.append(self._optimised(Noise(partials=np.r_[partials, 0], white=second.noise.white)))
-        if len(longer := self._burg(second.noise)) > 2:
-            found.append(self._optimised(Noise(partials=longer, white=np.asarray(0.04))))
-        best = min(found, key=lambda estimate: estimate.criterion)
-        return best.noise if stationary else self._with_unit_root(best).noise
-
-    def _deviance(self, noise: Noise) -> np.ndarray:
-        """(K,), with the noise level and the fixed effects eliminated."""
+    def deviance(self, noise: Noise) -> np.ndarray:
+        """(K,), with the noise level and the fixed effects eliminated; infinite if rounding defeats the smoother."""
         try:
             smoother = Smoother(noise, self.weights)
             whitened = smoother.whiten(self.rows)
-            lower = np.linalg.cholesky(whitened @ whitened.swapaxes(1, 2))
-        except np.linalg.LinAlgError:  # far worse than any model that can be computed, yet finite for the optimiser
-            return np.full(np.size(noise.white), 1e3 * self.count)
+            gram = whitened @ whitened.swapaxes(1, 2)
+            lower = np.linalg.cholesky(gram + np.eye(len(self.rows)) * (1e-13 * gram + 1e-300))
+        except np.linalg.LinAlgError:
+            return np.full(np.size(noise.white), math.inf)
         logs = 2 * np.log(lower.diagonal(0, 1, 2))
         errors = (np.linalg.inv(lower)[:, -1:] @ whitened)[:, 0]
         level = logs[:, -1] + self.stretches.log_level(smoother.energy(errors))
         return smoother.log_determinant + logs[:, :-1].sum(1) + (self.count - len(self.rows) + 1) * level
 
-    def _noise(self, point: np.ndarray) -> Noise:
-        coordinates = np.ascontiguousarray(point[..., 1:]).view(self.rows.dtype)
-        size = np.abs(coordinates).clip(1e-300)
-        partials = coordinates * (np.sin(size).clip(max=_UNIT_ROOT) / size)
-        return Noise(partials=partials, white=_LEAST_WHITE + np.sinh(point[..., 0]) ** 2)
-
-    def _point(self, noise: Noise) -> np.ndarray:
-        size = np.abs(noise.partials).clip(1e-300)
-        coordinates = noise.partials * (np.arcsin(size) / size)
-        return np.r_[np.arcsinh(np.sqrt(max(noise.white - _LEAST_WHITE, 0.01))), coordinates.view(float)]
-
-    def _from_starts(self) -> tuple[_Estimate, Noise]:
-        """The optimum of order 2 from the best of the starts, and the best start of order 1."""
-        partials = _STARTS[:, 1:]
-        if self.complex:  # the starts peak at frequency zero: turn them to the residual's mean frequency
+    def start(self, period: int = 0) -> Noise:
+        """The likeliest of a grid of noises: of order 2, or of order 1 with a season of this period."""
+        grid = ((0.1,), ((0.3,), (0.95,)), _SEASONS) if period else ((0.1, 2.0, 16.0), _SHAPES, ((),))
+        white, partials, seasonal = map(np.array, zip(*itertools.product(*grid), strict=True))
+        if np.iscomplexobj(self.rows):  # the starts peak at frequency zero: turn them to the residual's mean frequency
             errors = self._errors(white_noise(self.rows.dtype)) * (self.weights > 0)
-            partials = partials * np.exp(1j * np.angle(np.vdot(errors[:-1], errors[1:])) * np.arange(1, 3))
-        white = np.sinh(_STARTS[:, 0]) ** 2
-        deviance = self._deviance(Noise(partials=partials, white=white))
-        best, short = deviance.argmin(), np.where(_STARTS[:, 2] == 0, deviance, np.inf).argmin()
-        second = self._optimised(Noise(partials=partials[best], white=white[best]))
-        return second, Noise(partials=partials[short, :1], white=white[short])
+            turn = np.angle(np.vdot(errors[:-1], errors[1:]))
+            partials = partials * np.exp(1j * turn * np.arange(1, partials.shape[1] + 1))
+        stack = Noise(partials=partials, white=white, moving_average=seasonal[:, :0], period=period, seasonal=seasonal)
+        best = self.deviance(stack).argmin()
+        return Noise(partials=partials[best], white=white[best], period=period, seasonal=seasonal[best])
+
+    def burg(self, noise: Noise) -> Noise:
+        """Burg's autoregression of the order with the lowest BIC, with the gaps filled under `noise`."""
+        errors = self._errors(noise)
+        forward = backward = np.where(
+            self.weights > 0, errors, Smoother(noise, self.weights).smooth(errors[None])[0, 0]
+        )
+        partials = np.zeros(min(_MOST_LAGS, self.seen // _SAMPLES_PER_LAG + 1), errors.dtype)
+        for lag in range(len(partials)):
+            forward, backward = forward[1:], backward[:-1]
+            power = np.vdot(forward, forward) + np.vdot(backward, backward)
+            partials[lag] = partial = 2 * UNIT_ROOT * np.vdot(backward, forward) / (power + 1e-300)
+            forward, backward = forward - partial * backward, backward - partial.conj() * forward
+        criteria = np.cumsum(self.seen * np.log1p(-(np.abs(partials) ** 2)) + math.log(self.count))
+        return Noise(partials=partials[: criteria.argmin() + 1], white=np.asarray(0.04))
+
+    def optimised(self, start: Noise) -> Noise:
+        """The likeliest noise near this one, with its orders and its unit root, by damped Fisher scoring.
+
+        One stacked factorisation gives the gradient by differences. The information is Whittle's, from the spectrum.
+        """
+        if not start.parameters:
+            return start
+        point = _point(start)
+        free = np.ones(len(point), bool)
+        free[1 : 1 + start.integrated * (1 + np.iscomplexobj(self.rows))] = False
+        axes = np.eye(len(point))[free]
+        probes = _DIFFERENCE_STEP * np.vstack([np.zeros(len(point)), axes])
+        deviance, damping = self.deviance(_noise(start, point + probes)), 1.0
+        for _ in range(_MOST_ITERATIONS if np.isfinite(deviance).all() else 0):
+            gradient = (deviance[1:] - deviance[0]) / _DIFFERENCE_STEP
+            information = self._information(_noise(start, point + probes))
+            step = -np.linalg.solve(information + damping * np.eye(len(axes)), gradient)
+            step /= max(1, np.abs(step).max())
+            if -gradient @ step < _NEGLIGIBLE_FALL:
+                break
+            trial = self.deviance(_noise(start, point + step @ axes + probes))
+            if trial[0] < deviance[0]:
+                point, deviance, damping = point + step @ axes, trial, damping / 3
+            else:
+                damping = 4 * damping - gradient @ step / (step @ step)
+        return _noise(start, point)
+
+    def _information(self, probes: Noise) -> np.ndarray:
+        """The expected Hessian of the deviance, from a noise and its neighbour along each axis."""
+        period = max(probes.period, 1)
+        size = period * -(-min(len(self.weights), max(512, 4 * period)) // period)  # it has the seasonal frequencies
+        logs = np.log(probes.spectrum(size)[:, 1:])
+        slopes = (logs[1:] - logs[0]) / _DIFFERENCE_STEP
+        slopes -= slopes.mean(1, keepdims=True)  # the noise level is eliminated
+        return slopes @ slopes.T * self.count / size
 
     def _errors(self, noise: Noise) -> np.ndarray:
         """The residual less the fixed effects, as this noise estimates them."""
         whitened = Smoother(noise, self.weights).whiten(self.rows)[0]
         return self.rows[-1] - np.linalg.lstsq(whitened[:-1].T, whitened[-1], rcond=None)[0] @ self.rows[:-1]
 
-    def _burg(self, noise: Noise) -> np.ndarray:
-        """Burg's partial autocorrelations up to the order of lowest BIC, with the gaps filled under `noise`."""
-        errors = self._errors(noise)
-        forward = backward = np.where(
-            self.weights > 0, errors, Smoother(noise, self.weights).smooth(errors[None])[0, 0]
-        )
-        partials = np.zeros(min(_MOST_LAGS, self.seen // _SAMPLES_PER_LAG), errors.dtype)
-        for lag in range(len(partials)):
-            forward, backward = forward[1:], backward[:-1]
-            power = np.vdot(forward, forward) + np.vdot(backward, backward)
-            partials[lag] = partial = 2 * _UNIT_ROOT * np.vdot(backward, forward) / (power + 1e-300)
-            forward, backward = forward - partial * backward, backward - partial.conj() * forward
-        criteria = np.cumsum(self.seen * np.log1p(-(np.abs(partials) ** 2)) + math.log(self.count))
-        return partials[: criteria.argmin() + 1]
 
-    def _with_unit_root(self, estimate: _Estimate) -> _Estimate:
-        noise = estimate.noise
-        if not len(noise.partials) or noise.partials[0].real < _PERSISTENT:
-            return estimate
-        return min(estimate, self._optimised(noise, integrated=True), key=lambda found: found.criterion)
+def _point(noise: Noise) -> np.ndarray:
+    """The coordinates of a noise. A white part that has all but vanished is revived, or it could never return."""
 
-    def _optimised(self, start: Noise, integrated: bool = False) -> _Estimate:
-        """L-BFGS on differences, which one stacked factorisation gives for all the coordinates at once."""
-        from scipy.optimize import minimize  # slow to import, and most programs never need it
+    def stretched(coefficients: np.ndarray) -> np.ndarray:
+        size = np.abs(coefficients).clip(1e-300, UNIT_ROOT)
+        return (coefficients * (np.arctanh(size) / size)).view(float)
 
-        origin = self._point(start)
-        free = np.ones(len(origin), bool)
-        if integrated:
-            free[1 : 2 + self.complex] = False
-            origin[~free] = [math.pi / 2, 0][: 1 + self.complex]
-        axes = np.eye(len(origin))[free]
-        unit = self.count**-0.5  # about one standard error
-        probes = _DIFFERENCE_STEP * np.vstack([np.zeros(len(origin)), axes])
-        offsets: list[float] = []
+    parts = noise.partials, noise.moving_average, noise.seasonal
+    return np.concatenate([[math.log(max(float(noise.white), 0.02)) / 2], *map(stretched, parts)])
 
-        def objective(move: np.ndarray) -> tuple[float, np.ndarray]:
-            deviance = self._deviance(self._noise(origin + unit * move @ axes + probes))
-            if not offsets:  # the optimiser's tolerance is relative, so the objective starts from a known size
-                offsets.append(deviance[0] - 1e6)
-            return deviance[0] - offsets[0], (deviance[1:] - deviance[0]) * unit / _DIFFERENCE_STEP
 
-        limits = np.r_[_ALL_WHITE, np.full(len(origin) - 1, math.asin(_UNIT_ROOT) - _DIFFERENCE_STEP)]
-        bounds = np.stack([-limits - origin, limits - origin], 1)[free] / unit
-        options = {"ftol": _NEGLIGIBLE_FALL / 1e6, "gtol": 0.02, "maxiter": _MOST_ITERATIONS}
-        found = minimize(objective, np.zeros(len(axes)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        noise = self._noise(origin + unit * found.x @ axes)
-        return _Estimate(criterion=found.fun + offsets[0] + noise_penalty(noise, self.count), noise=noise)
+def _noise(like: Noise, point: np.ndarray) -> Noise:
+    """The noise at a point, or at each of a stack of them, with the orders of `like`."""
+
+    def squashed(coordinates: np.ndarray) -> np.ndarray:
+        size = np.abs(coordinates).clip(1e-300)
+        return coordinates * (np.tanh(size).clip(max=UNIT_ROOT) / size)
+
+    first = 1 + like.partials.view(float).size
+    rest, averaged = squashed(point[..., first:]), len(like.moving_average)
+    return Noise(
+        partials=squashed(np.ascontiguousarray(point[..., 1:first]).view(like.partials.dtype)),
+        white=np.exp(2 * point[..., 0]).clip(_LEAST_WHITE, _MOST_WHITE),
+        moving_average=rest[..., :averaged],
+        period=like.period,
+        seasonal=rest[..., averaged:],
+    )

@@ -30,15 +30,20 @@ class Prediction:
     def adjoint(self, gradient: np.ndarray) -> np.ndarray:
         """The gradient of the values, from that of the mean."""
         through_terms = (self._effects.conj() @ gradient).real @ self._effects
-        total = self.smoother.precision[0] * (self.smoother.posterior.solve(gradient[None])[0] + through_terms)
+        total = self.smoother.precision[0] * (
+            self.smoother.covariance_times(gradient[None, None])[0, 0] + through_terms
+        )
         return total[: len(self.fit.values)]
 
     def variance(self) -> np.ndarray:
         """That of each real part of a new sample's error, at the noise level of its stretch of the record."""
         fit, smoother = self.fit, self.smoother
         of_terms = np.square(np.abs(self._effects)).sum(0) / smoother.parts
-        unit = smoother.posterior.inverse_diagonal() + smoother.noise.white + of_terms
-        return fit.variance * unit * local_levels(fit.energy()[0], fit.smoother.weights, len(unit))
+        unit = smoother.variance() + smoother.noise.white + of_terms
+        # The level is taken to go on shifting as often and as far as it has.
+        shifts = fit.coefficients[smoother.parts * (1 + fit.terms.slope) : fit.terms.trend_size]
+        of_shifts = shifts @ shifts / smoother.count * (np.arange(1, len(unit) + 1) - len(fit.values)).clip(0)
+        return fit.variance * unit * local_levels(fit.energy()[0], fit.smoother.weights, len(unit)) + of_shifts
 
 
 def local_levels(energy: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:

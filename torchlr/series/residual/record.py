@@ -1,6 +1,7 @@
 """The samples behind a fit, which its predictions draw on, and the models that were found for them."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,9 +12,11 @@ from torch import Tensor
 from torchlr.core.checks import as_tensor, working_dtype
 from torchlr.series.residual.noise import Noise
 from torchlr.series.residual.regression import Terms
+from torchlr.series.residual.transforms import Transform
 from torchlr.structures import Hankel
 
 _PREFIX = "series_"
+_LISTS = "shares", "forecast_shares", "exponents", "damped", "shifts", "partials", "white", "moving_average", "seasonal"
 _JOINT_NAMES = ("field_", "joint_", "filters", "intercepts")  # how the names of the arrays in `Record.joint` start
 
 Channel = tuple[int, int]
@@ -29,6 +32,7 @@ class Record:
         weights: (B, C, N) inverse variances, zero for an outlier; None where all are alike.
         rank_chosen: (), whether the rank was "auto", so that the modes may stand in for wandering.
         learns_noise: (), false where the caller stated the noise's correlation, and in several dimensions.
+        clock, day: where the time zone changes its offset, `Transform.clock`, and () the samples in a day.
         models: `Models.arrays`, once a prediction has needed them.
         joint: likewise, the arrays of the model in `series.multichannel`.
     """
@@ -37,6 +41,8 @@ class Record:
     weights: Tensor | None = None
     rank_chosen: Tensor
     learns_noise: Tensor
+    clock: Tensor | None = None
+    day: Tensor | None = None
     models: dict[str, Tensor] = field(default_factory=dict)
     joint: dict[str, Tensor] = field(default_factory=dict)
 
@@ -78,6 +84,8 @@ class Record:
             weights=rest.pop("weights", None),
             rank_chosen=rest.pop("rank_chosen"),
             learns_noise=rest.pop("learns_noise"),
+            clock=rest.pop("clock", None),
+            day=rest.pop("day", None),
             joint={name: rest.pop(name) for name in list(rest) if name.startswith(_JOINT_NAMES)},
             models=rest,
         )
@@ -93,9 +101,15 @@ class Record:
 
 @dataclass(frozen=True, kw_only=True)
 class ChannelModel:
-    """One account of a channel, and its `share` in their average. Its coefficients follow from the samples."""
+    """One model of a channel. Its coefficients follow from the samples.
+
+    Attributes:
+        share, forecast_share: its weight in the average of the channel's models, up to the last sample seen and after.
+    """
 
     share: float
+    forecast_share: float
+    transform: Transform
     terms: Terms
     noise: Noise
 
@@ -108,44 +122,51 @@ class Models:
 
     def arrays(self) -> dict[str, Tensor]:
         """Flat tensors: a table with a row for each model, and all the models' parameters end to end."""
-        singles = [model for models in self.single.values() for model in models]
-        tables = {
-            "channel_models": [
-                (*channel, model.terms.slope, len(model.terms.damped), len(model.noise.partials))
-                for channel, models in self.single.items()
-                for model in models
-            ],
-        }
-        lists: dict[str, list[Any]] = {
-            "shares": [model.share for model in singles],
-            "exponents": [model.terms.exponents for model in singles],
-            "damped": [model.terms.damped for model in singles],
-            "partials": [model.noise.partials for model in singles],
-            "white": [model.noise.white for model in singles],
-        }
-        arrays = {name: np.array(rows, np.int64) for name, rows in tables.items()}
-        arrays |= {name: np.concatenate(parts, axis=None) for name, parts in lists.items() if parts}
+        rows, lists = [], defaultdict[str, list[Any]](list)
+        for channel, models in self.single.items():
+            for model in models:
+                terms, noise, transform = model.terms, model.noise, model.transform
+                further = len(terms.shifts), len(noise.moving_average), noise.period
+                forms = transform.logarithmic, transform.clock is not None
+                rows.append((*channel, terms.slope, len(terms.damped), len(noise.partials), *further, *forms))
+                parts = {"shares": model.share, "forecast_shares": model.forecast_share}
+                for name, part in (parts | vars(terms) | vars(noise)).items():
+                    lists[name].append(part)
+        arrays = {name: np.concatenate(lists[name], axis=None) for name in _LISTS if rows}
+        arrays["channel_models"] = np.array(rows, np.int64)
         return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
     @classmethod
-    def of_arrays(cls, arrays: dict[str, Tensor], samples: Tensor) -> "Models":
-        """The inverse of `arrays`."""
-        taken = dict.fromkeys(arrays, 0)
+    def of(cls, record: Record) -> "Models":
+        """The inverse of `arrays`. Release 0.2.0 wrote the table's first five columns, and no forecast shares."""
+        arrays = {name: tensor.numpy(force=True) for name, tensor in record.models.items()}
+        arrays.setdefault("forecast_shares", arrays.get("shares", np.zeros(0)))
 
         def take(name: str, count: int) -> np.ndarray:
-            taken[name] += count
-            return arrays[name][taken[name] - count : taken[name]].numpy(force=True)
+            taken, arrays[name] = np.split(arrays.get(name, np.zeros(0)), [count])
+            return taken
 
         single: dict[Channel, list[ChannelModel]] = {}
-        for problem, channel, slope, modes, order in arrays["channel_models"].tolist():
+        for row in arrays["channel_models"].tolist():
+            problem, channel, slope, modes, order, shifts, averaged, period, logarithmic, local = (row + [0] * 5)[:10]
+            clock = record.clock.numpy(force=True) if local and record.clock is not None else None
+            transform = Transform(logarithmic=bool(logarithmic), clock=clock)
             terms = Terms(
                 exponents=take("exponents", modes),
                 damped=take("damped", modes),
                 slope=bool(slope),
-                real=not samples.is_complex(),
-                length=samples.shape[-1],
+                real=not record.samples.is_complex(),
+                length=len(transform.sources(record.samples.shape[-1])),
+                shifts=tuple(map(int, take("shifts", shifts))),
             )
-            noise = Noise(partials=take("partials", order), white=take("white", 1).reshape(()))
-            model = ChannelModel(share=take("shares", 1)[0], terms=terms, noise=noise)
+            noise = Noise(
+                partials=take("partials", order),
+                white=take("white", 1).reshape(()),
+                moving_average=take("moving_average", averaged),
+                period=period,
+                seasonal=take("seasonal", 2 * (period > 0)),
+            )
+            share, later = take("shares", 1)[0], take("forecast_shares", 1)[0]
+            model = ChannelModel(share=share, forecast_share=later, transform=transform, terms=terms, noise=noise)
             single.setdefault((problem, channel), []).append(model)
         return cls(single=single)

@@ -11,7 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from torchlr.series.residual.noise import Smoother
+from torchlr.series.residual.estimation import white_noise
+from torchlr.series.residual.noise import Noise, Smoother
+
+INTERMITTENT_SHARE = 0.4
+"""A series is intermittent if over this share of its samples lie on its floor."""
 
 # Relative to each column's norm. It keeps the triangle invertible where two terms coincide.
 _RIDGE = 1e-12
@@ -23,11 +27,12 @@ _MOST_STEPS, _NEGLIGIBLE_GAIN = 8, 0.1
 
 @dataclass(frozen=True, kw_only=True)
 class Terms:
-    """A constant, perhaps a slope, and modes exp(exponent t), on a record of `length` samples.
+    """A constant, perhaps a slope, level shifts, and modes exp(exponent t), on a record of `length` samples.
 
     Attributes:
         exponents: (k,) complex. A real series keeps one of each conjugate pair.
         damped: (k,) whether the real part is a parameter; otherwise it is zero.
+        shifts: the first sample of each new level.
     """
 
     exponents: np.ndarray
@@ -35,16 +40,23 @@ class Terms:
     slope: bool
     real: bool
     length: int
+    shifts: tuple[int, ...] = ()
+
+    @classmethod
+    def of_modes(cls, exponents: np.ndarray, samples: np.ndarray) -> "Terms":
+        """A constant and the modes of a fit to these samples, whose `exponents` include the conjugates."""
+        real = not np.iscomplexobj(samples)
+        if real:
+            exponents = exponents[(exponents.imag >= 0) | (exponents.imag == -math.pi)]
+            exponents = exponents.real + 1j * np.abs(exponents.imag)
+        return cls(
+            exponents=exponents, damped=np.ones(len(exponents), bool), slope=False, real=real, length=len(samples)
+        )
 
     @property
     def oscillating(self) -> np.ndarray:
         """(k,) whether a mode has a frequency and a phase to fit."""
         return (self.exponents.imag % math.pi != 0) | (not self.real)
-
-    @property
-    def growth(self) -> np.ndarray:
-        """(k,) the log of the factor by which each mode grows over the record."""
-        return self.exponents.real * self.length
 
     @property
     def cycles(self) -> np.ndarray:
@@ -54,16 +66,18 @@ class Terms:
     @property
     def trend_size(self) -> int:
         """The number of coefficients before those of the modes."""
-        return (1 + self.slope) * (2 - self.real)
+        return (1 + self.slope + len(self.shifts)) * (2 - self.real)
 
     def only(self, kept: np.ndarray) -> "Terms":
         """The trend and these modes."""
         return replace(self, exponents=self.exponents[kept], damped=self.damped[kept])
 
     def trend(self, size: int) -> np.ndarray:
-        """The rows of the design for the constant and the slope, on `size` samples."""
-        powers = (np.arange(size) * 2 / (self.length - 1) - 1) ** np.arange(1 + self.slope)[:, None]
-        return powers if self.real else np.stack([powers, 1j * powers], 1).reshape(-1, size)
+        """The rows of the design for the constant, the slope and the shifts, on `size` samples."""
+        times = np.arange(size)
+        powers = (times * 2 / (self.length - 1) - 1) ** np.arange(1 + self.slope)[:, None]
+        rows = np.vstack([powers, *(times >= shift for shift in self.shifts)])
+        return rows if self.real else np.stack([rows, 1j * rows], 1).reshape(-1, size)
 
     def design(self, size: int) -> np.ndarray:
         """(c, size): the trend, each mode in phase, and each oscillating one in quadrature."""
@@ -135,6 +149,11 @@ class Regression:
         factor = triangle(smoother.whiten(np.vstack([terms.design(len(values)), values]))[0].T)
         return cls(terms=terms, smoother=smoother, values=values, factor=factor)
 
+    @classmethod
+    def in_white_noise(cls, terms: Terms, values: np.ndarray, weights: np.ndarray) -> "Regression":
+        """Fit the coefficients by weighted least squares."""
+        return cls.of(terms, Smoother(white_noise(values.dtype), weights), values)
+
     @cached_property
     def _root(self) -> np.ndarray:
         """A square root of the coefficients' covariance, for unit noise."""
@@ -160,6 +179,17 @@ class Regression:
         """That of each real part of the noise's innovations."""
         return self.squares / max(self.smoother.count - self.parameters, 1)
 
+    @cached_property
+    def intermittent(self) -> bool:
+        """Whether many of the values equal the lowest, as the zeros among sporadic counts do."""
+        seen = self.values[self.smoother.weights > 0].real
+        return bool(np.mean(seen == seen.min()) > INTERMITTENT_SHARE)
+
+    @property
+    def step_variance(self) -> float:
+        """About that of the error of a forecast one step ahead."""
+        return float(self.variance * (1 + self.smoother.noise.white) * self.smoother.parts)
+
     def errors(self, *, with_trend: bool = False) -> np.ndarray:
         """(N,) the values less the fit, or less the modes alone."""
         first = self.terms.trend_size * with_trend
@@ -169,23 +199,32 @@ class Regression:
         """(1, N) the squared whitened error at each sample."""
         return self.smoother.energy(self.smoother.whiten(self.errors()[None])[0])
 
+    def weighted_errors(self) -> np.ndarray:
+        """(N,) the inverse covariance times the errors, which is zero in the gaps."""
+        errors = self.errors()
+        return self.smoother.precision[0] * (errors - self.smoother.smooth(errors[None])[0, 0])
+
+    def periodogram(self, size: int) -> np.ndarray:
+        """That of the whitened errors, at the frequencies of an FFT of this size. Its mean is about 1."""
+        power = np.abs(np.fft.fft(self.weighted_errors(), size)) ** 2 * self.smoother.noise.spectrum(size)[0]
+        return power / self.squares
+
     def mode_gains(self) -> np.ndarray:
         """(k,) the rise in deviance if each mode were left out, with the other coefficients fitted again."""
-        return self.smoother.count * np.log1p(self.mode_scores() / self.smoother.count)
-
-    def mode_scores(self) -> np.ndarray:
-        """(k,) each mode's squared amplitude in standard errors."""
         first, second = self.terms.columns()
         a, b, u, v = self.coefficients[first], self.coefficients[second], self._root[first], self._root[second]
         overlap = (u * v).sum(1) / (u * u).sum(1)
         across = np.square(v - overlap[:, None] * u).sum(1)
         rise = a**2 / (u * u).sum(1) + self.terms.oscillating * (b - overlap * a) ** 2 / (across + 1e-300)
-        return self.smoother.count * rise / self.squares
+        return self.smoother.count * np.log1p(rise / self.squares)
 
-    def slope_score(self) -> float:
-        """The slope's squared size in standard errors."""
-        slope = slice(self.terms.trend_size // 2, self.terms.trend_size)
-        return np.sum(self.coefficients[slope] ** 2 / np.square(self._root[slope]).sum(1)) / self.variance
+    def under(self, noise: Noise) -> "Regression":
+        """The same terms in other noise."""
+        return Regression.of(self.terms, Smoother(noise, self.smoother.weights), self.values)
+
+    def with_terms(self, **changes: Any) -> "Regression":
+        """Other terms in the same noise."""
+        return Regression.of(replace(self.terms, **changes), self.smoother, self.values)
 
     def without(self, mode: int) -> "Regression":
         """The fit with one mode fewer, at no cost that grows with N."""

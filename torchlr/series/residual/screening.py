@@ -1,5 +1,6 @@
 """Which series of a batch are more than their modes in white noise: tests that run on the whole batch at once."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import Tensor
 from torchlr.linalg.factors import double, power, ratio
 from torchlr.series.modes import SeriesFit
 from torchlr.series.residual.record import Record
-from torchlr.series.residual.selection import CONFIRMATION, STEEP_GROWTH, held_back
+from torchlr.series.residual.regression import INTERMITTENT_SHARE
+from torchlr.series.residual.selection import LONG_RECORD, SLOW_CYCLES
 
 _FEWEST_SAMPLES = 12  # fewer say nothing of the noise's correlation
 # A fit is exact if it leaves this share of the samples' spread, or this many units of their rounding.
@@ -18,8 +20,7 @@ _EXACT_SHARE, _EXACT_ROUNDING = 1e-8, 16
 _TESTED_LAGS = 24
 # Beyond BIC's penalty, in deviance. White noise then fails the test in about one series of 50 at 100 samples.
 _WHITENESS_MARGIN = 2.0
-# A mode's score is judged here by itself, so it needs a margin for what the other modes could take over.
-_GROWTH_MARGIN = 4.0
+_STEEP_GROWTH = 3.0  # a mode that grows by more than e^3 over the record is mostly seen at its end
 
 
 class Screening:
@@ -77,16 +78,30 @@ class Screening:
             best = best.maximum(total)
         return self.has_residual & (best > _WHITENESS_MARGIN)
 
+    @cached_property
+    def intermittent(self) -> Tensor:
+        """Whether the samples are sporadic amounts: often zero, and else positive. Modes fit those by chance."""
+        positive = (self.samples.real > 0).sum(-1)
+        sporadic = (positive > 0) & (positive < (1 - INTERMITTENT_SHARE) * self.count)
+        return sporadic & (self.samples == self.samples.abs()).all(-1) & (self.count >= _FEWEST_SAMPLES)
+
     def on_host(self, index: Any) -> tuple[np.ndarray, np.ndarray]:
         """The samples and weights of some channels."""
         return self.samples[index].numpy(force=True), self.weights[index].numpy(force=True)
 
-    def unconfirmed(self, exponents: Tensor, sizes: Tensor) -> Tensor:
-        """Whether a steeply growing mode may rest on the last samples alone. See `forecast.last_modes`."""
-        length, rates = self.errors.shape[-1], exponents.real[:, None]
-        held = self.count.new_tensor([[held_back(count) for count in counts] for counts in self.count.tolist()])
-        end = ((self.weights > 0).cumsum(-1) < (self.count - held)[..., None]).sum(-1, keepdim=True)
-        scores = sizes**2 / -torch.expm1(-2 * rates) * (self.count / length / self.variance)[..., None]
-        support = (scores * torch.exp(2 * rates * (end - length + 1))).minimum(scores / (rates * length))
-        doubtful = (rates * length > STEEP_GROWTH) & (support < _GROWTH_MARGIN * CONFIRMATION)
-        return self.has_residual & doubtful.any(-1)
+    def doubtful(self, exponents: Tensor) -> Tensor:
+        """Whether a series may be more than its modes in white noise. `exponents` (B, r) are zero past the rank.
+
+        The rank search ends when the residual looks white. So with slow modes, or a level that the samples' one sign
+        implies, it may have spent modes on wandering or on chance.
+        """
+        slow = exponents.imag.abs() * self.samples.shape[-1] <= 2 * math.pi * SLOW_CYCLES
+        has_level = (slow.sum(1) > exponents.shape[1] - self.fit.ranks)[:, None]
+        has_level = has_level | (self.samples.real >= 0).all(-1) | (self.samples.real <= 0).all(-1)
+        chosen = self.record.rank_chosen & (self.count < LONG_RECORD)
+        return self.correlated | (chosen & ((self.has_residual & has_level) | self.intermittent))
+
+    def steep(self, exponents: Tensor) -> Tensor:
+        """Whether a mode may rest on the last samples alone, as it can in an exact fit too."""
+        grows = (exponents.real * self.samples.shape[-1] > _STEEP_GROWTH).any(1, keepdim=True)
+        return grows & (2 * self.count >= _FEWEST_SAMPLES)

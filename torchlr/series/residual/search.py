@@ -1,69 +1,91 @@
-"""Finding the models of a batch: one for each channel that needs it."""
+"""Finding the models of a batch: for each series that is more than its modes in white noise."""
 
+import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from torchlr.series.forecast import last_modes
-from torchlr.series.residual.estimation import white_noise
-from torchlr.series.residual.noise import Smoother
+from torchlr.series.residual.backtest import Naive
 from torchlr.series.residual.record import Channel, ChannelModel, Models
 from torchlr.series.residual.regression import Regression, Terms
 from torchlr.series.residual.screening import Screening
-from torchlr.series.residual.selection import SLOW_CYCLES, has_slow_modes, select, unconfirmed
+from torchlr.series.residual.selection import LONG_RECORD, Search, averaged, line_in_wandering, select
+from torchlr.series.residual.transforms import Transform
 
-# With this many samples, wandering shows in the residual whatever the slow modes have taken of it.
-_LONG_RECORD = 1 << 13
 # A jump is a step, in the last 3 samples, of over twice any before them.
 _LAST_SAMPLES, _JUMP = 3, 2.0
 
 
-@dataclass(frozen=True, kw_only=True)
-class Standardised:
-    """Rows `values * deviation + mean`, whose `values` are zero in the gaps and have zero mean and unit power."""
-
-    values: np.ndarray
-    mean: np.ndarray
-    deviation: np.ndarray
-
-    @classmethod
-    def of(cls, rows: np.ndarray, weights: np.ndarray) -> "Standardised":
-        """Standardise along the last dimension."""
-        shares = weights / weights.sum(-1, keepdims=True)
-        mean = (shares * rows).sum(-1, keepdims=True)
-        centred = (rows - mean) * (weights > 0)
-        deviation = np.sqrt((shares * np.abs(centred) ** 2).sum(-1, keepdims=True)).clip(1e-300)
-        return cls(values=centred / deviation, mean=mean, deviation=deviation)
-
-
 def find_models(screening: Screening) -> Models:
     """The models of every problem."""
-    return Models(single=_channel_models(screening))
-
-
-def _channel_models(screening: Screening) -> dict[Channel, list[ChannelModel]]:
-    if not screening.has_residual.any():
-        return {}
-    fit, (exponents, sizes) = screening.fit, last_modes(screening.fit)
-    length, real = fit.signals.shape[-1], not fit.signals.is_complex()
-    # The rank search ends when the residual looks white, so its slow modes may be all that is left of the wandering.
-    slow = (exponents.imag.abs() * length <= 2 * math.pi * SLOW_CYCLES).sum(1) > exponents.shape[1] - fit.ranks
-    wandering = screening.record.rank_chosen & slow[:, None] & (screening.count < _LONG_RECORD)
-    doubtful = screening.correlated | (wandering & screening.has_residual)
-    suspect, models = screening.unconfirmed(exponents, sizes), {}
-    for problem, channel in (doubtful | suspect).nonzero().tolist():
-        modes = _terms(exponents[problem, : fit.ranks[problem]].numpy(force=True), real, length)
+    if not screening.record.learns_noise:
+        return Models(single={})
+    exponents, single = last_modes(screening.fit)[0], dict[Channel, list[ChannelModel]]()
+    doubtful = screening.doubtful(exponents)
+    for problem, channel in (doubtful | screening.steep(exponents)).nonzero().tolist():
         samples, weights = screening.on_host((problem, channel))
-        values, white = Standardised.of(samples, weights).values, Smoother(white_noise(samples.dtype), weights)
-        runs_away = suspect[problem, channel] and unconfirmed(Regression.of(modes, white, values)).any()
-        if runs_away or doubtful[problem, channel]:
-            accounts = select(modes, values, _without_abrupt_end(values, weights))
-            if runs_away or not _confirms(accounts[0][1], modes, screening):
-                models[problem, channel] = [
-                    ChannelModel(share=share, terms=one.terms, noise=one.smoother.noise) for share, one in accounts
-                ]
-    return models
+        modes = Terms.of_modes(exponents[problem, : screening.fit.ranks[problem]].numpy(force=True), samples)
+        fit = Regression.in_white_noise(modes, Transform().apply(samples, weights)[0].values, weights)
+        if doubtful[problem, channel] or not Naive(fit).merit(fit):
+            transforms = _transforms(screening, fit, samples)
+            single[problem, channel] = _models(modes, samples, weights, transforms)
+    return Models(single=single)
+
+
+def _transforms(screening: Screening, fit: Regression, samples: np.ndarray) -> list[Transform]:
+    """The forms that this series may take, the plainest first."""
+    record, weights = screening.record, fit.smoother.weights
+    clocks: list[np.ndarray | None] = [None]
+    if record.clock is not None and record.day is not None:
+        clock = record.clock.numpy(force=True)
+        if clock[1, 0] < len(samples):
+            clocks = [clock, None]
+        elif _is_daily(fit, float(record.day)):  # the record cannot tell, and most daily patterns are people's
+            clocks = [clock]
+    # Stated variances are those of the values, and not of their logarithms.
+    unweighted = np.isin(weights, (0, 1)).all() and screening.count.shape[1] == 1
+    positive = unweighted and fit.terms.real and (samples[weights > 0] > 0).all()
+    scales = (False, True)[: 1 + bool(positive)]
+    return [Transform(logarithmic=scale, clock=clock) for scale, clock in itertools.product(scales, clocks)]
+
+
+def _is_daily(fit: Regression, day: float) -> bool:
+    """Whether the strongest oscillation repeats every `day` samples, as a tide does not."""
+    size = 4 * len(fit.values)
+    harmonic = np.fft.fftfreq(size)[line_in_wandering(fit).periodogram(size).argmax()] * day
+    return abs(harmonic - round(harmonic)) * len(fit.values) / day < 0.5
+
+
+def _models(modes: Terms, samples: np.ndarray, weights: np.ndarray, transforms: list[Transform]) -> list[ChannelModel]:
+    """The models to average, all of one transform."""
+    shared = _without_abrupt_end(samples, weights)
+    # Each of the lesser models would follow some of a jump at the end.
+    single = len(samples) > LONG_RECORD or (shared != weights).any()
+    for transform in transforms:  # likelihoods compare only on the same samples
+        shared = shared * np.isin(np.arange(len(samples)), transform.sources(len(samples)))
+    searches, count = [], np.count_nonzero(shared) * (2 - modes.real)
+    for transform in transforms:
+        data, used = transform.apply(samples, shared)
+        parameters = transform.logarithmic + (transform.clock is None)
+        offset = (count - 1) * transform.log_jacobian(data) + parameters * math.log(count)
+        searches.append(Search(data.values, used, offset))
+    search = select(modes, searches)
+    transform = transforms[searches.index(search)]
+
+    data, weights = transform.apply(samples, weights)
+    chosen, shares = averaged(search.ranked()[: 1 if single else None])
+    fits = [Regression.in_white_noise(one.terms, data.values, weights).under(one.smoother.noise) for one in chosen]
+    ahead = shares
+    if len(samples) <= LONG_RECORD:
+        naive = Naive(fits[0])
+        ahead = shares * [naive.merit(fit) for fit in fits]
+        if not ahead.any():
+            fits, shares, ahead = [*fits, naive.fit], np.r_[shares, 0], np.r_[ahead, 1]
+    return [
+        ChannelModel(share=share, forecast_share=later, transform=transform, terms=fit.terms, noise=fit.smoother.noise)
+        for fit, share, later in zip(fits, shares, ahead / ahead.sum(), strict=True)
+    ]
 
 
 def _without_abrupt_end(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -79,20 +101,3 @@ def _without_abrupt_end(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if steps[:-_LAST_SAMPLES].any():
         kept[seen[-_LAST_SAMPLES:][jumps.cumsum() > 0]] = 0
     return kept
-
-
-def _terms(exponents: np.ndarray, real: bool, length: int) -> Terms:
-    if real:
-        exponents = exponents[(exponents.imag >= 0) | (exponents.imag == -math.pi)]
-        exponents = exponents.real + 1j * np.abs(exponents.imag)
-    return Terms(exponents=exponents, damped=np.ones(len(exponents), bool), slope=False, real=real, length=length)
-
-
-def _confirms(best: Regression, modes: Terms, screening: Screening) -> bool:
-    """Whether the best account is the fitted modes in white noise, for which least squares is already optimal."""
-    kept, fitted = len(best.terms.damped), len(modes.damped)
-    if len(best.smoother.noise.partials) or kept > fitted:
-        return False
-    if not screening.record.rank_chosen or screening.count.shape[1] > 1:  # the caller or other channels vouch for them
-        return not best.terms.slope or kept < fitted
-    return kept >= fitted - 1 and has_slow_modes(best)  # the constant may replace one

@@ -1,182 +1,168 @@
-"""Which modes, which trend and which noise describe one series best.
+"""Which scale, modes, trend and noise describe one series best: a stepwise search under one criterion.
 
-Least squares spends modes on whatever wanders, and those forecast wildly. Three accounts of the series therefore
-compete by penalised likelihood: its oscillations with a line and noise; a line and noise alone; and all its modes,
-the slow ones too, with noise. In each, the noise and the modes are fitted in turn. Accounts that the data can hardly
-tell apart may forecast very differently, so those are averaged.
+The criterion is the deviance plus a price for each parameter. From a few starts, the search tries one change at a time
+and keeps those that lower it. Models that the data can hardly tell apart may forecast very differently, so the best of
+all that were tried are averaged.
 """
 
 import math
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchlr.series.residual.estimation import (
-    NoiseLikelihood,
-    Stretches,
-    is_integrated,
-    noise_penalty,
-    random_walk,
-    white_noise,
-)
-from torchlr.series.residual.noise import Noise, Smoother
+from torchlr.series.residual.estimation import NoiseLikelihood, Stretches, random_walk, white_noise
+from torchlr.series.residual.noise import UNIT_ROOT, Noise, Smoother
 from torchlr.series.residual.regression import Regression, Terms
 
 SLOW_CYCLES = 2
 """A mode with fewer periods in the record may be no more than a bend in the trend."""
-STEEP_GROWTH = 3.0
-"""A mode that changes by more than e^3 over the record is mostly seen at one end."""
-CONFIRMATION = 25.0
-"""The squared height in standard errors that a steeply growing mode must have without the record's end. With the end
-it must have this times its growth: the wilder the claim, the more evidence it takes."""
+LONG_RECORD = 1 << 15
+"""Beyond this length slow modes cannot hide a series' wandering, and least squares finds the poles as well as any
+method, so only the noise is searched for."""
 
-# Penalties, in deviance. A searched frequency pays for the highest of N noise peaks as well: see `_mode_penalties`.
-_SLOPE_PENALTY, _DAMPING_PENALTY, _KNOWN_FREQUENCY_PENALTY = 5.0, 6.0, 8.0
-# Times the square of their number: more than a couple of slow modes can follow any wandering.
-_SLOW_PENALTY, _FEW_SLOW_MODES = 5.0, 2
-# Slow modes beside correlated noise must win clearly. Which ones the pole search finds varies even with the offset.
-_SLOW_HANDICAP = 25.0
-# A handful of modes with up to this many periods can also absorb the wandering, and then hide it from the noise's fit.
-# So they start in the model only if they stand out of a random walk.
-_FEW_CYCLES = 16
-# A harmonic is up to the 8th multiple of a lasting mode's frequency, within 0.3 periods over the record.
-_HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3
-# Below this squared size in standard errors, a slope may vanish once the noise is fitted without it.
-_DOUBTFUL_SLOPE = 30.0
-# A rival that trails by this much with noise of order 2 does not catch up with a better order.
-_HOPELESS = 40.0
-# Accounts are averaged with odds exp(-difference / 8). Were one of them true the 8 would be 2, but none is.
-_TEMPERATURE, _LEAST_ODDS = 8.0, 0.1
-# In a longer record a few slow modes cannot hide the wandering, and least squares finds the poles as well as any
-# method, so one account serves, at a twentieth of the cost.
-_CONTESTED_LENGTH = 1 << 15
-_MOST_ADDITIONS = 8  # each costs a refit
-_OVERSAMPLING = 4  # of the periodogram, so that a peak is within one Gauss-Newton step
+_SLOW_PARAMETERS = 3  # what a slow mode pays for besides its own parameters: a few of them can follow any wandering
+_SPIKE = 2.0  # a mode that decays or grows at this rate for each sample shows in no more than one or two
+_HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3  # multiples of a frequency, to so many periods in the record
+_LONGEST_SEASON = 400  # samples; the cost of a likelihood grows with its square
+_SEASON_MEMORY = 0.7  # the weight of each further multiple of a period, in the test for a season
+_HOPELESS = 30.0  # a start that trails by this much after its first changes does not catch up
+_ROUNDS, _MOST_ADDITIONS = 3, 8  # of all the changes, and of modes or shifts in one change
+# Models are averaged with odds exp(-difference / 8). Were one of them true the 8 would be 2, but none is.
+_TEMPERATURE, _MOST_AVERAGED = 8.0, 12
 
 
-def held_back(count: int) -> int:
-    """How many of `count` samples make the record's end: a tenth, but from 3 to 8."""
-    return min(max(count // 10, 3), 8)
-
-
-def select(modes: Terms, values: np.ndarray, weights: np.ndarray) -> list[tuple[float, Regression]]:
-    """The likely accounts of `values` (N,), best first, each with its share. `modes` are those of least squares."""
-    white = Smoother(white_noise(values.dtype), weights)
-    if len(values) > _CONTESTED_LENGTH:
-        fit = Regression.of(replace(modes, slope=True), white, values)
-        return [(1.0, _without_weak_modes(_under(fit, _likelihood(fit).best())))]
-
-    oscillations = replace(modes.only(modes.cycles > SLOW_CYCLES), slope=True)
-    walk = Smoother(random_walk(values.dtype), weights)
-    fit = Regression.of(oscillations, walk, values)
-    credible = (oscillations.cycles > _FEW_CYCLES) | (fit.mode_gains() > _mode_penalties(oscillations))
-    fit = Regression.of(oscillations.only(credible), walk, values)
-    if credible.any():
-        fit = _pruned(_under(fit, _likelihood(fit).rough()))
-    accounts = [_under_best_noise(_extended(fit))]
-
-    if len(accounts[0].terms.damped):
-        fit = Regression.of(oscillations.only(np.arange(0)), white, values)
-        accounts.append(_under(fit, _likelihood(fit).best()))
-    scored = [(criterion(fit), fit) for fit in accounts]
-    limit = min(score for score, _ in scored) + _HOPELESS
-    levelled = [_without_slope(fit) for score, fit in scored if score < limit and fit.slope_score() < _DOUBTFUL_SLOPE]
-    scored += [(criterion(fit), fit) for fit in levelled]
-
-    slow = np.count_nonzero(modes.cycles <= SLOW_CYCLES)
-    starts = [Regression.of(modes, white, values)] if slow else []
-    if slow > _FEW_SLOW_MODES:  # these leave a residual too tame to show which of them only follow its wandering
-        starts.append(_pruned(Regression.of(modes, walk, values)))
-    for start in starts:
-        fit = _pruned(_under(start, _likelihood(start).rough())) if has_slow_modes(start) else start
-        if has_slow_modes(fit) and criterion(fit) < limit:
-            fit = _under_best_noise(fit)
-            scored.append((criterion(fit) + _SLOW_HANDICAP * (len(fit.smoother.noise.partials) > 0), fit))
-    return _shares(scored)
-
-
-def _shares(scored: list[tuple[float, Regression]]) -> list[tuple[float, Regression]]:
-    """Akaike's weights, tempered, for the accounts that count."""
-    scored = sorted(scored, key=lambda entry: entry[0])
-    odds = np.exp([(scored[0][0] - score) / _TEMPERATURE for score, _ in scored])
-    odds = odds[odds >= _LEAST_ODDS]
-    return [(share, fit) for share, (_, fit) in zip(odds / odds.sum(), scored, strict=False)]
+def price(fit: Regression) -> float:
+    """BIC's price of one parameter. Twice that in an intermittent series, whose few events chance can fit."""
+    return math.log(fit.smoother.count) * (1 + fit.intermittent)
 
 
 def criterion(fit: Regression) -> float:
-    """The deviance, with the constant integrated out so that integrated noise has one, plus the penalties."""
+    """The deviance, with the constant integrated out so that integrated noise has one, plus the parameters' price."""
     smoother, terms = fit.smoother, fit.terms
     count, constant = smoother.count, fit.factor.diagonal()[: smoother.parts]
-    level = math.log(fit.squares) + Stretches(smoother.weights).log_level(fit.energy())[0]
+    # A run of zeros would pass for a stretch without noise.
+    level = math.log(fit.squares) + Stretches(smoother.weights, even=fit.intermittent).log_level(fit.energy())[0]
     deviance = smoother.log_determinant[0] + (count - len(constant)) * level + np.log(constant**2).sum()
-    penalty = _mode_penalties(terms).sum() + _DAMPING_PENALTY * terms.damped.sum() + _SLOPE_PENALTY * terms.slope
-    penalty += _SLOW_PENALTY * (terms.cycles <= SLOW_CYCLES).sum() ** 2 + noise_penalty(smoother.noise, count)
+    # A shift pays twice over for its place, as the best of N.
+    of_trend = smoother.parts * (terms.slope + len(terms.shifts)) + 3 * len(terms.shifts)
+    parameters = of_trend + _mode_parameters(terms).sum() + smoother.noise.parameters
     # As in the corrected AIC, a parameter costs more as the parameters approach the samples in number.
-    return deviance + penalty * (1 + 2 * (fit.parameters + len(smoother.noise.partials)) / count)
-
-
-def has_slow_modes(fit: Regression) -> bool:
-    """Whether some mode may be no more than a bend in the trend."""
-    return bool((fit.terms.cycles <= SLOW_CYCLES).any())
-
-
-def _likelihood(fit: Regression) -> NoiseLikelihood:
-    return NoiseLikelihood(fit.errors(with_trend=True), fit.terms.trend(len(fit.values)), fit.smoother.weights)
-
-
-def _under(fit: Regression, noise: Noise) -> Regression:
-    return Regression.of(fit.terms, Smoother(noise, fit.smoother.weights), fit.values)
-
-
-def _under_best_noise(fit: Regression) -> Regression:
-    return _extended(_pruned(_under(fit, _likelihood(fit).best())))
-
-
-def _without_slope(fit: Regression) -> Regression:
-    level, noise = Regression.of(replace(fit.terms, slope=False), fit.smoother, fit.values), fit.smoother.noise
-    return (
-        level if is_integrated(noise) or not len(noise.partials) else _under(level, _likelihood(level).refined(noise))
-    )
+    return deviance + price(fit) * parameters * (1 + 2 * (fit.parameters + smoother.noise.parameters) / count)
 
 
 def _harmonics(terms: Terms) -> np.ndarray:
-    """The angular frequencies that the lasting oscillations make likely."""
-    lasting = terms.oscillating & (np.abs(terms.growth) < STEEP_GROWTH) & (terms.cycles > SLOW_CYCLES)
-    multiples = np.outer(terms.exponents.imag[lasting], _HARMONICS).ravel()
+    """The angular frequencies that the oscillations make likely."""
+    multiples = np.outer(terms.exponents.imag[terms.cycles > SLOW_CYCLES], _HARMONICS).ravel()
     return multiples[np.abs(multiples) < math.pi * (1 + 2 * _HARMONIC_TOLERANCE / terms.length)]
 
 
-def _frequency_penalties(terms: Terms) -> tuple[float, float]:
-    """The penalty of a mode whose frequency was searched for, and that of a harmonic."""
-    return 2.5 * math.log(terms.length) + 4, _KNOWN_FREQUENCY_PENALTY + 2 * math.log(max(len(terms.damped), 1))
-
-
-def _mode_penalties(terms: Terms) -> np.ndarray:
-    """(k,) what each mode's amplitude and frequency must gain."""
-    searched, harmonic = _frequency_penalties(terms)
+def _mode_parameters(terms: Terms) -> np.ndarray:
+    """(k,) what each mode pays for: an amplitude, a phase, a damping, and a frequency unless it is a harmonic."""
     distances = np.abs(terms.exponents.imag[:, None] - _harmonics(terms)) * terms.length / (2 * math.pi)
-    penalties = np.where((distances < _HARMONIC_TOLERANCE).any(1), harmonic, searched)
-    return np.where(terms.oscillating | terms.damped, penalties, _KNOWN_FREQUENCY_PENALTY)
+    searched = ~(distances < _HARMONIC_TOLERANCE).any(1)
+    return 1 + terms.oscillating * (1 + searched) + terms.damped + _SLOW_PARAMETERS * (terms.cycles <= SLOW_CYCLES)
 
 
-def unconfirmed(fit: Regression) -> np.ndarray:
-    """(k,) the steeply growing modes of which the record shows no sign before its end."""
-    steep = fit.terms.growth > STEEP_GROWTH
-    if not steep.any():
-        return steep
-    weights = fit.smoother.weights.copy()
-    seen = np.flatnonzero(weights)
-    weights[seen[-held_back(len(seen)) :]] = 0
-    earlier = Regression.of(fit.terms, Smoother(fit.smoother.noise, weights), fit.values)
-    return steep & ((earlier.mode_scores() < CONFIRMATION) | (fit.mode_scores() < CONFIRMATION * fit.terms.growth))
+@dataclass(frozen=True)
+class Candidate:
+    """A model with its criterion."""
+
+    fit: Regression
+    score: float
+
+
+def _likelihood(fit: Regression) -> NoiseLikelihood:
+    trend = fit.terms.trend(len(fit.values))
+    return NoiseLikelihood(fit.errors(with_trend=True), trend, fit.smoother.weights, even=fit.intermittent)
+
+
+def _form(fit: Regression, noise: Noise) -> tuple:
+    """What two models share if they differ only in their coefficients."""
+    terms = fit.terms
+    modes = sorted(zip(terms.cycles.round().tolist(), terms.damped.tolist(), strict=True))
+    orders = len(noise.partials), noise.integrated, len(noise.moving_average), noise.period
+    return *modes, terms.slope, terms.shifts, orders
+
+
+Proposal = tuple[Regression, Noise]
+"""Terms, and where the fit of their noise is to start."""
+
+
+def _other_modes(fit: Regression) -> Iterator[Proposal]:
+    changed = _extended(_pruned(fit))
+    yield changed, changed.smoother.noise
+
+
+def _other_seasons(fit: Regression) -> Iterator[Proposal]:
+    for period in () if fit.smoother.noise.period else likely_periods(fit):
+        yield fit, _likelihood(fit).start(period)
+
+
+def _other_orders(fit: Regression) -> Iterator[Proposal]:
+    noise = fit.smoother.noise
+    partials, dtype = noise.partials, fit.values.dtype
+    if not noise.parameters:
+        yield fit, _likelihood(fit).start()
+        return
+    yield fit, white_noise(dtype)
+    yield fit, replace(noise, partials=np.r_[partials, 0])
+    if len(partials) > 1 or (len(partials) and noise.period):
+        yield fit, replace(noise, partials=partials[:-1])
+    yield fit, replace(noise, moving_average=np.full(1 - len(noise.moving_average), 0.1))
+    if not noise.period and len((longer := _likelihood(fit).burg(noise)).partials) > len(partials) + 1:
+        yield fit, longer
+
+
+def _other_trends(fit: Regression) -> Iterator[Proposal]:
+    noise = fit.smoother.noise
+    # A line would run through an intermittent series' floor.
+    yield (sloped := fit.with_terms(slope=not (fit.terms.slope or fit.intermittent))), noise
+    if len(noise.partials):
+        other = replace(noise, partials=np.r_[0.9 if noise.integrated else UNIT_ROOT, noise.partials[1:]])
+        yield fit, other
+        yield sloped, other
+
+
+def _other_shifts(fit: Regression) -> Iterator[Proposal]:
+    """Shifts at the peaks of the cumulative sum of the errors, between seen neighbours and 2 samples from the ends."""
+    seen, shifted = np.flatnonzero(fit.smoother.weights), fit
+    places = seen[2:-1][np.diff(seen)[1:-1] == 1]
+    for _ in range(_MOST_ADDITIONS if len(places) else 0):
+        place = int(places[np.abs(shifted.weighted_errors().cumsum()[places - 1]).argmax()])
+        trial = shifted.with_terms(shifts=tuple(sorted({*shifted.terms.shifts, place})))
+        if fit.smoother.count * math.log(shifted.squares / trial.squares) < 2 * price(fit):
+            break
+        yield (shifted := trial), fit.smoother.noise
+
+
+def line_in_wandering(fit: Regression) -> Regression:
+    """The series as a line, a random walk and white noise, under which no trend hides an oscillation."""
+    terms = replace(fit.terms.only(np.arange(0)), slope=not fit.intermittent, shifts=())
+    return Regression.of(terms, Smoother(random_walk(fit.values.dtype, white=1.0), fit.smoother.weights), fit.values)
+
+
+def likely_periods(fit: Regression) -> list[int]:
+    """Up to two periods at whose multiples the whitened errors are significantly correlated."""
+    seen, length = fit.smoother.weights > 0, len(fit.values)
+    correlations = np.fft.ifft(fit.periodogram(2 * length)).real[:length]
+    pairs = np.fft.irfft(np.abs(np.fft.rfft(seen, 2 * length)) ** 2)[:length].round()
+    periods, multiples = np.arange(2, min(length // 2, _LONGEST_SEASON) + 1), np.arange(1, 9)
+    lags = np.outer(periods, multiples)
+    weights, lags = _SEASON_MEMORY**multiples * (lags < length), lags % length
+    spread = np.sqrt((weights**2 * pairs[lags]).sum(1) + 1) / seen.sum()
+    scores = (weights * correlations[lags]).sum(1) / correlations[0] / spread
+    return [
+        int(periods[k])
+        for k in np.argsort(-scores)[:2]
+        if scores[k] > max(math.sqrt(2 * price(fit)), 0.7 * scores.max())
+    ]
 
 
 def _without_weak_modes(fit: Regression) -> Regression:
-    """Drop the unconfirmed modes, and then the weakest while one does not earn its penalty."""
+    """Drop the weakest mode while one does not earn its price."""
     while len(fit.terms.damped):
-        steep = np.abs(fit.terms.growth) > STEEP_GROWTH
-        surplus = fit.mode_gains() - _mode_penalties(fit.terms) - _DAMPING_PENALTY * steep
-        surplus[unconfirmed(fit)] = -np.inf
+        surplus = fit.mode_gains() - price(fit) * (_mode_parameters(fit.terms) - fit.terms.damped)
         if surplus.min() > 0:
             break
         fit = fit.without(int(surplus.argmin()))
@@ -185,40 +171,97 @@ def _without_weak_modes(fit: Regression) -> Regression:
 
 def _pruned(fit: Regression) -> Regression:
     """The fit with its modes refitted, the weak ones dropped, and those made steady that may well be."""
-    whole = fit.refitted()
-    fit = _without_weak_modes(whole)
+    fit = _without_weak_modes(_without_weak_modes(fit).refitted())
     terms = fit.terms
     if terms.damped.any():
-        steady = (fit.damping_scores() < _DAMPING_PENALTY) & (np.abs(terms.growth) < STEEP_GROWTH) & (terms.cycles > 0)
+        steady = (fit.damping_scores() < price(fit)) & (terms.cycles > 0)
         exponents = np.where(steady, 1j * terms.exponents.imag, terms.exponents)
-        fit = Regression.of(
-            replace(terms, exponents=exponents, damped=terms.damped & ~steady), fit.smoother, fit.values
-        )
-    fit = _without_weak_modes(fit.refitted())
-    # In a tight cluster of poles, such as a polynomial's, each can seem idle and yet be missed.
-    return fit if unconfirmed(whole).any() else min(fit, whole, key=criterion)
+        fit = fit.with_terms(exponents=exponents, damped=terms.damped & ~steady)
+    return _without_weak_modes(fit.refitted())
 
 
 def _extended(fit: Regression) -> Regression:
-    """Add the steady oscillations that stand out of the noise's spectrum, which a trend can hide from least squares."""
-    smoother, size = fit.smoother, 1 << (_OVERSAMPLING * len(fit.values)).bit_length()
-    frequencies, spectrum = 2 * math.pi * np.fft.fftfreq(size), smoother.noise.spectrum(size)
-    cycles = frequencies * len(fit.values) / (2 * math.pi)
-    allowed = np.abs(cycles) > SLOW_CYCLES
+    """Add the steady oscillations that stand out of the noise's spectrum."""
+    size = 4 << len(fit.values).bit_length()  # a peak is then within one Gauss-Newton step
+    frequencies = 2 * math.pi * np.fft.fftfreq(size)
+    allowed = np.abs(frequencies) * len(fit.values) > 2 * math.pi * SLOW_CYCLES
     for _ in range(_MOST_ADDITIONS):
-        terms, errors = fit.terms, fit.errors()
-        if 2 * fit.parameters > smoother.count:
+        terms, gains = fit.terms, 2 * fit.periodogram(size)
+        if 2 * fit.parameters > fit.smoother.count:
             break
-        weighted = smoother.precision[0] * (errors - smoother.smooth(errors[None])[0, 0])
-        gains = np.abs(np.fft.fft(weighted, size)) ** 2 * spectrum * 2 / (smoother.count * fit.variance)
-        searched, harmonic = _frequency_penalties(terms)
-        gains[np.rint(_harmonics(terms) * size / (2 * math.pi)).astype(int) % size] += searched - harmonic
+        gains[np.rint(_harmonics(terms) * size / (2 * math.pi)).astype(int) % size] += price(fit)
         frequency = frequencies[(gains * allowed).argmax()]
         if terms.real:  # within a quarter period of alternating, a mode has no phase to fit
             frequency = abs(frequency) if (math.pi - abs(frequency)) * terms.length > math.pi / 2 else math.pi
-        terms = replace(terms, exponents=np.r_[terms.exponents, 1j * frequency], damped=np.r_[terms.damped, False])
-        trial = Regression.of(terms, smoother, fit.values)
-        if trial.mode_gains()[-1] < _mode_penalties(terms)[-1]:
+        trial = fit.with_terms(exponents=np.r_[terms.exponents, 1j * frequency], damped=np.r_[terms.damped, False])
+        if trial.mode_gains()[-1] < price(fit) * _mode_parameters(trial.terms)[-1]:
             break
         fit = trial.refitted()
     return fit
+
+
+Change = Callable[[Regression], Iterator[Proposal]]
+
+
+class Search:
+    """The models tried for `values` (N,), which are zero in the gaps. `offset` adds to each criterion."""
+
+    def __init__(self, values: np.ndarray, weights: np.ndarray, offset: float) -> None:
+        self.values, self.weights, self.offset = values, weights, offset
+        self._tried: dict[tuple, Candidate] = {}
+
+    def starts(self, modes: Terms) -> list[Candidate]:
+        """A line in noise, alone and with the oscillations among the `modes`; and all of those, with a constant."""
+        modes = replace(modes.only(np.abs(modes.exponents.real) < _SPIKE), length=len(self.values))
+        whole = Regression.in_white_noise(modes, self.values, self.weights)
+        if len(self.values) > LONG_RECORD:
+            return [self.improved(self._started(_without_weak_modes(whole.with_terms(slope=True))), [_other_orders])]
+        line, fast = line_in_wandering(whole), modes.only(modes.cycles > SLOW_CYCLES)
+        found = [self.improved(self._started(line), [_other_seasons, _other_modes])]
+        if whole.intermittent:  # least squares has spent its modes on single events
+            return found
+        waves = _without_weak_modes(line.with_terms(exponents=fast.exponents, damped=fast.damped))
+        for fit in (waves, whole)[: 1 + (modes.cycles <= SLOW_CYCLES).any()]:
+            if len(fit.terms.damped):
+                found.append(self.improved(self._started(fit), [_other_modes, _other_seasons]))
+        return [*found, self._candidate(whole, whole.smoother.noise)]
+
+    def improved(self, current: Candidate, changes: Sequence[Change]) -> Candidate:
+        """The model after each of the changes in turn has been made where it lowers the criterion."""
+        for change in changes:
+            others = [self._candidate(*proposal) for proposal in change(current.fit)]
+            current = min([current, *others], key=lambda candidate: candidate.score)
+        return current
+
+    def ranked(self) -> list[Candidate]:
+        """The models, best first."""
+        return sorted(self._tried.values(), key=lambda candidate: candidate.score)
+
+    def _started(self, fit: Regression) -> Candidate:
+        return self._candidate(fit, _likelihood(fit).start())
+
+    def _candidate(self, fit: Regression, start: Noise) -> Candidate:
+        if (form := _form(fit, start)) not in self._tried:
+            fit = fit.under(_likelihood(fit).optimised(start))
+            self._tried[form] = Candidate(fit, criterion(fit) + self.offset)
+        return self._tried[form]
+
+
+def select(modes: Terms, searches: Sequence[Search]) -> Search:
+    """Run the searches, one for each transform of a series, and return that with the best model."""
+    starts = [(search, start) for search in searches for start in search.starts(modes)]
+    limit = min(start.score for _, start in starts) + _HOPELESS
+    for search, current in starts:
+        for _ in range(_ROUNDS if current.score < limit and modes.length <= LONG_RECORD else 0):
+            changes = _other_trends, _other_orders, _other_shifts, _other_seasons, _other_modes
+            before, current = current, search.improved(current, changes)
+            if current is before:
+                break
+    return min(searches, key=lambda search: search.ranked()[0].score)
+
+
+def averaged(ranked: list[Candidate]) -> tuple[list[Regression], np.ndarray]:
+    """The best models, and their shares in an average: Akaike's weights, tempered."""
+    odds = np.exp([(ranked[0].score - one.score) / _TEMPERATURE for one in ranked[:_MOST_AVERAGED]])
+    odds = odds[odds > 0.1]
+    return [one.fit for one in ranked[: len(odds)]], odds / odds.sum()

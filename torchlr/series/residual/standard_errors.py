@@ -6,7 +6,7 @@ import numpy as np
 
 from torchlr.linalg.batches import select
 from torchlr.series.modes import SeriesFit, mode_groups
-from torchlr.series.residual.estimation import NoiseLikelihood
+from torchlr.series.residual.estimation import NoiseLikelihood, white_noise
 from torchlr.series.residual.noise import Smoother
 from torchlr.series.residual.regression import triangle
 from torchlr.series.residual.screening import Screening
@@ -46,12 +46,16 @@ def _information(basis: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> 
     fixed = np.vstack([functions, 1j * functions]) if np.iscomplexobj(errors) else functions
     values = errors / np.where(weights > 0, roots, 1) / scale
     restricted = basis.size <= _RESTRICTED_ENTRIES
-    noise = NoiseLikelihood(values, fixed if restricted else fixed[:0], weights).best(stationary=True)
-    if not len(noise.partials):
+    likelihood = NoiseLikelihood(values, fixed if restricted else fixed[:0], weights)
+    second = likelihood.optimised(likelihood.start())
+    others = replace(second, partials=second.partials[:1]), likelihood.burg(second)
+    noises = white_noise(values.dtype), second, *map(likelihood.optimised, others)
+    noise = min(noises, key=lambda one: likelihood.deviance(one)[0] + one.parameters * np.log(likelihood.count))
+    if not noise.parameters:
         return None
     smoother = Smoother(noise, weights)
     squares = triangle(smoother.whiten(np.vstack([fixed, values]))[0].T)[-1, -1] ** 2
     variance = scale**2 * squares / (smoother.count - len(fixed))
-    weighted, prior = functions * weights, Smoother(noise, 0 * weights).posterior
-    middle = weighted.conj() @ prior.solve(weighted).T + noise.white * np.eye(len(functions))
+    weighted, prior = functions * weights, Smoother(noise, 0 * weights)
+    middle = weighted.conj() @ prior.covariance_times(weighted[None])[0].T + noise.white * np.eye(len(functions))
     return triangle(np.linalg.solve(np.linalg.cholesky(variance * middle), upper))
