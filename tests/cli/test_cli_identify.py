@@ -58,3 +58,23 @@ def test_center_removes_an_operating_point(run):
 )
 def test_a_bad_record_is_refused(run, line, message):
     assert message in run(f"identify {line}", 2)
+
+
+def test_a_step_test_with_dead_time_and_a_sentinel(run):
+    y = signal.lfilter([0] * 11 + [0.2], [1, -0.9], np.ones(120)) + 0.01 * U[:120]
+    y[60] = -999
+    pd.DataFrame({"time": np.arange(120) / 2, "valve": 1, "level": y}).to_csv("step.csv", index=False)
+    assert "pass --at-rest" in run("identify step.csv", 2)
+    summary = run("identify step.csv --at-rest --robust --json")
+    assert summary["dead_time"] == [[5.0]] and summary["fit"][0] > 95
+    assert [pole["real"] for pole in summary["poles"]] == pytest.approx([0.9], abs=0.005)
+    assert [outlier["time"] for outlier in summary["outliers"]] == ["30"]
+
+
+def test_an_unstable_plant_is_judged_by_its_predictions(run):
+    noise = 0.01 * np.random.default_rng(1).normal(size=200)
+    y = signal.lfilter([0, 1], [1, -0.5], U - noise) + noise  # a pole at 1.5, under u = U - y
+    np.save("loop.npy", [U - y, y])
+    summary = run("identify loop.npy --holdout 0.3 --json")
+    assert summary["poles"][0]["real"] == pytest.approx(1.5, abs=0.01)
+    assert summary["fit_of"] == "one-step predictions" and min(summary["fit"] + summary["holdout_fit"]) > 95

@@ -110,7 +110,7 @@ def fit_and_report(task: Task, args: Namespace) -> None:
         raise ValueError(f"--holdout {args.holdout} hides all or none of {len(task.values)} values: change it")
     scores, result = {}, None
     for name, holdout in holdouts.items():
-        with _warnings_reworded(task, "in the holdout: "):
+        with warnings_reworded(task.name_place, "in the holdout: "):
             trial = _solve(holdout.solve, f".{name}", args, interruption)
             scores[name] = _score(holdout, limited(holdout.predict(trial), args))
         result = result or trial  # the first has the shape of the whole fit
@@ -120,7 +120,7 @@ def fit_and_report(task: Task, args: Namespace) -> None:
             result.status.fill_(int(torchlr.Status.STOPPED))
             break
     if result is None or not interruption.stopped:
-        with _warnings_reworded(task):
+        with warnings_reworded(task.name_place):
             result = _solve(task.solve, "", args, interruption)
     limits = {name: getattr(args, name) for name in LIMITS if getattr(args, name) is not None}
     result.metadata.update(task.metadata(), command=args.command, **limits)
@@ -133,13 +133,11 @@ def fit_and_report(task: Task, args: Namespace) -> None:
 
 
 @contextmanager
-def _warnings_reworded(task: Task, prefix: str = "") -> Iterator[None]:
+def warnings_reworded(name_place: Callable[..., str | None] = lambda *_: None, prefix: str = "") -> Iterator[None]:
     """Tell the library's warnings with the file's labels for positions, and with flags for keywords."""
 
     def tell(message: Warning | str, *_: object, **__: object) -> None:
-        text = _PLACE.sub(
-            lambda place: task.name_place(*map(int, re.findall(r"\d+", place[0]))) or place[0], str(message)
-        )
+        text = _PLACE.sub(lambda place: name_place(*map(int, re.findall(r"\d+", place[0]))) or place[0], str(message))
         say("warning: " + prefix + text.replace('loss="robust"', "--robust"))
 
     with warnings.catch_warnings():

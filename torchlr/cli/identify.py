@@ -11,10 +11,13 @@ import numpy as np
 
 import torchlr
 from torchlr.cli.arguments import check_output, check_plot, read_options
-from torchlr.cli.summary import show
+from torchlr.cli.fitting import warnings_reworded
+from torchlr.cli.summary import outlier_list, show
 from torchlr.files import Series, read_series, write_series
 from torchlr.files.data import note
 from torchlr.files.writers import TABLES, write_arrays
+from torchlr.series.systems.fit import without_extremes
+from torchlr.series.systems.realisation import predictions
 
 if TYPE_CHECKING:
     from torchlr.results.system import System
@@ -37,14 +40,19 @@ def run(args: Namespace) -> None:
             f"the input {inputs.names[k]} has no value at sample {sample}, and only outputs may have gaps: "
             "fill it first, as with `torchlr signal`"
         )
-    u_offset, y_offset = (np.nanmean(x, 1, keepdims=True) if args.center else np.zeros((len(x), 1)) for x in (u, y))
+    if args.center and args.at_rest:
+        raise ValueError("--at-rest takes the rest before the record as zero, which --center would move: pass only one")
+    typical = u, without_extremes(y) if args.robust else y
+    u_offset, y_offset = (np.nanmean(x, 1, keepdims=True) if args.center else np.zeros((len(x), 1)) for x in typical)
     u, y = u - u_offset, y - y_offset
-    holdout = _holdout(u, y, args) if args.holdout else {}
-    system = torchlr.identify(u, y, args.order, progress=args.progress)
-    simulated = replace(outputs, values=_simulated(system, u, system.initial_state) + y_offset)
+    system = _identified(u, y, args)
+    outliers = system.outliers.numpy()
+    sound = np.where(outliers, np.nan, y)
+    holdout = _holdout(u, sound, args) if args.holdout else {}
+    simulated = replace(outputs, values=_followed(system, u, sound, system.initial_state) + y_offset)
 
     step, unit = outputs.axis.interval() if outputs.axis else (1, "samples")
-    model = {name: getattr(system, name).numpy() for name in ("A", "B", "C", "D", "initial_state")}
+    model = {name: getattr(system, name).numpy() for name in ("A", "B", "C", "D", "K", "dead_time", "initial_state")}
     model |= {"dt": np.array(float(step)), "u_offset": u_offset[:, 0], "y_offset": y_offset[:, 0]}
     for path in args.out:
         if path.suffix.lower() in _MODEL_FILES:
@@ -55,7 +63,14 @@ def run(args: Namespace) -> None:
         _plot(args.plot, outputs, simulated)
     summary = {"length": u.shape[1], "step": step, "unit": unit, "inputs": inputs.names, "outputs": outputs.names}
     summary |= {"order": int(system.order), "stable": bool(system.stable), "noise": system.noise.tolist()}
-    summary |= {"fit": _fit_percent(outputs.values, simulated.values), **holdout, "poles": _poles(system, step)}
+    summary |= {"dead_time": (system.dead_time.double() * step).tolist()} if system.dead_time.any() else {}
+    summary |= {"fit_of": "one-step predictions"} if _is_predicted(system) else {}
+    summary |= {"fit": _fit_percent(sound + y_offset, simulated.values), **holdout, "poles": _poles(system, step)}
+    if args.robust:
+        channels, samples = outliers.nonzero()
+        times = outputs.axis.labels(outputs.times()[samples]) if outputs.axis else samples.tolist()
+        places = {"series": [outputs.names[k] for k in channels], "time": times}
+        summary["outliers"] = outlier_list(places, outputs.values[outliers], simulated.values[outliers])
     show(summary | {"written": [str(path) for path in [*args.out, args.plot] if path]}, args.json)
 
 
@@ -86,12 +101,33 @@ def _holdout(u: np.ndarray, y: np.ndarray, args: Namespace) -> dict[str, Any]:
     split = round((1 - args.holdout) * u.shape[1])
     if not split or np.isnan(y[:, split:]).all(1).any():
         raise ValueError(f"--holdout {args.holdout} leaves nothing to fit or to check: change it")
-    system = torchlr.identify(u[:, :split], y[:, :split], args.order, progress=args.progress)
-    u, y = u[:, split:], y[:, split:]
-    return {"holdout_fit": _fit_percent(y, _simulated(system, u, system.fit_initial_state(u, y)))}
+    system = _identified(u[:, :split], y[:, :split], args)
+    if _is_predicted(system):
+        followed = _followed(system, u, y, system.initial_state)[:, split:]
+    else:
+        followed = _followed(system, u[:, split:], y[:, split:], system.fit_initial_state(u[:, split:], y[:, split:]))
+    return {"holdout_fit": _fit_percent(y[:, split:], followed)}
 
 
-def _simulated(system: System, u: np.ndarray, initial_state: Any) -> np.ndarray:
+def _identified(u: np.ndarray, y: np.ndarray, args: Namespace) -> System:
+    try:
+        with warnings_reworded():
+            loss: Any = "robust" if args.robust else "squares"
+            return torchlr.identify(u, y, args.order, loss=loss, at_rest=args.at_rest, progress=args.progress)
+    except ValueError as error:
+        raise ValueError(str(error).replace("at_rest=True", "--at-rest")) from None
+
+
+def _is_predicted(system: System) -> bool:
+    """An unstable plant runs away from its record unless the measured outputs correct it."""
+    return bool(system.K.any() and not system.stable)
+
+
+def _followed(system: System, u: np.ndarray, y: np.ndarray, initial_state: Any) -> np.ndarray:
+    """The simulated outputs, or the predicted ones."""
+    if _is_predicted(system):
+        A, B, C, D, K = (getattr(system, name).numpy() for name in "ABCDK")
+        return predictions(A, B, C, D, K, u, y, initial_state.numpy())
     try:
         return system.simulate(u, initial_state).numpy()
     except OverflowError as error:
@@ -105,8 +141,8 @@ def _fit_percent(y: np.ndarray, simulated: np.ndarray) -> list[float]:
 
 
 def _poles(system: System, step: float) -> list[dict[str, float]]:
-    """Each with its frequency, in cycles per unit of the time column."""
-    count = int(system.order)
+    """All but those of a dead time, each with its frequency in cycles per unit of the time column."""
+    count = int(system.pole_stderr.count_nonzero() if system.dead_time.any() else system.order)
     return [
         {
             "real": z.real,

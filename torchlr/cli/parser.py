@@ -118,8 +118,11 @@ def _identify(parser: argparse.ArgumentParser) -> None:
     add("y", metavar="Y", nargs="?", help="the outputs")
     add("--inputs", nargs="+", metavar="NAME", help="their columns, by name or number (default: the others)")
     add("--outputs", nargs="+", metavar="NAME", help="likewise (default: the others, or else the last)")
-    add("--order", type=_or_auto(int, 1, "a whole number above 0"), default="auto", help="of states (default: auto)")
+    add("--order", type=_or_auto(int, 1, "a whole number above 0"), default="auto",
+        help="of states, besides those of a dead time (default: auto)")  # fmt: skip
     add("--center", action="store_true", help="subtract the mean of each input and output first")
+    add("--at-rest", action="store_true", help="all was zero before the record, as in a step or impulse test")
+    add("--robust", action="store_true", help="leave outliers of the outputs out of the fit, and list them")
     add("-o", "--out", type=Path, action="append", default=[],
         help="write A, B, C, D (.npz .mat) or the simulation (.csv .tsv .xlsx .parquet); repeatable")  # fmt: skip
     add("--plot", type=Path, metavar="FILE", help="draw the measured and the simulated outputs (.png .pdf .svg)")

@@ -40,12 +40,12 @@ class SeriesInput:
         if self.samples is None or not np.ndim(other):
             return other
         if np.shape(other) == self.shape[self.time :][:1] and (over_time or np.shape(other) != self.shape[-1:]):
-            return _on_grid(np.asarray(other), 0, self.samples, self.values.shape[-1], 1.0)
+            return on_grid(np.asarray(other), 0, self.samples, self.values.shape[-1], 1.0)
         try:
             other = np.broadcast_to(other, self.shape)
         except ValueError:
             raise ValueError(f"{name} has shape {np.shape(other)}, which does not broadcast to {self.shape}") from None
-        return _on_grid(other, self.time, self.samples, self.values.shape[-1], 1.0)
+        return on_grid(other, self.time, self.samples, self.values.shape[-1], 1.0)
 
 
 def series_input(x: Any, ndim: int = 1) -> SeriesInput:
@@ -55,14 +55,14 @@ def series_input(x: Any, ndim: int = 1) -> SeriesInput:
             _warn_if_transposed(x.shape, named=False)
         return SeriesInput(x)
     container = unpack(x, "x")
-    values, time = container.values, _time_dimension(container)
+    values, time = container.values, time_dimension(container)
     if ndim != 1 or not values.size:
         return SeriesInput(values)
     if time is None:
         columns = container.dimensions[-1].index if values.ndim else None
         _warn_if_transposed(values.shape, named=columns is not None and isinstance(columns[0], str))
         return SeriesInput(values)
-    samples, axis = _grid(container.dimensions[time])
+    samples, axis = time_grid(container.dimensions[time], "x")
     others = [dimension for k, dimension in enumerate(container.dimensions) if k != time]
     names = None
     if len(others) == 1 and others[0].index is not None:
@@ -70,7 +70,7 @@ def series_input(x: Any, ndim: int = 1) -> SeriesInput:
     elif not others and x.name is not None:
         names = [str(x.name)]
     return SeriesInput(
-        values=_on_grid(values, time, samples, int(samples.max()) + 1, np.nan),
+        values=on_grid(values, time, samples, int(samples.max()) + 1, np.nan),
         metadata={"names": names, "time": axis and asdict(axis)},
         shape=values.shape,
         time=time,
@@ -81,7 +81,7 @@ def series_input(x: Any, ndim: int = 1) -> SeriesInput:
 def place_series(data: Any, shape: tuple[int, ...], metadata: Mapping[str, Any], name: str) -> Placed:
     """Match a container to a fit whose signal has this `shape`. It may hold only some of the times and series."""
     container = unpack(data, name)
-    time = _time_dimension(container)
+    time = time_dimension(container)
     if time is None or ("time" not in metadata and container.values.shape == shape):
         return Placed(container.values, container.filled)
     dimension = container.dimensions[time]
@@ -105,14 +105,14 @@ def place_series(data: Any, shape: tuple[int, ...], metadata: Mapping[str, Any],
     return Placed(values, lambda new: container.filled(np.moveaxis(new[series, samples], -1, time)))
 
 
-def _on_grid(values: np.ndarray, time: int, samples: np.ndarray, length: int, absent: float) -> np.ndarray:
+def on_grid(values: np.ndarray, time: int, samples: np.ndarray, length: int, absent: float) -> np.ndarray:
     values = np.moveaxis(values, time, -1)
     grid = np.full((*values.shape[:-1], length), absent, np.result_type(values, np.float32))
     grid[..., samples] = values
     return grid
 
 
-def _time_dimension(container: Container) -> int | None:
+def time_dimension(container: Container) -> int | None:
     """The first dimension that is indexed by dates or durations, or else the one that is named "time"."""
     dated = (k for k, dimension in enumerate(container.dimensions) if _dates(dimension) is not None)
     named = (k for k, dimension in enumerate(container.dimensions) if dimension.name.casefold() == "time")
@@ -138,7 +138,7 @@ def _dates(dimension: Dimension) -> tuple[np.ndarray, bool] | None:
     return (index.tz_convert(None) if utc else index.tz_localize(None)).to_numpy(), utc
 
 
-def _grid(dimension: Dimension) -> tuple[np.ndarray, TimeAxis | None]:
+def time_grid(dimension: Dimension, name: str) -> tuple[np.ndarray, TimeAxis | None]:
     """The sample number of each row, and the evenly spaced axis that they lie on, if there is one."""
     as_given = np.arange(dimension.size), None
     if (dates := _dates(dimension)) is None:
@@ -150,8 +150,8 @@ def _grid(dimension: Dimension) -> tuple[np.ndarray, TimeAxis | None]:
     except ValueError as error:
         if not whole:
             warn(
-                f"The times of x are not evenly spaced ({error}), so its rows were taken as one step apart, in the "
-                "order given. Resample x first, as with x.resample('1D').mean()"
+                f"The times of {name} are not evenly spaced ({error}), so its rows were taken as one step apart, in "
+                f"the order given. Resample {name} first, as with {name}.resample('1D').mean()"
             )
         return as_given
     return as_given if whole and samples.max() >= len(samples) else (samples, axis)

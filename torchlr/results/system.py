@@ -1,6 +1,6 @@
 """The linear system that `identify` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchlr.core.checks import as_tensor, broadcast, check_finite
 from torchlr.core.precision import eager
-from torchlr.series.systems.states import least_squares, observability, trajectory
+from torchlr.labelled.labels import Axis
+from torchlr.labelled.records import record_input
+from torchlr.series.systems.states import least_squares, observability, response
 
 
 def as_channels(value: Any, name: str) -> Tensor:
@@ -46,15 +48,20 @@ class System:
     """A real system x[t + 1] = A x[t] + B u[t], y[t] = C x[t] + D u[t]. Every tensor leads with the batch (...).
 
     SciPy takes it as `(A, B, C, D, dt)`. Where the orders of a batch differ, the states past a problem's own are zero.
+    Each sample of dead time is a state, with a pole at zero. Those states come last.
 
     Attributes:
         A, B, C, D: (..., n, n), (..., n, inputs), (..., outputs, n) and (..., outputs, inputs).
+        K: (..., n, outputs) the gain by which a prediction's error corrects the next state, if the fit was by
+            prediction error; else zero.
+        dead_time: (..., outputs, inputs) the samples by which each response is late, beyond the one that a state takes.
         initial_state: (..., n) that of the record which was fitted.
-        order: the number of states asked for or chosen, or less where fewer fit exactly.
+        order: the number of states asked for or chosen, or less where fewer fit exactly; plus those of the dead time.
         poles: (..., n) the complex eigenvalues of A, largest first.
         pole_stderr: (..., n) the root mean square of each pole's error in the complex plane, if the noise is white.
         residual: (..., outputs) the norm of each output's error, over that of the output.
         noise: (..., outputs) the estimated standard deviation of each output's noise.
+        outliers: (..., outputs, N) the samples that the robust loss left out.
 
     Example:
         >>> u = torch.randn(200, dtype=torch.float64)
@@ -73,6 +80,10 @@ class System:
     pole_stderr: Tensor
     residual: Tensor
     noise: Tensor
+    K: Tensor = field(default_factory=lambda: torch.zeros(()))
+    dead_time: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.int64))
+    outliers: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.bool))
+    _names: tuple[Axis | None, Axis | None] = (None, None)
 
     @property
     def stable(self) -> Tensor:
@@ -84,12 +95,13 @@ class System:
         """The output for an input.
 
         Args:
-            u: (..., inputs, N), or (N,) for one input.
+            u: (..., inputs, N), or (N,) for one input. A frame has time down its rows, and is matched by column.
             initial_state: (..., n); zero by default. Pass `system.initial_state` to reproduce the fitted record.
 
         Returns:
             (..., outputs, N). A single output has no dimension of its own where the input has none.
         """
+        u = record_input(u)[0].ordered_as(self._names[0], "u")
         y = self._response(self._inputs(u), initial_state).to(self.A.dtype)
         return y[..., 0, :] if as_tensor(u, "u").ndim == 1 and y.shape[-2] == 1 else y
 
@@ -103,8 +115,9 @@ class System:
         Returns:
             (..., n), for `simulate`.
         """
-        u = self._inputs(u)
-        y = as_outputs(y, u).to(u)
+        inputs, outputs = record_input(u, y)
+        u = self._inputs(inputs.ordered_as(self._names[0], "u"))
+        y = as_outputs(outputs.ordered_as(self._names[1], "y"), u).to(u)
         if y.shape[-2] != self.C.shape[-2]:
             raise ValueError(f"the system has {self.C.shape[-2]} outputs, but y has shape {tuple(y.shape)}")
         broadcast("the batches of the system, u and y", self.order.shape, u.shape[:-2], y.shape[:-2])
@@ -128,7 +141,7 @@ class System:
         if first.shape[-1:] != A.shape[-1:]:
             raise ValueError(f"initial_state must have shape (..., {A.shape[-1]}), but has shape {tuple(first.shape)}")
         check_finite(first, "initial_state")
-        y = C @ trajectory(A, first, (B @ u).mT).mT + D @ u
+        y = response(A, B, C, first, u) + D @ u
         if not y.isfinite().all():
             raise OverflowError("the system is unstable, and its output overflows; simulate fewer samples")
         return y
@@ -137,4 +150,5 @@ class System:
         outputs, inputs = self.D.shape[-2:]
         batch = f"batch {tuple(self.order.shape)}, " if self.order.ndim else ""
         stability = "stable" if self.stable.all() else "unstable"
-        return f"System({batch}order {int(self.order.max())}, {inputs} in, {outputs} out, {stability})"
+        late = f" with a dead time of {int(self.dead_time.max())}" if self.dead_time.any() else ""
+        return f"System({batch}order {int(self.order.max())}{late}, {inputs} in, {outputs} out, {stability})"

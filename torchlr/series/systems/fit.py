@@ -1,146 +1,152 @@
-"""From the pole fit of a system's impulse responses to its state-space form."""
+"""Which errors a record is fitted by: those of a simulation or of a prediction, with or without its outliers."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import torch
-from torch import Tensor
+import numpy as np
+from scipy import ndimage
 
-from torchlr.linalg.batches import choose, merge, select
-from torchlr.linalg.factors import identity, power
-from torchlr.series.poles.basis import radius
-from torchlr.series.poles.newton import Fit, polish
-from torchlr.series.poles.order import at_best_rank, at_rank
-from torchlr.series.poles.peaks import Scanner
-from torchlr.series.poles.search import Search
-from torchlr.series.poles.sequences import Sequences
-from torchlr.series.systems.responses import Responses
-from torchlr.series.systems.states import least_squares, observability, trajectory
-from torchlr.solvers.driver import Control
+from torchlr.series.systems.dead_time import likely_delays
+from torchlr.series.systems.prediction_error import Fit, Record, evaluate, poles_with_errors, within
+from torchlr.series.systems.search import MOST_STATES, best_fit, criterion, polished
+from torchlr.series.systems.starts import interpolated, long_arx, past, regression
 
-MOST_STATES = 24  # where order="auto" stops: real records go on paying for poles that only fit their disturbances
-_PRICE_OF_STABILITY = 2  # in loss; a pole that is truly unstable costs far more to reflect
-_MILD_GROWTH = 2  # the logarithm of the growth over the record that the first search allows
-_PRICE_OF_GROWTH = 10  # in loss; a record that truly grows fast is fitted by nothing else
-_MOST_SWEEPS, _SETTLED = 50, 1e-6  # of the alternation between B and C, and the relative fall in loss that ends it
+_MILD_GROWTH = 2  # the logarithm of the growth over the record that a simulation may have
+_PRICE_OF_STABILITY = 2  # in squared error; a pole that is truly unstable costs far more to reflect
+_INPUT_LAGS, _OUTPUT_LAGS = 30, 4  # in the test for feedback
+_OUTLIER = 4.5  # robust standard deviations: Gaussian noise passes it once in 150,000 samples
+_NEGLIGIBLE = 1e-4  # of an input's size
+_MOST_ROUNDS = 8
+_FEW_STATES = 8  # enough to tell gross errors from a response, or to show an unstable pole
+_WELL_SIMULATED = 0.01  # of an output's power: no stable system leaves so little of an unstable one's
 
 
-@dataclass(kw_only=True)
-class Realisation:
-    """A batch of systems of one order n, for the normalised inputs and outputs, without D.
-
-    Attributes:
-        B: (B, n, inputs + 1); the last column is the initial state.
-        loss: (B,) weighted as that of the pole fit, which it cannot be below.
-    """
-
-    A: Tensor
-    B: Tensor
-    C: Tensor
-    loss: Tensor
-    poles: Tensor
-    pole_stderr: Tensor
-
-
-@dataclass(kw_only=True)
-class FittedPoles:
-    """Poles (B, 1, width), of which the first `order` (B,) count; with the loss and status of their fit."""
-
-    poles: Tensor
-    order: Tensor
-    loss: Tensor
-    status: Tensor
-
-    def groups(self) -> Iterator[tuple[int, Tensor]]:
-        """Each order above zero, with the problems that have it."""
-        return ((k, (self.order == k).nonzero()[:, 0]) for k in self.order.unique().tolist() if k)
-
-
-def fit_poles(data: Responses, order: int | None, control: Control) -> FittedPoles:
-    """The poles that the responses share: `order` of them unless fewer are exact, or as many as the data support.
-
-    A fast-growing mode whose growth the initial state cancels can fit a bounded record, but cannot be simulated. So
-    such modes are tried only where the fit without them presses outside the unit circle.
-    """
-    found = _searched(replace(data, largest=math.exp(_MILD_GROWTH / data.length)), order, control)
-    index = (found.poles.abs() > 1).any(-1).nonzero()[:, 0]
-    if not len(index):
-        return found
-    free, bounded = _searched(data.select(index), order, control), select(found, index)
-    return merge(found, index, choose(_PRICE_OF_GROWTH * free.loss < bounded.loss, free, bounded))
-
-
-def _searched(data: Responses, order: int | None, control: Control) -> FittedPoles:
-    search = Search(data=data, scanner=Scanner.of(data), control=control)
-    if order is None:
-        chosen = at_best_rank(search, MOST_STATES)
+def fit_squares(record: Record, order: int | None, most: int = MOST_STATES) -> tuple[Record, Fit]:
+    """The output-error fit; or the prediction-error fit, where feedback biases that or instability rules it out."""
+    feedback, delays = _has_feedback(record), likely_delays(record)
+    predictive = replace(record, innovations=True, direct=not feedback)
+    if feedback:
+        fit = best_fit(predictive, delays, order, most)
+        simulated = _output_error(record, delays, order, fit.predictor.order)
     else:
-        path = at_rank(search, order)
-        exact, lowest = path.exact()
-        chosen = path.at(torch.where(exact, lowest, len(path.fits) - 1), order)
-    loss, status = torch.ones_like(data.count), torch.zeros_like(chosen.rank)
-    found = FittedPoles(poles=chosen.poles, order=chosen.rank, loss=loss, status=status)
-    for k, index in found.groups():
-        fit, found.status[index] = _polished(data.select(index), found.poles[index, :, :k], control)
-        found.poles[index, :, :k], found.loss[index] = fit.space.poles, fit.loss
-    return found
+        simulated = _output_error(record, delays, order, most)
+        suffices = _radius(simulated[1].predictor.A) < 1 and simulated[1].variances.max() < _WELL_SIMULATED
+        if suffices or _radius(long_arx(predictive, delays).predictor.A) < 1:
+            return simulated
+        fit = best_fit(predictive, delays, order, min(most, _FEW_STATES))
+        poles, errors = poles_with_errors(predictive, fit)
+        if not (np.abs(poles) - 3 * errors > 1).any():
+            return simulated
+    return min(simulated, (predictive, fit), key=lambda found: criterion(*found))
 
 
-def _polished(data: Responses, poles: Tensor, control: Control) -> tuple[Fit, Tensor]:
-    """The output-error fit from these poles, and its status. A stable fit that is almost as good is preferred."""
-    solution, fit = polish(data, poles, control)
-    poles = fit.space.poles
-    outside = poles.abs() > 1
-    if outside.any():
-        rival = polish(replace(data, largest=1.0), torch.where(outside, 1 / poles.conj(), poles), control)[1]
-        takes = outside.any(-1)[:, 0] & (rival.loss <= _PRICE_OF_STABILITY * fit.loss + (4 * data.resolution) ** 2)
-        fit = choose(takes, rival, fit)
-    return fit, solution.status
+def _radius(A: np.ndarray) -> float:
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
 
 
-def realised(data: Responses, u: Tensor, fit: Fit) -> Realisation:
-    """The system with the fit's poles whose output is closest to y.
+def _output_error(record: Record, delays: np.ndarray, order: int | None, most: int) -> tuple[Record, Fit]:
+    """Fast growth that the initial state cancels could fit any bounded record, so only mild growth is allowed."""
+    free = replace(record, largest=np.exp(_MILD_GROWTH / record.y.shape[1]))
+    fit = best_fit(free, delays, order, most)
+    reflected = within(fit.predictor.F, 1.0, reflect=True)
+    stable = replace(record, largest=1 - 1e-6)
+    if reflected is not fit.predictor.F and (rival := evaluate(stable, replace(fit.predictor, F=reflected))):
+        rival = polished(stable, rival)
+        if (rival.variances <= _PRICE_OF_STABILITY * fit.variances).all():
+            return stable, rival
+    return free, fit
 
-    With several outputs, the pole fit lets each mode reach each output from each input freely. In a system of that
-    order it goes by one column of C and one row of B, which are found by alternating least squares.
+
+def _has_feedback(record: Record) -> bool:
+    """Whether y helps the past of u to predict u (Granger's test), by the Bayesian information criterion.
+
+    The errors are absolute, since the few large steps of a set point would hide a controller's work in squared ones.
+    A direct term also ties the present y to u, but helps as much in squared errors, so that much does not count.
     """
-    assert isinstance(fit.space, Sequences)
-    cascade = fit.space.system
-    step, backward = cascade.transition * radius(data.length), cascade.backward[:, None]
-    A = torch.where(backward, torch.linalg.inv_ex(torch.where(backward, step, identity(step))).inverse, step)
-    poles, pole_stderr = _poles(data, fit, A)
-    outputs, roots = data.y.shape[1], fit.weights.sqrt()[..., None]
-    C = cascade.entry[:, None]
-    if outputs > 1:  # transposed, each output's coefficients for any one mixture of the sources are its row of C
-        A, C = A.mT, fit.coefficients.unflatten(1, (outputs, -1)).sum(2)
+    u, y = record.u, interpolated(record.y)
+    lags = min(_INPUT_LAGS, u.shape[1] // (6 * len(u)))
+    if lags < _OUTPUT_LAGS:
+        return False
+    regressors = np.r_[np.ones_like(u[:1]), past(u, lags), past(y, _OUTPUT_LAGS), y][:, lags:]
+    nested = regressors[: 1 + lags * len(u)], regressors[: -len(y)], regressors
+    gains = []
+    for now in u[:, lags:]:
+        from_past, from_present = -np.diff(np.log([_least_absolute_error(x, now) for x in nested]))
+        direct = -np.diff(np.log([np.std(now - regression(x, now) @ x) + _NEGLIGIBLE for x in nested[1:]]))[0]
+        gains.append(2 * (len(now) - len(regressors)) * (from_past + max(from_present - 2 * direct, 0)))
+    return bool(max(gains) > (len(regressors) - len(nested[0])) * np.log(max(u.shape[1], 1000)))
 
-    loss = torch.full_like(fit.loss, torch.inf)
-    for _ in range(_MOST_SWEEPS if outputs > 1 else 1):
-        design = data.convolved(observability(A, C, data.length)) * roots[..., None]
-        B = least_squares(design.flatten(1, 2), (data.y * roots).flatten(1)).unflatten(1, (-1, A.shape[-1])).mT
-        states = data.measured(trajectory(A, B[..., -1], (B[..., :-1] @ u).mT)[:, None])
-        C = least_squares(states, data.y)
-        previous, loss = loss, power((data.y - (states @ C[..., None])[..., 0]) * roots).sum((1, 2))
-        if not (loss < (1 - _SETTLED) * previous).any():
+
+def _least_absolute_error(regressors: np.ndarray, target: np.ndarray) -> float:
+    """By reweighted least squares. Errors far below the target's size count as none."""
+    errors = np.ones_like(target)
+    for _ in range(_MOST_ROUNDS):
+        weights = errors**-0.5
+        errors = np.abs(target - regression(regressors * weights, target * weights) @ regressors) + _NEGLIGIBLE
+    return float(errors.mean())
+
+
+def fit_robust(record: Record, order: int | None) -> tuple[Record, Fit]:
+    """The fit that minimises the squared errors, each capped at that of an outlier. Its record has gaps for those.
+
+    A gross error ruins any first fit, so the samples that stand out of their neighbours, and those that stand out of
+    the whole record, are first left out. They come back if the fit without them predicts them.
+    """
+    y = interpolated(record.y)
+    spikes = _stand_out(record.y - ndimage.median_filter(y, (1, 5), mode="mirror"), np.diff(y), record.floor)
+    extremes = spikes | (np.isnan(without_extremes(record.y)) & ~np.isnan(record.y))
+    starts = {suspects.tobytes(): suspects for suspects in (np.zeros_like(spikes), spikes, extremes)}
+    likely = [suspects for suspects in starts.values() if _is_minority(record, suspects)]
+    if len(likely) > 1:
+        screened = (_without_outliers(record, None, _FEW_STATES, suspects, 2) for suspects in likely)
+        likely = [np.isnan(min(screened, key=lambda found: found[0])[1].y) & ~np.isnan(record.y)]
+    return _without_outliers(record, order, MOST_STATES, likely[0], _MOST_ROUNDS)[1:]
+
+
+def without_extremes(y: np.ndarray) -> np.ndarray:
+    """Outputs with gaps where they stand out of their whole record, unless they are flat everywhere else."""
+    centred = y - np.nanmedian(y, 1, keepdims=True)
+    varies = np.nanmedian(np.abs(centred), 1, keepdims=True) > 0
+    return np.where(_stand_out(centred, centred, 0) & varies, np.nan, y)
+
+
+def _is_minority(record: Record, outliers: np.ndarray) -> bool:
+    return bool((2 * outliers.sum(1) < np.isfinite(record.y).sum(1)).all())
+
+
+def _without_outliers(
+    whole: Record, order: int | None, most: int, outliers: np.ndarray, rounds: int
+) -> tuple[float, Record, Fit]:
+    """Fit and mark the outliers in turn. The first of the results is the criterion under the capped loss."""
+    for _ in range(rounds):
+        record, fit = fit_squares(replace(whole, y=np.where(outliers, np.nan, whole.y)), order, most)
+        errors = errors_of(whole, fit)
+        left_out, outliers = outliers, _stand_out(errors, errors, whole.floor)
+        if record.innovations:  # an outlier also spoils the next predictions, so only the first of a run is new
+            outliers[:, 1:] &= left_out[:, 1:] | ~(outliers & ~left_out)[:, :-1].any(0)
+        if (outliers == left_out).all() or not _is_minority(whole, outliers):
             break
-    return Realisation(A=A, B=B, C=C, loss=loss, poles=poles, pole_stderr=pole_stderr)
+    price = left_out.sum(1) @ (np.log(fit.variances) + _OUTLIER**2 - 1)
+    return criterion(record, fit) + price, record, fit
 
 
-def _poles(data: Responses, fit: Fit, A: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenvalues of A, largest first, and the root mean square of their errors under white noise.
+def errors_of(record: Record, fit: Fit) -> np.ndarray:
+    """The errors on the record's own time axis; NaN where it has a gap or the fit no prediction."""
+    delays, errors = fit.predictor.delays, np.full_like(record.y, np.nan)
+    aligned = record.aligned(delays)[1] - (fit.y - fit.errors)
+    for k, start in enumerate(record.first_sample(delays) + delays[len(record.u) :]):
+        errors[k, start:] = aligned[k, : errors.shape[1] - start]
+    return errors
 
-    A move g of the pole fit adds `exit g^T` to the cascade's transition matrix, which first-order perturbation carries
-    to each eigenvalue.
-    """
-    assert isinstance(fit.space, Sequences)
-    cascade, order = fit.space.system, A.shape[-1]
-    poles, vectors = (part.to(A.device) for part in torch.linalg.eig(A.nan_to_num(0, 0, 0).to("cpu")))
-    moves = torch.linalg.solve_triangular(fit.linear[:, :order, :order], identity(A), upper=True)
-    moves = moves * fit.space.line_widths()[..., None] * data.noise(fit.loss, order).sqrt()[:, None, None]
-    gains = torch.linalg.solve_ex(vectors, cascade.exit[..., None].to(vectors.dtype))[0][..., 0].abs()
-    inverted = (power(vectors) * cascade.backward[..., None]).sum(1) > 0.5
-    gains = gains * radius(data.length) * torch.where(inverted, power(poles), 1.0)
-    errors = (gains * (vectors.mT @ moves.to(vectors.dtype)).norm(dim=-1)).nan_to_num(torch.inf, torch.inf)
-    ranking = poles.abs().argsort(dim=-1, descending=True, stable=True)
-    return poles.gather(1, ranking), errors.gather(1, ranking)
+
+def _stand_out(values: np.ndarray, typical: np.ndarray, floor: float) -> np.ndarray:
+    """Which values are outliers beside the median size of each row of `typical`."""
+    variances = (1.4826 * np.nanmedian(np.abs(typical), 1, keepdims=True)) ** 2
+    return np.square(values) > _OUTLIER**2 * (variances + floor)
+
+
+def gross_errors(record: Record, fit: Fit) -> np.ndarray:
+    """The outliers of each output in which they hold most of the squared error, and so decide the fit."""
+    errors = errors_of(record, fit)
+    outliers = _stand_out(errors, errors, record.floor)
+    squares = np.nan_to_num(errors) ** 2
+    return outliers & (2 * (squares * outliers).sum(1, keepdims=True) > squares.sum(1, keepdims=True))

@@ -1,4 +1,4 @@
-"""Running x[t + 1] = A x[t] + B u[t] for a batch, in log N products of all samples at once."""
+"""Running x[t + 1] = A x[t] + B u[t] for a batch, in products of many samples at once."""
 
 import torch
 from torch import Tensor
@@ -7,10 +7,11 @@ from torch.nn.functional import pad
 from torchlr.linalg.decompositions import triangle
 from torchlr.linalg.factors import identity
 
-_FLOOR = 1e-14  # of a column's norm: the ridge that keeps a direction which the data do not fix at zero
+_FLOOR = 1e-12  # of a column's norm: the ridge that keeps a direction which the data do not fix at zero
+_BLOCK = 64  # samples between two states that are formed
 
 
-def trajectory(A: Tensor, first: Tensor, drive: Tensor) -> Tensor:
+def _trajectory(A: Tensor, first: Tensor, drive: Tensor) -> Tensor:
     """The states (..., N, n) from `first` (..., n), where `drive` (..., N, n) holds each B u[t]."""
     length = drive.shape[-2]
     states, jump, lag = pad(drive, (0, 0, 1, -1)) + pad(first[..., None, :], (0, 0, 0, length - 1)), A.mT, 1
@@ -22,7 +23,26 @@ def trajectory(A: Tensor, first: Tensor, drive: Tensor) -> Tensor:
 
 def observability(A: Tensor, C: Tensor, length: int) -> Tensor:
     """C A^t for t < length, as (..., outputs, length, n)."""
-    return trajectory(A.mT[..., None, :, :], C, C.new_zeros(length, C.shape[-1]))
+    rows, jump = C[..., None, :], A[..., None, :, :]
+    while rows.shape[-2] < length:
+        rows, jump = torch.cat([rows, rows @ jump], -2), jump @ jump
+    return rows[..., :length, :]
+
+
+def response(A: Tensor, B: Tensor, C: Tensor, first: Tensor, u: Tensor) -> Tensor:
+    """C x[t], (..., outputs, N), for the inputs u (..., inputs, N).
+
+    Dead time makes the states many, so they are formed only at the start of each block of samples.
+    """
+    length, size = u.shape[-1], min(_BLOCK, u.shape[-1])
+    blocks = pad(u, (0, -length % size)).unflatten(-1, (-1, size))
+    seen, reached = observability(A, C, size), observability(A.mT, B.mT, size).flip(-2)
+    drive = torch.einsum("...ibt,...itn->...bn", blocks, reached)
+    starts = _trajectory(torch.linalg.matrix_power(A, size), first, drive)
+    impulse = torch.einsum("...otn,...ni->...oit", seen, B)
+    toeplitz = pad(impulse, (size, -1)).unfold(-1, size, 1).flip(-1)
+    y = torch.einsum("...otn,...bn->...obt", seen, starts) + torch.einsum("...oits,...ibs->...obt", toeplitz, blocks)
+    return y.flatten(-2)[..., :length]
 
 
 def least_squares(design: Tensor, target: Tensor) -> Tensor:
