@@ -166,3 +166,18 @@ def test_a_plain_fit_warns_of_an_outlier_by_its_labels(capsys):
     assert main(["complete", "table.csv", "-r", "2"]) == 0
     warning = capsys.readouterr().err
     assert "entry (r3, c4)" in warning and "pass --robust" in warning
+
+
+def test_a_long_file_is_forecast_in_its_own_layout_to_every_output(run):
+    days = pd.bdate_range("2024-01-02", periods=43)
+    truth = np.cos(np.outer([0.3, 0.5], np.arange(43)))
+    whole = pd.DataFrame(
+        {"unique_id": np.repeat(["a", "b"], 43), "ds": np.tile(days.astype(str), 2), "y": truth.ravel()}
+    )
+    whole[whole.index % 43 < 40].drop([5, 50]).to_csv("long.csv", index=False)
+    run("signal long.csv --forecast 3 -o filled.csv -o fit.tlr")
+    pd.testing.assert_frame_equal(pd.read_csv("filled.csv"), whole, atol=1e-6)
+    run("predict fit.tlr --forecast 3 --interval -o a.csv -o b.csv")
+    for name in ("a.csv", "b.csv"):
+        written = pd.read_csv(name).drop(columns=["y_low", "y_high"])
+        pd.testing.assert_frame_equal(written, whole[whole.index % 43 >= 40].reset_index(drop=True), atol=1e-6)

@@ -165,3 +165,9 @@ def test_every_kind_of_matrix_market_file(tmp_path, layout, symmetry):
 def test_a_line_break_in_a_label_starts_no_formula(tmp_path, label):
     write_matrix(tmp_path / "out.csv", np.ones((1, 2)), Matrix(VALUES, [label], ["x", "y"], "k"))
     assert (tmp_path / "out.csv").read_bytes().decode() == f'k,x,y\n"{label}",1,1\n'
+
+
+def test_matrix_market_numbers_may_have_a_plus_sign(tmp_path):
+    path = tmp_path / "signed.mtx"
+    path.write_text("%%MatrixMarket matrix coordinate complex general\n2 2 2\n+1 1 +1.5\t+2e+1\n2 +2 -3 +.5\n")
+    assert read_array(path).toarray().tolist() == [[1.5 + 20j, 0], [0, -3 + 0.5j]]

@@ -89,3 +89,11 @@ def test_files_written_by_matlab_agree_with_scipy():
     assert compared > 40
     found = read_array(WRITTEN_BY_MATLAB / "testhdf5_7.4_GLNX86.mat")
     np.testing.assert_allclose(found, np.pi / 4 * np.arange(9)[None])
+
+
+def test_complex_integers_of_version_7_3(tmp_path):
+    save_mat73(tmp_path / "a.mat", {})
+    with h5py.File(tmp_path / "a.mat", "a") as file:
+        file["iq"] = np.rec.fromarrays([[[1], [-3]], [[2], [2**30 + 1]]], names="real,imag", formats="i4,i4")
+        file["iq"].attrs["MATLAB_class"] = np.bytes_("int32")
+    assert read_array(tmp_path / "a.mat").tolist() == [[1 + 2j, -3 + (2**30 + 1) * 1j]]

@@ -61,3 +61,12 @@ def test_a_column_of_lists_is_named(tmp_path):
     FRAME.assign(tags=[[1], [], [2]]).to_parquet(tmp_path / "a.parquet")
     with pytest.raises(ValueError, match="'tags' holds lists"):
         read_matrix(tmp_path / "a.parquet")
+
+
+def test_only_the_folders_inside_a_data_set_are_columns(tmp_path):
+    (folder := tmp_path / "seed=3").mkdir()
+    table = pd.DataFrame({"a": [1.5, 2.5], "b": [3.5, 4.5], "year": [2023, 2024]})
+    table.to_parquet(folder / "one.parquet")
+    table.to_parquet(folder / "many.parquet", partition_cols=["year"])
+    for name in ("one", "many"):
+        assert read_matrix(folder / f"{name}.parquet").values.tolist() == table.to_numpy().tolist()

@@ -89,10 +89,77 @@ def test_fill_returns_the_dates_that_it_was_given(kind):
         pd.testing.assert_frame_equal(*(x.to_pandas() if kind in ("polars", "xarray") else x for x in (filled, truth)))
 
 
-def test_a_series_is_filled_only_on_its_own_times(tmp_path):
+def test_a_series_is_filled_only_on_its_own_steps(tmp_path):
     series = FRAME["a"].asfreq("D")
     torchlr.recover_signal(series, 2).save(tmp_path / "fit.tlr")
     fit = torchlr.load(tmp_path / "fit.tlr")
     pd.testing.assert_series_equal(fit.fill(series), pd.Series(WAVES[0], series.index, name="a"))
-    with pytest.raises(ValueError, match="2024-03-01 00:00:00 is not one of the fit's times"):
-        fit.fill(series.shift(freq="D"))
+    with pytest.raises(ValueError, match="2023-12-31 00:00:00 is not one of the fit's times"):
+        fit.fill(series.shift(-1, freq="D"))
+
+
+def on_days(*days):
+    months = pd.date_range("2021-01-01", periods=40, freq="MS")
+    return pd.DatetimeIndex([month.replace(day=min(day, month.days_in_month)) for month in months for day in days])
+
+
+CALENDARS = {
+    "working days": pd.bdate_range("2024-01-03", periods=90),
+    "Sunday to Thursday": pd.bdate_range("2024-01-03", periods=90, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+    "three days a week": pd.bdate_range("2024-01-03", periods=90, freq="C", weekmask="Mon Wed Fri"),
+    "working hours": pd.date_range("2024-01-03 11:00", periods=200, freq="bh"),
+    "dekads": on_days(10, 20, 31)[1:],
+    "twice a month": on_days(1, 16),
+    "the 15th and the 30th": on_days(15, 30),
+    "every 16th day of the year": pd.DatetimeIndex(
+        [day for year in range(2015, 2021) for day in pd.date_range(str(year), periods=23, freq="16D")]
+    ),
+    "audio": pd.Timestamp("2024") + pd.to_timedelta(np.rint(np.arange(900) * 1e9 / 48000), "ns"),
+    "radio": pd.Timestamp("2024") + pd.to_timedelta(np.arange(90) * 25, "ns"),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_times_that_keep_to_a_calendar_are_one_step_apart(calendar):
+    truth = pd.Series(np.cos(0.3 * np.arange(len(CALENDARS[calendar]))), CALENDARS[calendar])
+    given = truth[:-9].drop(truth.index[[7, 30, 31]])
+    fit = torchlr.recover_signal(given, 2)
+    np.testing.assert_allclose(fit.signal, truth[:-9], atol=1e-8)
+    np.testing.assert_allclose(fit.fill(given.reindex(truth.index)), truth, atol=1e-8)
+
+
+def test_days_that_are_absent_by_chance_are_gaps(rng):
+    days = pd.date_range("2024", periods=30)
+    for _ in range(20):
+        seen = np.r_[True, rng.random(28) < 0.7, True]
+        assert len(torchlr.recover_signal(pd.Series(1.0, days[seen]), 1).signal) == 30
+
+
+def test_a_mistyped_year_is_refused():
+    days = pd.date_range("2024", periods=60).insert(9, pd.Timestamp("2204-01-10")).delete(10)
+    with pytest.raises(ValueError, match="the time 2204-01-10 00:00:00 lies 65,693 steps from the others"):
+        torchlr.recover_signal(pd.Series(1.0, days))
+
+
+@pytest.mark.parametrize("times", [pd.date_range("2024", periods=30, freq="MS"), 5 + np.arange(30)])
+@pytest.mark.parametrize("form", ["pandas", "polars", "indexed", "named otherwise"])
+def test_a_long_frame_is_many_series(times, form):
+    truth = np.cos(np.outer([0.3, 0.5], np.arange(30)))
+    whole = pd.DataFrame({"unique_id": np.repeat(["a", "b"], 30), "ds": np.tile(times, 2), "y": truth.ravel()})
+    asked = whole.assign(y=whole["y"].mask((whole.index % 30 > 24) | (whole.index % 30 == 9)))
+
+    def shaped(frame):
+        if form == "named otherwise":
+            return frame.set_axis(["ticker", "time", "close"], axis=1)
+        if form == "indexed":
+            return frame.set_index(["unique_id", "ds"])["y"]
+        return pl.from_pandas(frame) if form == "polars" else frame
+
+    given = asked.dropna().drop([30, 31])
+    fit = torchlr.recover_signal(shaped(given), 2, variance=np.ones(len(given)))
+    np.testing.assert_allclose(fit.signal, truth[:, :25], atol=1e-8)
+    filled = fit.fill(shaped(asked[:29:-1]))
+    assert type(filled) is type(shaped(asked))
+    np.testing.assert_allclose(np.array(filled).reshape(30, -1)[:, -1].astype(float), truth[1, ::-1], atol=1e-8)
+    with pytest.raises(ValueError, match="row 46 repeats a time of the series 'a'"):
+        torchlr.recover_signal(shaped(pd.concat([given, given[:1]])))

@@ -37,9 +37,7 @@ def test_the_smoother_matches_a_dense_covariance(order, is_complex, rng):
     gain, whitened = prior[:, seen] @ np.linalg.inv(total), smoother.whiten(rows)[0]
 
     np.testing.assert_allclose(smoother.smooth(rows)[0], rows[:, seen] @ gain.T, atol=1e-10)
-    np.testing.assert_allclose(
-        smoother.variance(), (prior - gain @ prior[seen]).diagonal(), rtol=1e-9
-    )
+    np.testing.assert_allclose(smoother.variance(), (prior - gain @ prior[seen]).diagonal(), rtol=1e-9)
     products = rows[:, seen].conj() @ np.linalg.solve(total, rows[:, seen].T)
     np.testing.assert_allclose(whitened @ whitened.T, products.real, atol=1e-9)
     expected = np.linalg.slogdet(total)[1] + np.log(weights[seen]).sum()

@@ -33,6 +33,14 @@ def run(args: Namespace) -> None:
     u, y = inputs.values, outputs.values
     if np.iscomplexobj(u) or np.iscomplexobj(y):
         raise ValueError("the system is real, but the record is complex: give its parts as two channels")
+    if (
+        inputs.axis
+        and outputs.axis
+        and not np.array_equal(inputs.axis.times(ends := np.arange(2)), outputs.axis.times(ends))
+    ):
+        raise ValueError(
+            f"{args.file} and {args.y} differ in their first time or step: align them, or pass --time none"
+        )
     if u.shape[1] != y.shape[1]:
         raise ValueError(f"{args.file} has {u.shape[1]} samples, but {args.y} has {y.shape[1]}: they must be as long")
     for k, sample in np.argwhere(np.isnan(u))[:1]:
@@ -78,7 +86,12 @@ def _read(args: Namespace) -> tuple[Series, Series]:
     """The inputs and the outputs, from a file each or from the columns of one."""
 
     def read(source: str, columns: list[str] | None) -> Series:
-        return read_series(source, replace(read_options(args), columns=tuple(columns or ())), either_way=True)
+        series = read_series(source, replace(read_options(args), columns=tuple(columns or ())), either_way=True)
+        if series.long and len(series.long.ids) > 1:
+            raise ValueError(
+                f"{source} holds a record for each {series.long.keys[0]}: give one, with a column a signal"
+            )
+        return replace(series, long=None)
 
     if args.y or (args.inputs and args.outputs):
         return read(args.file, args.inputs), read(args.y or args.file, args.outputs)

@@ -69,8 +69,8 @@ _fraction = _checked(float, lambda value: 0 < value < 1, "a fraction between 0 a
 _number = _checked(float, lambda value: not math.isnan(value), "a number")
 _separator = _checked(
     lambda text: {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text),
-    lambda text: len(text) == 1 and text.isascii() and text not in '"\r\n',
-    "one character, tab or space",
+    lambda text: text == "::" or (len(text) == 1 and text.isascii() and text not in '"\r\n'),
+    "one character, tab, space or ::",
 )
 
 
@@ -142,7 +142,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--row", action="append", help="with --top, only this row; repeatable")
     parser.add_argument("--exclude", metavar="FILE", help="with --top, skip the entries of this table or triplets")
     _add_predicted(parser.add_argument)
-    parser.add_argument("-o", "--out", type=Path, help="where to write them (default: standard output, as CSV)")
+    parser.add_argument("-o", "--out", type=Path, action="append", default=[],
+                        help="where to write them (default: standard output, as CSV); repeatable")  # fmt: skip
     parser.add_argument("--json", action="store_true", help="print them as JSON")
     add = _add_reading(parser)
     add("--layout", choices=("table", "triplets"), help="whether a line of the --exclude file is a row or one entry")

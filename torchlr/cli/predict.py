@@ -18,7 +18,7 @@ from torchlr.cli.signal import forecast_of
 from torchlr.cli.summary import show
 from torchlr.files import Matrix, ReadOptions, Series, TimeAxis, read_matrix, writers
 from torchlr.files.cells import clean_label
-from torchlr.files.data import Bounds, check_cells
+from torchlr.files.data import Bounds, Long, check_cells
 from torchlr.files.readers import open_sheet
 from torchlr.labelled.labels import Axis
 
@@ -27,15 +27,15 @@ if TYPE_CHECKING:
 
 
 def run(args: Namespace) -> None:
-    if args.out:
-        check_output(args.out, "-o", writers.SUFFIXES, (args.fit, args.pairs, args.exclude))
+    for path in args.out:
+        check_output(path, "-o", writers.SUFFIXES, (args.fit, args.pairs, args.exclude))
     if (args.row or args.exclude) and not args.top:
         raise ValueError("--row and --exclude go with --top K")
     result = torchlr.load(args.fit)
     for name in LIMITS:  # those that the fit was made with hold unless others are given
         if getattr(args, name) is None and isinstance(result.metadata.get(name), int | float):
             setattr(args, name, result.metadata[name])
-    check_values_asked(args, [args.out] if args.out else [])
+    check_values_asked(args, args.out)
     if args.at or args.pairs or args.top:
         _entries(result, args)
     elif args.forecast or _is_signal(result):
@@ -160,9 +160,11 @@ def _series(result: Result, args: Namespace) -> None:
         return _deliver(args, lambda path: writers.write_grid(path, values), rows, lambda: {"values": values.tolist()})
     values = values.reshape(-1, values.shape[-1])
     bounds = bounds and (bounds[0].reshape(values.shape), bounds[1].reshape(values.shape))
-    time = result.metadata.get("time")
+    time, long = result.metadata.get("time"), result.metadata.get("long")
     names = result.metadata.get("names") or Series.default_names(len(values))
-    series = Series(values=values, names=names, axis=time and TimeAxis(**time), bounds=bounds)
+    series = Series(
+        values=values, names=names, axis=time and TimeAxis(**time), bounds=bounds, long=long and Long(**long)
+    )
     first = result.signal.shape[-1] if args.forecast else 0
 
     def as_json() -> dict[str, Any]:
@@ -175,8 +177,8 @@ def _series(result: Result, args: Namespace) -> None:
 def _deliver(
     args: Namespace, write: Callable[[Path], None], rows: Iterable[Sequence[Any]], as_json: Callable[[], dict]
 ) -> None:
-    if args.out:
-        write(args.out)
+    for path in args.out:
+        write(path)
     if args.json:
         show(as_json(), as_json=True)
     elif not args.out:

@@ -121,7 +121,8 @@ class Signal(Samples):
         self.series = series
         check_cells((len(series.values), args.forecast), "the forecast", "ask for a shorter one")
         for path in args.out:
-            check_writable(path, (series.values.shape[1] + args.forecast, 3 * len(series.values)))
+            rows, columns = series.table_shape(args.forecast)
+            check_writable(path, (rows, 3 * columns))
 
     def holdouts(self, fraction: float, rng: np.random.Generator) -> dict[str, Holdout]:
         # Runs as long as the series' own gaps are hidden, since lone samples are far easier to fill.
@@ -145,7 +146,8 @@ class Signal(Samples):
         return {"forecast": holdout}
 
     def metadata(self) -> dict[str, Any]:
-        return {"names": self.names, "time": self.series.axis and asdict(self.series.axis)}
+        layout = {"long": asdict(self.series.long)} if self.series.long else {}
+        return {"names": self.names, "time": self.series.axis and asdict(self.series.axis)} | layout
 
     def summary(self, result: Result) -> dict[str, Any]:
         step, unit = self.series.axis.interval() if self.series.axis else (1, "samples")

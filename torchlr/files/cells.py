@@ -37,7 +37,7 @@ _DATE = re.compile(
     ( \d{{4}}([-/.])\d\d?\3\d\d? | \d\d?([-/.])\d\d?\4(\d{{4}}|\d\d) | \d{{4}}[-/m]\d\d? | \d\d?/\d{{4}}
     | \d\d?(st|nd|rd|th|\.)?[-\ /]?{_MONTH}[-\ /,]*(\d{{4}}|\d\d) | \d{{4}}[-\ ]{_MONTH}([-\ ]\d\d?)?
     | {_MONTH}[-\ ](\d\d?(st|nd|rd|th)?,?\ )?(\d{{4}}|\d\d) | \d{{4}}[-\ ]?q[1-4] | q[1-4][-\ ]\d{{4}} )
-    ([t,\ ]+{_CLOCK}\ ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?)? | {_CLOCK}""",
+    ([t,\ ]+({_CLOCK}|\d\d?\.\d\d\.\d\d)\ ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)?)? | {_CLOCK}""",
     re.IGNORECASE | re.VERBOSE,
 )
 

@@ -66,6 +66,21 @@ class Matrix:
 
 
 @dataclass
+class Long:
+    """The layout of a file with a line for each id and time. Each id has a series for each of `columns`, in turn.
+
+    Attributes:
+        ids: the cells of each in the columns `keys`.
+        starts: the first sample of each.
+    """
+
+    keys: list[str]
+    ids: list[list[str]]
+    columns: list[str]
+    starts: list[int]
+
+
+@dataclass
 class Series:
     """Evenly sampled series, one a row of `values`, with NaN in the gaps."""
 
@@ -75,6 +90,7 @@ class Series:
     # The samples that the file gave a time for, and those times, which may be a little off the grid.
     stamps: tuple[np.ndarray, np.ndarray] | None = None
     bounds: Bounds | None = None
+    long: Long | None = None
 
     def times(self, first: int = 0) -> np.ndarray:
         """The time of each sample, when the values start at sample `first` of the axis."""
@@ -85,6 +101,11 @@ class Series:
             times = times.astype(np.result_type(times, stamps))
             times[known] = stamps
         return times
+
+    def table_shape(self, more: int = 0) -> tuple[int, int]:
+        """The most rows and columns of values that a table of the series has, with so many `more` samples."""
+        ids = len(self.long.ids) if self.long else 1
+        return ids * (self.values.shape[1] + more), len(self.values) // ids
 
     @staticmethod
     def default_names(count: int) -> list[str]:

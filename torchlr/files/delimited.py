@@ -6,6 +6,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -28,13 +29,19 @@ _EXACT: dict[str, Any] = (
 )
 
 
+def _has_double_colons(data: bytes) -> bool:
+    """Whether most lines at the top have their cells parted by ::, as in the MovieLens files."""
+    lines = [line for line in data[: 2**14].split(b"\n") if line.strip()]
+    return 2 * sum(bool(re.match(rb'([^:,;\t]+::|"[^"]*"::){2}', line)) for line in lines) > len(lines)
+
+
 class DelimitedSheet(Sheet):
     """The rows of `data`, which is UTF-8 with plain line ends, from the file `path`."""
 
     def __init__(self, path: str, data: bytes, options: ReadOptions) -> None:
         self.path, self.options = path, options
-        if options.sep in (None, "::") and re.match(rb"(\w+::){2,}[\d.]+\n", data):
-            data = data.replace(b"::", b"\t")  # the MovieLens separator
+        if options.sep == "::" or (options.sep is None and _has_double_colons(data)):
+            data, options = data.replace(b"::", b"\t"), replace(options, sep="\t")
         stream = io.BytesIO(data)
         top = list(islice(stream, options.skip + 8))
         while len(top) < options.skip + _TOP_LINES and stream.tell() < _TOP_BYTES and (line := stream.readline()):

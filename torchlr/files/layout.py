@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, kind_of, parse_number
@@ -70,7 +70,10 @@ def find_layout(lines: list[str], path: str, options: ReadOptions) -> Layout:
     sample = [row for row in rows[start:] if row.cells]
     if not sample:
         raise ValueError(f"{path} has a header but no data")
-    skipped = [row.line for row in rows[:start] if row.filled and (not header or row.line != header.line)]
+    named_by = [header.line] if header else []
+    if options.header is None and (stacked := _stacked_header(rows[:start], width)):
+        header, named_by = stacked
+    skipped = [row.line for row in rows[:start] if row.filled and row.line not in named_by]
     if skipped:
         span = f"line {skipped[0]}" if len(skipped) == 1 else f"lines {skipped[0]} to {skipped[-1]}"
         note(f"{path}, {span}: skipped as a title, comments or units (--skip and --header settle it)")
@@ -196,6 +199,34 @@ def _find_header(
         elif comment or misfits or len(cells) < width or not (header or all(map(is_missing, cells))):
             start = i + 1
     return header, start
+
+
+def _stacked_header(above: list[Record], width: int) -> tuple[Record, list[int]] | None:
+    """The names, and their lines, where several lines name the columns, as pandas writes a MultiIndex.
+
+    The first column's own name then has a line to itself, or else no one line tells the columns apart.
+    """
+    above = [row for row in above if row.filled]
+    corner = above[-1:] if above and above[-1].filled == 1 and len(above[-1].cells) == width > 1 else []
+    levels: list[Record] = []
+    for row in reversed(above[: len(above) - len(corner)]):
+        if len(row.cells) != width or width < 2 or not row.cells[1] or _COMMENT.match(row.cells[0]):
+            break
+        levels.insert(0, row)
+    if len(levels) < 2:
+        return None
+    parts = [list(accumulate(row.cells[1:], _or_last)) for row in levels]
+    varying = [level for level in parts if len(set(level)) > 1] or parts
+    names = [" ".join(cells) for cells in zip(*varying, strict=True)]
+    if not corner and (len(set(names)) < len(names) or any(len(set(level)) == len(level) for level in parts)):
+        return None
+    first = next((row.cells[0] for row in [*corner, *reversed(levels)] if row.cells[0]), "")
+    return Record(levels[-1].line, [first, *names]), [row.line for row in levels + corner]
+
+
+def _or_last(last: str, cell: str) -> str:
+    """A merged cell names every column up to the next."""
+    return cell or last
 
 
 def _is_units(row: Record, header: Record) -> bool:

@@ -62,6 +62,8 @@ def read_matrix_market(path: Path) -> Array:
     check_sides(path, (rows, cols), entries)
     if not entries:
         return np.zeros((1, 1)) if layout == "array" else sparse.coo_array((rows, cols))
+    for blank in (b" ", b"\t", b"\n"):  # SciPy refuses a plus sign before a number
+        data = data.replace(blank + b"+", blank)
     try:
         array = scipy.io.mmread(io.BytesIO(data))
     except (ValueError, OverflowError) as error:

@@ -154,7 +154,7 @@ def _hdf5_variables(file: Any, size: int) -> dict[str, Variable]:
     def values(dataset: Any) -> np.ndarray:
         if dataset.external or dataset.is_virtual or dataset.nbytes > MAX_EXPANSION * size:
             raise ValueError(f"it does not hold all of {dataset.name}, of shape {dataset.shape[::-1]}")
-        if any(dataset.dtype[part].kind != "f" for part in dataset.dtype.names or ()) or dataset.dtype.hasobject:
+        if any(dataset.dtype[part].kind not in "fiu" for part in dataset.dtype.names or ()) or dataset.dtype.hasobject:
             raise ValueError(f"{dataset.name} does not hold plain numbers")
         array = dataset[()].T  # HDF5 runs along rows, and MATLAB down columns
         return _complex(array["real"], array["imag"]) if array.dtype.names else np.ascontiguousarray(array)

@@ -57,7 +57,9 @@ def _read_frame(path: Path) -> pd.DataFrame:
     dataset = require("pyarrow.dataset", "reading Parquet files")
     path.stat()  # a file that is absent is not a damaged one
     with damage_reported(path, "a Parquet file"):
-        files = dataset.dataset(path.resolve(), format="parquet", partitioning="hive")
+        # Only the folders inside a data set name its columns, as year=2024 does; those that it lies in do not.
+        hive = {"partitioning": "hive", "partition_base_dir": str(path.resolve())} if path.is_dir() else {}
+        files = dataset.dataset(path.resolve(), format="parquet", **hive)
         shape = files.count_rows(), len(files.schema)
     check_cells(shape, str(path), "fit it from Python")
     with damage_reported(path, "a Parquet file"):

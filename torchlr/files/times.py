@@ -13,17 +13,22 @@ import pandas as pd
 from torchlr.files.cells import CLOCK
 from torchlr.files.data import note
 from torchlr.files.sheet import Sheet
-from torchlr.labelled.times import TimeAxis, UnevenTimes, count_dates, find_step, length_limit
+from torchlr.labelled.times import StrayTime, TimeAxis, UnevenTimes, count_dates, find_axis, length_limit, offsets_of
 from torchlr.labelled.triplets import keyword
 
 _DAY = 86400 * 10**6
 _UNITS = {"us": 1, "ms": 10**3, "s": 10**6, "min": 60 * 10**6, "h": _DAY // 24, "d": _DAY, "w": 7 * _DAY}
 _MONTHS = {"mo": 1, "y": 12}
+_TIME_OF_DAY = re.compile(r"(\d\d?)[:.h]?([0-5]\d)?(?:[:.]?([0-5]\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_DOTTED_CLOCK = re.compile(r"(?<=\d[ T])(\d\d?)\.(\d\d)\.(\d\d)$")
 _SHORT_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?!\d),?(.*)")
 
 
-def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray, TimeAxis]:
-    """Return each row's time and sample number, and the axis. Several `columns` hold the parts of one date."""
+def read_times(sheet: Sheet, columns: list[int], shared: bool = False) -> tuple[np.ndarray, np.ndarray, TimeAxis]:
+    """Return each row's time and sample number, and the axis.
+
+    Several `columns` hold the parts of one date. Times that are `shared` by several series may repeat.
+    """
     j = columns[0]
     name = sheet.name(j) if len(columns) == 1 else "date"
     cells = _date_cells(sheet, columns)
@@ -32,17 +37,43 @@ def read_times(sheet: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray
         times = whole if whole is not None and whole.dtype.kind == "i" else sheet.numbers([j], holes=False)[:, 0]
         if (bad := np.isnan(times) | (times.imag != 0)).any():
             raise ValueError(f"{sheet.where(int(bad.argmax()))}: the time is missing. Fill it in or drop the line")
-        return times.real, *_place(sheet, times.real, TimeAxis(name=name, start=0, step=1))
+        return times.real, *_place(sheet, times.real, TimeAxis(name=name, start=0, step=1), shared)
     dates, utc = _parse_dates(sheet, cells)
+    if len(columns) == 2 and sheet.kind(j) == "date":
+        dates = dates + _times_of_day(sheet, columns[1])
+    dates = dates.astype("datetime64[us]") if sheet.options.step else dates
     stated = re.sub(r"[\d. ]", "", sheet.options.step or "").lower()
-    return dates, *_place(sheet, *count_dates(dates, name, utc, monthly=stated in _MONTHS if stated else None))
+    return dates, *_place(sheet, *count_dates(dates, name, utc, monthly=stated in _MONTHS if stated else None), shared)
+
+
+def _times_of_day(sheet: Sheet, j: int) -> np.ndarray:
+    """A column of times of day as durations: 18:30, 6:30 pm, 18.30.00, 18h30, 1830, or hours such as 18 and 18.5."""
+    codes, cells = sheet.labels(j)
+    numbers = all(re.fullmatch(r"\d\d?([.,]\d+)?", cell) for cell in cells) and max(map(_number, cells)) <= 24
+    if numbers and not all(re.fullmatch(r"\d\d?[.,][0-5]\d", cell) for cell in cells):
+        return np.rint([3600 * _number(cell) for cell in cells]).astype("timedelta64[s]")[codes]
+    digits = 4 if max(map(len, cells)) <= 4 else 6
+    seconds = []
+    for code, cell in enumerate(cells):
+        clock = _TIME_OF_DAY.fullmatch(cell.zfill(digits) if cell.isdecimal() else cell)
+        if not clock or int(clock[1]) > 24:
+            where = sheet.where(int(np.argmax(codes == code)))
+            raise ValueError(f"{where}, {sheet.title(j)}: {cell!r} is not a time of day. Write it like 18:30")
+        hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "p") if clock[4] else int(clock[1])
+        seconds.append(3600 * hour + 60 * int(clock[2] or 0) + _number(clock[3] or "0"))
+    return np.rint(np.multiply(seconds, 1e6)).astype("timedelta64[us]")[codes]
+
+
+def _number(cell: str) -> float:
+    return float(cell.replace(",", "."))
 
 
 def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
     """The times as date text, or None if they are plain numbers."""
     j = columns[0]
     if sheet.kind(j) != "number":
-        return [" ".join(parts) for parts in zip(*map(sheet.cells, columns), strict=True)]
+        parts = zip(*map(sheet.cells, columns), strict=True)
+        return sheet.cells(j) if sheet.kind(j) == "date" else [" ".join(row) for row in parts]
     if len(columns) > 1:
         rows = zip(*map(sheet.cells, columns), strict=True)
         return ["-".join(row[:3]) + (f" {row[3]}:{''.join(row[4:]) or 0:0>2}" if row[3:] else "") for row in rows]
@@ -66,6 +97,8 @@ def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
 def _parse_dates(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, bool]:
     if CLOCK.fullmatch(cells[0]):
         cells = _date_clock_times(cells)
+    if _DOTTED_CLOCK.search(cells[0]):
+        cells = [_DOTTED_CLOCK.sub(r"\1:\2:\3", cell) for cell in cells]
     text = pd.Series(_year_first(sheet, cells), dtype=object)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -81,7 +114,8 @@ def _parse_dates(sheet: Sheet, cells: list[str]) -> tuple[np.ndarray, bool]:
             "or pass --time none to take the rows as evenly spaced"
         )
     utc = bool(re.search(r":\d\d(\.\d+)? ?(z|utc|gmt|[+-]\d\d(:?\d\d)?)$", cells[0], re.IGNORECASE))
-    return dates.dt.tz_localize(None).to_numpy().astype("datetime64[us]"), utc
+    found = dates.dt.tz_localize(None).to_numpy()
+    return found if dates.dt.nanosecond.any() else found.astype("datetime64[us]"), utc
 
 
 def _date_clock_times(cells: list[str]) -> list[str]:
@@ -145,34 +179,37 @@ def _stated_step(text: str, axis: TimeAxis) -> float:
     raise ValueError(f"--step {text}: this time column needs {example}")
 
 
-def _place(sheet: Sheet, times: np.ndarray, axis: TimeAxis) -> tuple[np.ndarray, TimeAxis]:
-    order = np.argsort(times, kind="stable")
-    start = times[order[0]].item()
-    # Differences of whole numbers can pass 2^63, which unsigned arithmetic survives.
-    offsets = ((times - start).view(np.uint64) if times.dtype == np.int64 else times - start).astype(float)
+def _place(sheet: Sheet, times: np.ndarray, axis: TimeAxis, shared: bool) -> tuple[np.ndarray, TimeAxis]:
+    order = np.unique(times, return_index=True)[1] if shared else np.argsort(times, kind="stable")
+    offsets = offsets_of(times)
     if sheet.options.step:
-        step = _stated_step(sheet.options.step, axis)
+        axis = replace(axis, start=times[order[0]].item(), step=_stated_step(sheet.options.step, axis))
+        samples = np.rint(offsets / axis.step)
     else:
-        step = _find_step(sheet, offsets[order], order, axis)
-        if times.dtype.kind == "i" and (axis.unit or float(step).is_integer()):
-            step = round(step)
-    length = offsets.max() / step + 1
+        samples, axis = _find_axis(sheet, times[order], order, axis)
+        samples = samples[np.searchsorted(times[order], times)]
+    length = samples.max() + 1
     if length > length_limit(len(times)):
         outlier = order[-1] if np.median(offsets) <= offsets.max() / 2 else order[0]
         raise ValueError(
             f"{sheet.where(outlier)}: this time makes the series {length:,.0f} steps long, over the limit of "
             f"{length_limit(len(times)):,} for {len(times):,} rows. Correct it, or pass a longer --step"
         )
-    samples = np.rint(offsets / step).astype(np.int64)
-    if (np.diff(order) < 0).any() and (np.diff(order) > 0).any():
+    if not shared and (np.diff(order) < 0).any() and (np.diff(order) > 0).any():
         row = int(np.argmax(np.diff(offsets) < 0)) + 1
         note(f"{sheet.where(row)}: the rows are not in order of time, so they were sorted")
-    return samples, replace(axis, start=start, step=step)
+    if axis.slots and axis.unit != "M":
+        note(f"{sheet.path}: the times of the week that never have a row are left out (--step keeps them as gaps)")
+    return samples.astype(np.int64), axis
 
 
-def _find_step(sheet: Sheet, offsets: np.ndarray, order: np.ndarray, axis: TimeAxis) -> float:
+def _find_axis(sheet: Sheet, times: np.ndarray, order: np.ndarray, axis: TimeAxis) -> tuple[np.ndarray, TimeAxis]:
     try:
-        return find_step(offsets, axis)
+        return find_axis(times, axis)
+    except StrayTime as stray:
+        raise ValueError(
+            f"{sheet.where(order[stray.at])}: this time {stray}. Correct it, or pass --step if it is right"
+        ) from None
     except UnevenTimes as uneven:
         where = sheet.where(order[uneven.at])
         if not uneven.gap:

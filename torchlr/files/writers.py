@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +16,7 @@ from torchlr.core.extras import require
 from torchlr.core.storage import atomic_write
 from torchlr.files import workbooks
 from torchlr.files.cells import Typed, guard_label
-from torchlr.files.data import Bounds, Matrix, Series, note
+from torchlr.files.data import Bounds, Long, Matrix, Series, note
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 TABLES = (*_SEPARATORS, ".xlsx", ".parquet")
@@ -49,10 +50,12 @@ def write_matrix(path: Path, values: np.ndarray, like: Matrix, bounds: Bounds | 
 
 def write_series(path: Path, series: Series, first: int = 0) -> None:
     """Write `series`, whose values start at sample `first` of its time axis."""
-    check_writable(path, (series.values.shape[1], len(series.values)))
+    check_writable(path, series.table_shape())
     if path.suffix.lower() in TABLES:
         return write_rows(path, series_rows(series, first))
     arrays = {"signal": series.values[0] if len(series.values) == 1 else series.values}
+    if series.long:
+        arrays["names"] = np.array(series.names)
     if series.axis:
         times = series.times(first)
         arrays["time"] = np.array(series.axis.labels(times)) if series.axis.unit else times
@@ -78,14 +81,21 @@ def write_entries(
 
 
 def series_rows(series: Series, first: int = 0) -> Iterator[Sequence[Any]]:
-    values, names = _with_bounds(series.values, series.names, series.bounds, axis=0)
-    columns: list[list[Any]] = list(map(_numbers, values))
+    time: list[list[Any]] = []
     if series.axis:
         labels = series.axis.labels(series.times(first))
         times = np.array([label.removesuffix("Z") for label in labels], "datetime64" if series.axis.unit else float)
-        columns.insert(0, list(map(Typed, labels, times.tolist())))
-    yield [series.axis.name or "time", *names] if series.axis else names
-    yield from zip(*columns, strict=True)
+        times = times.astype("datetime64[us]") if series.axis.unit == "ns" else times
+        time = [list(map(Typed, labels, times.tolist()))]
+    long = series.long or Long([], [[]], series.names, [0])
+    tables = [part.reshape(len(long.ids), len(long.columns), -1) for part in (series.values, *(series.bounds or ()))]
+    for k, (key, start) in enumerate(zip(long.ids, long.starts, strict=True)):
+        bounds = series.bounds and (tables[1][k], tables[2][k])
+        values, names = _with_bounds(tables[0][k], long.columns, bounds, axis=0)
+        if k == 0:
+            yield [*long.keys, *([series.axis.name or "time"] if series.axis else []), *names]
+        rows = zip(*time, *map(_numbers, values), strict=True)
+        yield from ((*key, *row) for row in islice(rows, max(start - first, 0), None))
 
 
 def entry_rows(

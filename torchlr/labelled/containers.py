@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchlr.labelled.labels import Axis, plain_labels
+from torchlr.labelled.labels import Axis, in_utc, plain_labels
 
 _NUMBER_KINDS = "biufc"
 _OBJECTS_THAT_ARE_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "complex", "empty")
@@ -22,9 +23,17 @@ class Dimension:
     name: str
     size: int
     index: Any = None
+    zone: str | None = None  # of dates that Polars gave in UTC
+
+    def is_same(self, other: Dimension) -> bool:
+        """A quick look at whether both have the same labels in the same order, which may miss that they do."""
+        if self.index is None or other.index is None:
+            return self.index is other.index and self.size == other.size
+        return hasattr(self.index, "equals") and bool(self.index.equals(other.index))
 
     def axis(self, name: str) -> Axis:
-        return Axis(name, self.size, None if self.index is None else plain_labels(self.index))
+        labels = None if self.index is None else plain_labels(self.index)
+        return Axis(name, self.size, in_utc(labels) if labels and self.zone else labels)
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Container:
     values: np.ndarray
     dimensions: tuple[Dimension, ...]
     filled: Callable[[np.ndarray], Any]
+    from_rows: Callable[[Any, str], np.ndarray] | None = None
+    """Only where `values` are the (series, times) of a long frame: lays out an argument with a value for each row."""
 
 
 def library_of(data: Any) -> str | None:
@@ -150,13 +161,20 @@ def _polars(data: Any, name: str) -> Container:
     # Polars has no index, so a lone column of dates stands in for one.
     dated = [column for column in data if column.dtype in (pl.Date, pl.Datetime, pl.Duration)]
     dated = dated if len(dated) == 1 else []
-    rows = Dimension(dated[0].name, len(data), dated[0].to_numpy()) if dated else Dimension("", len(data))
+    rows = column_dimension(dated[0]) if dated else Dimension("", len(data))
     used = [column for column in data if not (dated and column.name == rows.name)]
     return Container(
         values=_stacked([numbers(column, column.name) for column in used], len(data)),
         dimensions=(rows, Dimension("", len(used), np.array([column.name for column in used], object))),
         filled=lambda new: data.with_columns(refilled(column, new[:, k]) for k, column in enumerate(used)),
     )
+
+
+def column_dimension(column: Any) -> Dimension:
+    """The dimension whose labels a pandas or Polars column holds."""
+    if library_of(column) == "polars":
+        return Dimension(column.name, len(column), column.to_numpy(), getattr(column.dtype, "time_zone", None))
+    return Dimension(str(column.name or ""), len(column), sys.modules["pandas"].Index(column))
 
 
 def _xarray(data: Any, name: str) -> Container:
@@ -167,6 +185,9 @@ def _xarray(data: Any, name: str) -> Container:
     values = data.to_numpy().astype(data.dtype if data.dtype.kind in "fc" else np.float64, copy=False)
     return Container(
         values=values,
-        dimensions=tuple(Dimension(str(dim), size, data.indexes.get(dim)) for dim, size in data.sizes.items()),
+        dimensions=tuple(
+            Dimension(re.sub(r"^dim_\d+$", "", str(dim)), size, data.indexes.get(dim))
+            for dim, size in data.sizes.items()
+        ),
         filled=lambda new: data.copy(data=np.where(np.isnan(values), new, values).astype(values.dtype)),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,13 +12,45 @@ import numpy as np
 
 Label = str | int | float
 _UNKNOWN, _REPEATED = -1, -2
+_DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(\d\d?)(:\d\d:\d\d(\.\d+)?)")
 
 
 def plain_labels(labels: Any) -> list[Label]:
-    """Labels as JSON can hold them: text and numbers stay as they are, and dates become ISO text."""
-    if isinstance(labels, np.ndarray):
-        labels = (labels.astype("datetime64[us]") if labels.dtype.kind == "M" else labels).tolist()
+    """Labels as JSON can hold them: text and numbers stay as they are, and dates and durations become text."""
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "Mm":
+        coarse = labels.astype(f"{labels.dtype.kind}8[us]")
+        rest = np.where(np.isnat(labels), 0, (labels - coarse).astype("m8[ns]").astype(np.int64))
+        return list(map(_with_nanoseconds, map(_plain, coarse.tolist()), rest.tolist()))
+    labels = labels.tolist() if isinstance(labels, np.ndarray) else labels
     return [label if type(label) in (str, int) else _plain(label) for label in labels]
+
+
+def column_labels(column: Any) -> list[Label]:
+    """Those in a pandas or Polars column, or in an index. Polars would round its times to Python's microseconds."""
+    if getattr(column.dtype, "time_unit", None) == "ns":
+        labels = plain_labels(column.to_numpy())
+        return in_utc(labels) if getattr(column.dtype, "time_zone", None) else labels
+    return plain_labels(column.to_list())
+
+
+def in_utc(dates: list[Label]) -> list[Label]:
+    """The labels of dates without a zone, as those of the same dates in UTC."""
+    return [f"{date}{'' if ':' in str(date) else 'T00:00:00'}+00:00" for date in dates]
+
+
+def _with_nanoseconds(label: Any, nanoseconds: int) -> Label:
+    """The text of a date or a duration, continued past its microseconds as pandas would."""
+    if not nanoseconds:
+        return label
+    return f"{label}{'' if ':' in label else 'T00:00:00'}{'' if '.' in label else '.000000'}{nanoseconds:03}"
+
+
+def _key(label: Label) -> str:
+    """The text by which labels are compared. A duration has one, whether pandas or Python spelled it."""
+    text = str(label)
+    if ":" in text and (duration := _DURATION.fullmatch(text)):
+        return f"{duration[1] or 0} days {duration[2]:0>2}{duration[3]}"
+    return text
 
 
 def _plain(label: Any) -> Label:
@@ -53,7 +86,7 @@ class Axis:
     @cached_property
     def _positions(self) -> dict[str, int]:
         positions: dict[str, int] = {}
-        for position, label in enumerate(map(str, self.labels or ())):
+        for position, label in enumerate(map(_key, self.labels or ())):
             positions[label] = _REPEATED if label in positions else position
         return positions
 
@@ -63,12 +96,17 @@ class Axis:
         return int(label) if label.isdecimal() and int(label) < self.size else _UNKNOWN
 
     def __contains__(self, label: Label) -> bool:
-        return self._position(str(label)) != _UNKNOWN
+        return self._position(_key(label)) != _UNKNOWN
 
-    def find(self, labels: Sequence[Label], where: Callable[[int], str], owner: str = "the fit") -> np.ndarray:
-        """The position of each label. For an error, `where(k)` says where the k-th label came from."""
-        found = np.array([self._position(str(label)) for label in labels], np.int64)
-        for k in np.flatnonzero(found < 0)[:1].tolist():
+    def find(
+        self, labels: Sequence[Label], where: Callable[[int], str], owner: str = "the fit", *, or_new: bool = False
+    ) -> np.ndarray:
+        """The position of each label; with `or_new`, -1 for one that the axis lacks.
+
+        For an error, `where(k)` says where the k-th label came from.
+        """
+        found = np.array([self._position(_key(label)) for label in labels], np.int64)
+        for k in np.flatnonzero(found == _REPEATED if or_new else found < 0)[:1].tolist():
             if found[k] == _REPEATED:
                 raise ValueError(f"{where(k)}: several {self.name}s of {owner} are labelled {labels[k]!r}")
             known = f"such as {self.labels[0]!r}" if self.labels else f"from 0 to {self.size - 1}"
@@ -85,12 +123,13 @@ class Axis:
             labels = _plain(labels)
         elif isinstance(labels, list) and labels and isinstance(labels[0], tuple):
             labels = plain_labels(labels)
+        labels = column_labels(labels) if hasattr(getattr(labels, "dtype", None), "time_unit") else labels
         labels = np.asarray(labels, object if isinstance(labels, list) else None)
         return self.find(plain_labels(labels.ravel()), lambda _: keywords[1]).reshape(labels.shape)
 
     def order_of(self, other: Axis, name: str, owner: str = "the fit") -> np.ndarray | None:
         """Where each row or column of `other` lies on this axis, or None if they pair off as they stand."""
-        own, others = (list(map(str, axis.labels or range(axis.size))) for axis in (self, other))
+        own, others = (list(map(_key, axis.labels or range(axis.size))) for axis in (self, other))
         # Numbers from 0 are a frame's default index, so they are labels if the other side has them in another order.
         unlabelled = (self.labels is None or other.labels is None) and set(own) != set(others)
         if own == others or (unlabelled and other.size == self.size):

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from torchlr.labelled.containers import Container, library_of, unpack
-from torchlr.labelled.labels import Axis, plain_labels
+from torchlr.labelled.containers import Container, Dimension, library_of, unpack
+from torchlr.labelled.labels import Axis, column_labels
+from torchlr.labelled.matching import described, for_each_row, matched, positions_among, recalled, transposed
 from torchlr.labelled.triplets import TripletColumns, Triplets, as_triplets
 
 Axes = tuple[Axis, Axis]
+_NAMES = ("row_name", "col_name")
 _FEATURES = ("row_features", "col_features")
 
 
@@ -22,35 +24,62 @@ class MatrixInput:
 
     Attributes:
         metadata: the labels, for the fit to keep.
-        kept: the rows of a long frame that hold a value.
+        dimensions: those of a table or a DataArray.
+        entries: those of a long frame.
     """
 
     values: Any
     axes: Axes | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
-    kept: np.ndarray | None = None
+    dimensions: Sequence[Dimension] = ()
+    entries: Triplets | None = None
 
     def alike(self, other: Any, name: str) -> Any:
         """An argument with a value for each entry, such as `mask`, in the order of `values`."""
-        container = unpack(other, name) if library_of(other) else None
-        other = container.values if container else other
-        if self.kept is not None:
-            return np.asarray(other)[self.kept] if np.shape(other) == self.kept.shape else other
-        if container and self.axes:
-            for dim in range(-min(other.ndim, 2), 0):
-                order = container.dimensions[dim].axis(self.axes[dim].name).order_of(self.axes[dim], "M", name)
-                other = other if order is None else other.take(order, dim)
-        return other
+        if self.entries is not None and np.ndim(other):
+            kept = ~np.isnan(self.entries.values)
+            if library_of(other):
+                return self._at_entries(self.entries, other, name)[kept]
+            return np.asarray(other)[kept] if np.shape(other) == kept.shape else other
+        if not library_of(other):
+            return other
+        container = unpack(other, name)
+        return matched(container, self.dimensions, name, "M") if self.dimensions else container.values
+
+    def _at_entries(self, entries: Triplets, other: Any, name: str) -> np.ndarray:
+        """A labelled argument at each row of a long frame: it is a column beside them, a long frame, or a table."""
+        columns = list(getattr(other, "columns", ()))
+        rest = [column for column in columns if column not in entries.columns[:2]]
+        if len(rest) == 1 and len(columns) == 3:
+            given = as_triplets(other, [*entries.columns[:2], *rest], name)
+            assert given is not None
+            axes = _entry_axes(given)
+            rows, cols = (axes[k].find(entries.labels[k], lambda _: "M", name)[entries.codes[k]] for k in (0, 1))
+            own, wanted = (
+                np.ravel_multi_index(index, [axis.size for axis in axes]) for index in (given.codes, (rows, cols))
+            )
+            if np.array_equal(own, wanted):
+                return given.values
+            own, lines = np.unique(own, return_index=True)
+            if len(own) < len(given.values) or not np.isin(wanted, own).all():
+                raise ValueError(f"{name} must have one line for each pair of {entries.columns[:2]} that M has")
+            return given.values[lines[np.searchsorted(own, wanted)]]
+        if len(other.shape) == 1:
+            return for_each_row(other, entries.lines, name, "M")
+        sides = zip(entries.columns, entries.labels, strict=False)
+        table = [Dimension(str(key or ""), len(labels), np.array(labels, object)) for key, labels in sides]
+        return matched(unpack(other, name), table, name, "M")[entries.codes]
 
     def features(self, features: Any, side: int) -> Any:
         """Features with one row for each row (`side` 0) or column of the matrix, matched by label if both have them."""
         if not library_of(features):
             return features
         name = _FEATURES[side]
-        own, values = _labelled_features(features, name, self.metadata.get("triplets", (None, None))[side])
+        key = self.metadata.get("triplets", [self.metadata.get(name) for name in _NAMES])[side]
+        own, values = _labelled_features(features, name, key)
         if self.axes is None:
             return values
-        if self.kept is not None:  # a long frame's labels have no order that positions could follow
+        if self.entries is not None:  # a long frame's labels have no order that positions could follow
             return values.take(own.find(self.axes[side].labels or (), lambda _: "M", name), -2)
         order = own.order_of(self.axes[side], "M", name)
         return values if order is None else values.take(order, -2)
@@ -61,9 +90,11 @@ def _labelled_features(features: Any, name: str, key: str | None) -> tuple[Axis,
     columns = list(getattr(features, "columns", ()))
     keyed = key in columns
     container = unpack(features[[column for column in columns if column != key]] if keyed else features, name)
+    if key and container.values.ndim == 2 and container.dimensions[1].name == key:
+        container = replace(container, values=container.values.T, dimensions=container.dimensions[::-1])
     values = container.values[:, None] if container.values.ndim == 1 else container.values
     if keyed:
-        return Axis("row", len(values), plain_labels(features[key].to_list())), values
+        return Axis("row", len(values), column_labels(features[key])), values
     return container.dimensions[-min(container.values.ndim, 2)].axis("row"), values
 
 
@@ -77,33 +108,45 @@ def matrix_input(M: Any, triplets: TripletColumns = None, features: tuple[Any, A
     if container.values.ndim < 2:
         return MatrixInput(container.values)
     axes = _axes(container)
-    return MatrixInput(container.values, axes, _metadata(axes, container.dimensions[-2].name))
+    *batch, rows, cols = container.dimensions
+    metadata = _metadata(axes, (rows.name, cols.name)) | ({"batch": described(batch)} if batch else {})
+    return MatrixInput(container.values, axes, metadata, container.dimensions)
 
 
 def _axes(container: Container) -> Axes:
     return container.dimensions[-2].axis("row"), container.dimensions[-1].axis("column")
 
 
-def _metadata(axes: Axes, row_name: str) -> dict[str, Any]:
-    return {"rows": axes[0].labels, "columns": axes[1].labels, "row_name": row_name}
+def _entry_axes(entries: Triplets) -> Axes:
+    rows, cols = entries.labels
+    return Axis("row", len(rows), rows), Axis("column", len(cols), cols)
+
+
+def _metadata(axes: Axes, names: Sequence[Any]) -> dict[str, Any]:
+    return {"rows": axes[0].labels, "columns": axes[1].labels, "row_name": names[0], "col_name": names[1]}
+
+
+def _dimensions(axes: Axes, metadata: Mapping[str, Any], batch: Sequence[int] = ()) -> list[Dimension]:
+    """Those of the data that a fit was made from."""
+    sides = [[metadata.get(name) or "", axis.labels] for name, axis in zip(_NAMES, axes, strict=True)]
+    return [*recalled(metadata.get("batch"), batch), *recalled(sides, [axis.size for axis in axes])]
 
 
 def _long_input(entries: Triplets, features: tuple[Any, Any]) -> MatrixInput:
-    def axis(side: int, name: str) -> Axis:
-        known = Axis(name, len(entries.labels[side]), entries.labels[side])
-        extra = []
+    def axis(side: int) -> Axis:
+        known, extra = _entry_axes(entries)[side], []
         if library_of(features[side]):
-            described, _ = _labelled_features(features[side], _FEATURES[side], str(entries.columns[side]))
-            extra = [label for label in described.labels or () if label not in known]
-        return Axis(name, known.size + len(extra), [*entries.labels[side], *extra])
+            listed, _ = _labelled_features(features[side], _FEATURES[side], str(entries.columns[side]))
+            extra = [label for label in listed.labels or () if label not in known]
+        return Axis(known.name, known.size + len(extra), [*entries.labels[side], *extra])
 
-    axes = axis(0, "row"), axis(1, "column")
-    kept = ~np.isnan(entries.values)
+    axes = axis(0), axis(1)
     return MatrixInput(
         values=_stored(entries.values, entries.codes, axes),
         axes=axes,
-        metadata=_metadata(axes, str(entries.columns[0] or "")) | {"triplets": list(map(str, entries.columns))},
-        kept=kept,
+        metadata=_metadata(axes, [str(key or "") for key in entries.columns])
+        | {"triplets": list(map(str, entries.columns))},
+        entries=entries,
     )
 
 
@@ -121,15 +164,21 @@ class Placed:
     Attributes:
         values: shaped like the fit, and sparse for a long frame.
         holes: for a long frame, the row and the column of each value that it lacks.
+        ahead: for a series, how many samples the data go on for after the fit's end.
         filled: the original container, with its holes taken from an array like `values`, or from one for `holes`.
     """
 
     values: Any
     filled: Callable[[np.ndarray], Any]
     holes: tuple[np.ndarray, np.ndarray] | None = None
+    ahead: int = 0
+
+    def completed(self, values: np.ndarray, forecast: Any) -> Any:
+        """`filled`, from the values of the fit and a tensor of those `ahead` of it, if any."""
+        return self.filled(values if forecast is None else np.concatenate([values, forecast.numpy(force=True)], -1))
 
 
-def place_matrix(data: Any, axes: Axes, metadata: Mapping[str, Any], name: str) -> Placed:
+def place_matrix(data: Any, axes: Axes, metadata: Mapping[str, Any], name: str, batch: Sequence[int] = ()) -> Placed:
     """Match a container to a fit by its labels. It may hold only some of the fit's rows and columns, in any order."""
     if (entries := _triplets_of_fit(data, metadata, name)) is not None:
         rows, cols = (axes[side].find(entries.labels[side], lambda _: name)[entries.codes[side]] for side in (0, 1))
@@ -144,23 +193,38 @@ def place_matrix(data: Any, axes: Axes, metadata: Mapping[str, Any], name: str) 
     container = unpack(data, name)
     if container.values.ndim < 2:
         raise ValueError(f"{name} must have rows and columns, but has shape {container.values.shape}")
+    container = _as_fitted(container, axes, metadata, name, batch)
+    leading = container.values.shape[:-2]
+    if len(leading) == len(batch) and "batch" in metadata:
+        problems = positions_among(container.dimensions[:-2], _dimensions(axes, metadata, batch)[:-2], name)
+        leading = tuple(batch)
+    else:
+        problems = list(map(np.arange, leading))
     orders = [axis.order_of(own, name) for axis, own in zip(axes, _axes(container), strict=True)]
-    if all(order is None for order in orders):
+    if all(order is None for order in orders) and all(map(np.array_equal, problems, map(np.arange, leading))):
         return Placed(container.values, container.filled)
     rows, cols = (np.arange(axis.size) if order is None else order for axis, order in zip(axes, orders, strict=True))
-    values = np.full((*container.values.shape[:-2], axes[0].size, axes[1].size), np.nan, container.values.dtype)
-    values[..., rows[:, None], cols] = container.values
-    return Placed(values, lambda new: container.filled(new[..., rows[:, None], cols]))
+    values = np.full((*leading, axes[0].size, axes[1].size), np.nan, container.values.dtype)
+    values[index := np.ix_(*problems, rows, cols)] = container.values
+    return Placed(values, lambda new: container.filled(new[index]))
 
 
-def excluded_entries(data: Any, axes: Axes, metadata: Mapping[str, Any]) -> Any:
+def _as_fitted(
+    container: Container, axes: Axes, metadata: Mapping[str, Any], name: str, batch: Sequence[int]
+) -> Container:
+    """With its dimensions in the order of the fit's."""
+    wanted = _dimensions(axes, metadata, batch)
+    return transposed(container, wanted, name, "the fit") if container.values.ndim <= len(wanted) else container
+
+
+def excluded_entries(data: Any, axes: Axes, metadata: Mapping[str, Any], batch: Sequence[int] = ()) -> Any:
     """The `exclude` of `top`, on the rows and columns of the fit."""
     if not library_of(data):
         return data
     *keys, value = metadata.get("triplets") or [""]
     if keys and set(map(str, getattr(data, "columns", ()))) == set(keys):  # the pairs alone
         data = data.assign(**{value: 1}) if library_of(data) == "pandas" else data.with_columns(**{value: 1})
-    placed = place_matrix(data, axes, metadata, "exclude")
+    placed = place_matrix(data, axes, metadata, "exclude", batch)
     is_mask = placed.holes is None and isinstance(np.asarray(data[:1]).flat[0], bool | np.bool_)
     return placed.values == 1 if is_mask else placed.values
 
@@ -174,19 +238,20 @@ def _triplets_of_fit(data: Any, metadata: Mapping[str, Any], name: str) -> Tripl
     return None if wide else as_triplets(data, None, name)
 
 
-def new_input(data: Any, side: int, axes: Axes, metadata: Mapping[str, Any]) -> MatrixInput:
+def new_input(data: Any, side: int, axes: Axes, metadata: Mapping[str, Any], batch: Sequence[int] = ()) -> MatrixInput:
     """New rows (`side` 0) or columns for `fold_in`, with their other axis matched to the fit's by label."""
     name, fixed = ("rows", "cols")[side], axes[1 - side]
     if not library_of(data):
         return MatrixInput(data, metadata={f"{fixed.name}s": fixed.labels} if fixed.labels else {})
     entries = _triplets_of_fit(data, metadata, name)
     if entries is not None:
-        new = Axis(axes[side].name, len(entries.labels[side]), entries.labels[side])
-    elif len(dimensions := unpack(data, name).dimensions) < 2:
+        new = _entry_axes(entries)[side]
+    elif (container := unpack(data, name)).values.ndim < 2:
         raise ValueError(f"{name} must have rows and columns; make a Series a frame with .to_frame()")
     else:
-        new = dimensions[side - 2].axis(axes[side].name)
+        new = _as_fitted(container, axes, metadata, name, batch).dimensions[side - 2].axis(axes[side].name)
     axes = (fixed, new) if side else (new, fixed)
-    kept = {key: metadata[key] for key in ("triplets",) if key in metadata}
-    values = place_matrix(data, axes, metadata, name).values
-    return MatrixInput(values, axes, _metadata(axes, metadata.get("row_name", "")) | kept)
+    kept = {key: metadata[key] for key in ("triplets", "batch") if key in metadata}
+    values = place_matrix(data, axes, metadata, name, batch).values
+    names = [metadata.get(name, "") for name in _NAMES]
+    return MatrixInput(values, axes, _metadata(axes, names) | kept, _dimensions(axes, metadata, batch))

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlr.labelled.containers import library_of, unpack
-from torchlr.labelled.labels import Label, plain_labels
+from torchlr.labelled.containers import Container, Dimension, library_of, unpack
+from torchlr.labelled.labels import Label, column_labels
 
 ROLES = (
     re.compile(r"(row|i|user|customer|person|subject|student|source|from)(id|idx|index|name)?|uid"),
@@ -18,6 +18,8 @@ ROLES = (
     re.compile(r"value|val|v|rating|score|count|weight|entry|data|measurement|amount|stars"),
 )
 """The usual names of the row, the column and the value, as `keyword` gives them."""
+SERIES_ID = re.compile(r"(unique|series|item|store|sensor|station|product)?id|series|store|item|sku|station|sensor")
+"""The usual names of the column that tells apart the series of a long table."""
 
 TripletColumns = Sequence[Any] | bool | None
 
@@ -39,6 +41,7 @@ class Triplets:
     labels: tuple[list[Label], list[Label]]
     values: np.ndarray
     filled: Callable[[np.ndarray], Any]
+    lines: Dimension  # the rows of the frame
 
 
 def as_triplets(data: Any, columns: TripletColumns, name: str) -> Triplets | None:
@@ -50,7 +53,7 @@ def as_triplets(data: Any, columns: TripletColumns, name: str) -> Triplets | Non
     if library == "pandas" and data.ndim == 1 and data.index.nlevels == 2 and columns is not False:
         keys = [data.index.get_level_values(level) for level in (0, 1)]
         series = unpack(data, name)
-        return _coded((*data.index.names, data.name), keys, series.values, series.filled, name)
+        return _coded((*data.index.names, data.name), keys, series, series.filled, name)
     if library not in ("pandas", "polars") or not hasattr(data, "columns"):
         if columns:
             raise TypeError(f"triplets names the columns of a pandas or Polars frame, but {name} is not one")
@@ -71,14 +74,19 @@ def as_triplets(data: Any, columns: TripletColumns, name: str) -> Triplets | Non
         raise TypeError(f"{name} must hold numbers in its column {value!r}")
 
     def filled(new: np.ndarray) -> Any:
-        column = values.filled(new[:, None])[value]
-        if library == "polars":
-            return data.with_columns(column)
-        frame = data.copy()
-        frame[value] = column.array
-        return frame
+        return with_columns(data, values.filled(new[:, None]))
 
-    return _coded((row, col, value), [data[row], data[col]], values.values[:, 0], filled, name)
+    return _coded((row, col, value), [data[row], data[col]], values, filled, name)
+
+
+def with_columns(frame: Any, columns: Any) -> Any:
+    """A copy of a frame, with the columns of another in place of those of the same names."""
+    if library_of(frame) == "polars":
+        return frame.with_columns(columns)
+    frame = frame.copy()
+    for name in columns:
+        frame[name] = columns[name].array
+    return frame
 
 
 def _likely_columns(frame: Any, names: list[Any]) -> list[Any] | None:
@@ -86,47 +94,55 @@ def _likely_columns(frame: Any, names: list[Any]) -> list[Any] | None:
     if len(names) < 3 or len(set(names)) < len(names):
         return None
     dtypes = dict(zip(names, frame.dtypes, strict=True))
-    kinds = {name: _kind(dtype) for name, dtype in dtypes.items()}
+    kinds = {name: dtype_kind(dtype) for name, dtype in dtypes.items()}
     row, col, value = (next((n for n in names if role.fullmatch(keyword(str(n)))), None) for role in ROLES)
-    if row is not None and col is not None and "f" not in (kinds[row], kinds[col]):
+    if row is not None and col is not None and all(kinds[key] != "f" or _holds_ids(frame, key) for key in (row, col)):
         others = [name for name in names if name not in (row, col) and kinds[name] != "O"]
         # i and j may be just two letters of the alphabet.
         if value in others or (len(others) == 1 and len(str(row)) > 1):
             return [row, col, value if value in others else others[0]]
     labels = [name for name in names if kinds[name] == "O"]
-    if len(names) == 3 and len(labels) == 2 and not any(map(_holds_numbers, (frame[name] for name in labels))):
+    if len(names) == 3 and len(labels) == 2 and not any(map(holds_numbers, (frame[name] for name in labels))):
         return [*labels, *(name for name in names if name not in labels)]
     return None
 
 
-def _kind(dtype: Any) -> str:
+def _holds_ids(frame: Any, name: Any) -> bool:
+    """Whether a column of floats holds whole numbers, under a name that is more than a letter."""
+    values = unpack(frame[name], "M").values
+    return len(str(name)) > 1 and values.dtype.kind == "f" and not (np.nan_to_num(values) % 1).any()
+
+
+def dtype_kind(dtype: Any) -> str:
     """One of "i" for whole numbers, "f" for other numbers and "O" for anything else."""
     if hasattr(dtype, "is_numeric"):  # Polars
         return "i" if dtype.is_integer() else "f" if dtype.is_numeric() else "O"
     return "i" if dtype.kind in "iu" else "f" if dtype.kind in "fc" else "O"
 
 
-def _holds_numbers(column: Any) -> bool:
+def holds_numbers(column: Any) -> bool:
     """Whether a column of Python objects is a column of a table after all."""
     return str(column.dtype) in ("object", "Null") and not any(isinstance(cell, str) for cell in column.head(100))
 
 
 def _coded(
-    columns: tuple[Any, ...], keys: list[Any], values: np.ndarray, filled: Callable[[np.ndarray], Any], name: str
+    columns: tuple[Any, ...], keys: list[Any], values: Container, filled: Callable[[np.ndarray], Any], name: str
 ) -> Triplets:
-    (rows, row_labels), (cols, col_labels) = (_factorized(key, name) for key in keys)
-    return Triplets(columns=columns, codes=(rows, cols), labels=(row_labels, col_labels), values=values, filled=filled)
+    (rows, row_labels), (cols, col_labels) = (factorized(key, name) for key in keys)
+    return Triplets(
+        columns, (rows, cols), (row_labels, col_labels), values.values.ravel(), filled, values.dimensions[0]
+    )
 
 
-def _factorized(key: Any, name: str) -> tuple[np.ndarray, list[Label]]:
+def factorized(key: Any, name: str) -> tuple[np.ndarray, list[Label]]:
     """Codes into the distinct labels: in order of size if they are numbers, as in a file, and else of appearance."""
-    ordered = _kind(key.dtype) != "O"
+    ordered = dtype_kind(key.dtype) != "O"
     if library_of(key) == "polars":
-        distinct = key.drop_nulls().unique(maintain_order=True)
+        distinct = (key.drop_nans() if key.dtype.is_float() else key).drop_nulls().unique(maintain_order=True)
         distinct = distinct.sort() if ordered else distinct
         codes = key.replace_strict(distinct, range(len(distinct)), default=-1).to_numpy()
     else:
         codes, distinct = key.factorize(sort=ordered)
     if (codes < 0).any():
         raise ValueError(f"{name} has no label in its column {key.name!r} on row {np.argmin(codes)}: drop that row")
-    return codes.astype(np.int32), plain_labels(distinct.to_list())
+    return codes.astype(np.int32), column_labels(distinct)

@@ -163,14 +163,15 @@ class Result:
         Args:
             data: the M or x that was fitted, or any other of its shape. A sparse one comes back dense. A frame
                 or a DataArray is matched by its labels, and may hold only some of the fit's rows, columns or times.
+                Times after the end of a series are filled with its forecast.
 
         Returns:
             The kind of container that `data` is.
         """
         if placed := self._placed(data):
-            return placed.filled(
-                self.predict(*placed.holes).numpy(force=True) if placed.holes else self.fill(placed.values)
-            )
+            if placed.holes:
+                return placed.filled(self.predict(*placed.holes).numpy(force=True))
+            return placed.completed(self.fill(placed.values), self.forecast(placed.ahead) if placed.ahead else None)
         estimate = self._series("fill()").values() if self._is_series(data) else self.matrix()
         return prediction.filled(data, prediction.with_holes(data, self.left, self._shape_for(data)), estimate)
 
@@ -178,10 +179,11 @@ class Result:
         """(low, high) like `fill(data)`: an interval for the value in each hole, and each observed value in both."""
         if placed := self._placed(data):
             if placed.holes:
-                ends = tuple(end.numpy(force=True) for end in self.interval(*placed.holes, level))
-            else:
-                ends = self.fill_interval(placed.values, level)
-            return placed.filled(ends[0]), placed.filled(ends[1])
+                low, high = self.interval(*placed.holes, level)
+                return placed.filled(low.numpy(force=True)), placed.filled(high.numpy(force=True))
+            ends = self.fill_interval(placed.values, level)
+            later = self.forecast_interval(placed.ahead, level) if placed.ahead else (None, None)
+            return placed.completed(ends[0], later[0]), placed.completed(ends[1], later[1])
         values = prediction.with_holes(data, self.left, self._shape_for(data))
         if self._is_series(data):
             low, high = self._series("fill_interval()").value_interval(level)
@@ -214,7 +216,7 @@ class Result:
             return None
         if self._is_series(data):
             return place_series(data, self._shape_for(data), self.metadata, "data")
-        return place_matrix(data, self._axes, self.metadata, "data")
+        return place_matrix(data, self._axes, self.metadata, "data", self.status.shape)
 
     def _is_series(self, data: Any) -> bool:
         """Whether `data` stand for the signal of a Hankel or Toeplitz fit, and not for its matrix."""
@@ -235,7 +237,7 @@ class Result:
         """The largest entries of some rows of X, found a block at a time.
 
         Args:
-            rows: integer positions, of any shape.
+            rows: integer positions, of any shape; by default every row.
             k: how many for each row; at most n2 are returned.
             exclude: entries to pass over: a matrix such as M, whose observed entries they are, or a boolean mask.
             row_labels: in place of `rows`, labels from the frame or the file that was fitted.
@@ -246,8 +248,12 @@ class Result:
         """
         if self.left.is_complex():
             raise TypeError("top needs a real fit, as complex entries have no order")
+        rows = np.arange(self.shape[0]) if rows is None and row_labels is None else rows
         rows, k = self._index(0, rows, row_labels), min(as_count(k, "k"), self.shape[1])
-        batch, exclude = tuple(self.status.shape), excluded_entries(exclude, self._axes, self.metadata)
+        batch, exclude = (
+            tuple(self.status.shape),
+            excluded_entries(exclude, self._axes, self.metadata, self.status.shape),
+        )
         values, columns = prediction.top(self._factors(), rows.to(self.left.device).flatten(), k, exclude, batch)
         return values.reshape(*batch, *rows.shape, k), columns.reshape(*batch, *rows.shape, k)
 
@@ -270,7 +276,7 @@ class Result:
         if self.structure is not None:
             raise ValueError(f"fold_in is for fits without structure, but this one is {self.structure}")
         side, name = (0, "rows") if cols is None else (1, "cols")
-        given = new_input(cols if side else rows, side, self._axes, self.metadata)
+        given = new_input(cols if side else rows, side, self._axes, self.metadata, self.status.shape)
         seen = observed_matrix(given.values, given.alike(mask, "mask"), None, name, may_be_empty=features is not None)
         if seen.batch != self.status.shape or seen.shape[1 - side] != self.shape[1 - side]:
             wanted = (*self.status.shape, *((self.shape[0], "k") if side else ("k", self.shape[1])))
