@@ -43,7 +43,7 @@ def test_every_container_gives_the_same_fit(kind):
 
 @pytest.mark.parametrize("library", [pd, pl])
 def test_a_text_column_is_named(library):
-    with pytest.raises(TypeError, match="column 'town'"):
+    with pytest.warns(torchlr.RecoveryWarning, match="'town'"):
         exact(library.DataFrame({"town": ["x", "y"], "a": [1, 2], "b": [2, 4]}))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from torchlr.files import Matrix, ReadOptions, read_matrix, write_matrix
 from torchlr.files.data import check_cells, put_means
 from torchlr.files.features import read_features
 from torchlr.files.writers import check_writable
+from torchlr.labelled.categories import Categories
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -32,7 +34,11 @@ def run(args: Namespace) -> None:
 
 class Completion(Task):
     def __init__(self, matrix: Matrix, args: Namespace) -> None:
-        self.matrix, self.args = matrix, args
+        self.table, self.args = matrix, args
+        # A structure and the columns' features describe the columns of numbers alone.
+        coded = {} if args.structure or args.col_features else matrix.categorical
+        self.categories = {k: Categories.of(cells) for k, cells in coded.items()}
+        self.matrix = matrix = self._with_indicators() if coded else matrix
         # How one person saves files carries over to the features; what the data file holds does not.
         options = ReadOptions(encoding=args.encoding, decimal=args.decimal)
         self.features: dict[str, Any] = {
@@ -48,6 +54,13 @@ class Completion(Task):
                 check_cells(self.shape, f"-o {path}", cure)
                 check_writable(path, (height, width * (3 if args.interval else 1) + len(matrix.extras)))
 
+    def _with_indicators(self) -> Matrix:
+        """The table, followed by the columns of 0 and 1 of its categories."""
+        table, coded = self.table, self.categories.items()
+        values = np.concatenate([table.values, *(levels.encoded(table.categorical[k]) for k, levels in coded)], 1)
+        labels = [label for k, levels in coded for label in levels.labels(table.extras[k][1])]
+        return replace(table, values=values, col_labels=None if table.col_labels is None else table.col_labels + labels)
+
     def _entries(self, part: np.ndarray | slice = slice(None)) -> sparse.coo_array:
         return sparse.coo_array((self.values[part], (self.rows[part], self.cols[part])), shape=self.shape)
 
@@ -61,6 +74,8 @@ class Completion(Task):
         # Repeats of an entry are hidden together, or one would give the other away.
         places, place = np.unique(self.rows.astype(np.int64) * self.shape[1] + self.cols, return_inverse=True)
         hidden = some_of(len(places), fraction, rng)[place]
+        if self.categories:  # their errors have no units to share with the numbers
+            hidden &= self.cols < self.table.values.shape[1]
         cols, values = self.cols[~hidden], self.values[~hidden]
         counts = np.bincount(cols, minlength=self.shape[1])
         sums = np.zeros(self.shape[1], np.result_type(values, np.float64))
@@ -102,7 +117,16 @@ class Completion(Task):
             rows, cols = np.indices(self.shape, sparse=True)
             low, high = result.interval(rows, cols, args.interval)
             bounds = table(low), table(high)
-        write_matrix(path, table(result.matrix()), self.matrix, bounds)
+        width, extras = self.table.values.shape[1], list(self.table.extras)
+        ends = np.cumsum([width, *(levels.width for levels in self.categories.values())])
+        blocks = np.split((fitted := result.matrix()).numpy(), ends, 1)[1:]
+        for (k, levels), block in zip(self.categories.items(), blocks, strict=False):
+            cells = levels.filled(self.table.categorical[k], block)
+            extras[k] = (*extras[k][:2], [cell or "" for cell in cells])
+        if self.categories:
+            bounds = bounds and (bounds[0][:, :width], bounds[1][:, :width])
+        values = table(fitted)[:, :width] if self.categories else table(fitted)
+        write_matrix(path, values, replace(self.table, extras=extras), bounds)
 
     def name_place(self, *index: int) -> str | None:
         sides = zip(index, (self.matrix.row_labels, self.matrix.col_labels), strict=False)

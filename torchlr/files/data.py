@@ -56,6 +56,8 @@ class Matrix:
     row_name: str = ""
     # Columns that take no part in the fit but belong in the filled table: (position, name, cells).
     extras: list[tuple[int, str, list[str]]] = field(default_factory=list)
+    # The extras, by their number, that `torchlr complete` is to fit and fill as categories; None marks their holes.
+    categorical: dict[int, list[str | None]] = field(default_factory=dict)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, the column and the value of each observation."""

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, takewhile
 from typing import NamedTuple
 
 from torchlr.files.cells import Kind, clean_label, decimal_shown, is_missing, kind_of, parse_number
@@ -71,7 +71,7 @@ def find_layout(lines: list[str], path: str, options: ReadOptions) -> Layout:
     if not sample:
         raise ValueError(f"{path} has a header but no data")
     named_by = [header.line] if header else []
-    if options.header is None and (stacked := _stacked_header(rows[:start], width)):
+    if options.header is None and (stacked := _stacked_header(rows[:start], kinds, width)):
         header, named_by = stacked
     skipped = [row.line for row in rows[:start] if row.filled and row.line not in named_by]
     if skipped:
@@ -201,27 +201,26 @@ def _find_header(
     return header, start
 
 
-def _stacked_header(above: list[Record], width: int) -> tuple[Record, list[int]] | None:
+def _stacked_header(above: list[Record], kinds: list[Kind], width: int) -> tuple[Record, list[int]] | None:
     """The names, and their lines, where several lines name the columns, as pandas writes a MultiIndex.
 
-    The first column's own name then has a line to itself, or else no one line tells the columns apart.
+    The index's own name then has a line to itself, or else no one line tells the columns apart.
     """
     above = [row for row in above if row.filled]
-    corner = above[-1:] if above and above[-1].filled == 1 and len(above[-1].cells) == width > 1 else []
-    levels: list[Record] = []
-    for row in reversed(above[: len(above) - len(corner)]):
-        if len(row.cells) != width or width < 2 or not row.cells[1] or _COMMENT.match(row.cells[0]):
-            break
-        levels.insert(0, row)
+    index = kinds.index("date") if "date" in kinds else 0
+    columns = [j for j in range(min(width, max((row.filled for row in above), default=0))) if j != index]
+    lines = list(takewhile(lambda row: len(row.cells) == width and not _COMMENT.match(row.cells[0]), above[::-1]))
+    corner = [row for row in lines[:1] if not any(row.cells[j] for j in columns)]
+    levels = list(takewhile(lambda row: columns and row.cells[columns[0]], lines[len(corner) :]))[::-1]
     if len(levels) < 2:
         return None
-    parts = [list(accumulate(row.cells[1:], _or_last)) for row in levels]
+    parts = [list(accumulate((row.cells[j] for j in columns), _or_last)) for row in levels]
     varying = [level for level in parts if len(set(level)) > 1] or parts
     names = [" ".join(cells) for cells in zip(*varying, strict=True)]
     if not corner and (len(set(names)) < len(names) or any(len(set(level)) == len(level) for level in parts)):
         return None
-    first = next((row.cells[0] for row in [*corner, *reversed(levels)] if row.cells[0]), "")
-    return Record(levels[-1].line, [first, *names]), [row.line for row in levels + corner]
+    names.insert(index, next((row.cells[index] for row in [*corner, *levels[::-1]] if row.cells[index]), ""))
+    return Record(levels[-1].line, names + [""] * (width - len(names))), [row.line for row in levels + corner]
 
 
 def _or_last(last: str, cell: str) -> str:

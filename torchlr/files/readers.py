@@ -47,7 +47,8 @@ def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str 
         if seen.shape != matrix.values.shape:
             raise ValueError(f"--mask {mask} has shape {seen.shape}, but {source} has {matrix.values.shape}")
         matrix.values = _masked(matrix.values, seen, mask)
-    _check_values(matrix.values, source)
+    if matrix.values.shape[1]:  # a table may hold nothing but categories
+        _check_values(matrix.values, source)
     return matrix
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from torchlr.files.cells import CLOCK
 from torchlr.files.data import Long, Series, check_cells, note
 from torchlr.files.sheet import Sheet
+from torchlr.files.tables import key_labels
 from torchlr.files.times import read_times
 from torchlr.labelled.triplets import SERIES_ID, keyword
 
@@ -73,7 +74,7 @@ def _key_columns(sheet: Sheet, time: list[int], chosen: list[int]) -> list[int]:
     # A remark or a serial number may also tell apart a few rows whose time is repeated by mistake.
     if 3 * len(np.unique(_codes(sheet, time))) > 2 * len(sheet):
         return []
-    keys = [j for j in keys if _repeats(sheet, [j])]
+    keys = [j for j in keys if _repeats(sheet, [j]) and (j in named or "" not in sheet.labels(j)[1])]
     needed = next(([j] for j in keys if not _repeats(sheet, [*time, j])), keys)
     return sorted(j for j in keys if _codes(sheet, [*needed, j]).max() == _codes(sheet, needed).max())
 
@@ -96,10 +97,8 @@ def _long_series(sheet: Sheet, keys: list[int], rows: Series) -> Series:
     assert rows.stamps is not None
     samples, codes = rows.stamps[0], _codes(sheet, keys)
     firsts = np.unique(codes, return_index=True)[1]
-    ids = [[sheet.labels(j)[1][sheet.labels(j)[0][row]] for j in keys] for row in firsts]
-    for row, key in zip(firsts, ids, strict=True):
-        if not any(key):
-            raise ValueError(f"{sheet.where(row)}, {sheet.title(keys[0])}: the series has no name. Fill it in")
+    columns = [key_labels(sheet, j) for j in keys]
+    ids = [[labels[cells[row]] for cells, labels in columns] for row in firsts]
     shape = len(ids), len(rows.values), int(samples.max()) + 1
     check_cells(shape, f"{sheet.path} on an even grid", "split it, or pass a longer --step")
     for row in np.flatnonzero(pd.Index(codes * shape[2] + samples).duplicated())[:1]:
@@ -119,10 +118,10 @@ def _time_columns(sheet: Sheet, chosen: list[int]) -> list[int]:
         return [] if sheet.options.time == "none" else [sheet.find(sheet.options.time, "--time")]
     dates = [j for j in sheet.columns if sheet.kind(j) == "date"]
     clocks = [j for j in dates if CLOCK.fullmatch(sheet.labels(j)[1][0])]
-    days = [j for j in dates if j not in clocks]
+    dotted = [j for j in dates if re.fullmatch(r"\d\d?\.\d\d\.\d\d", sheet.labels(j)[1][-1])]  # a date or a time
+    named = [j for j in sheet.columns if _CLOCK_NAME.fullmatch(keyword(sheet.name(j))) and j not in chosen]
+    days = sorted((j for j in dates if j not in clocks), key=lambda j: (j in dotted, j in named and j in dotted))
     if days and not clocks and _repeats(sheet, days[:1]) and ":" not in "".join(sheet.labels(days[0])[1][:2]):
-        named = [j for j in sheet.columns if _CLOCK_NAME.fullmatch(keyword(sheet.name(j))) and j not in chosen]
-        dotted = [j for j in days if re.fullmatch(r"\d\d?\.\d\d\.\d\d", sheet.labels(j)[1][-1])]
         clocks = [j for j in named + dotted if j != days[0]]
     dates = days[:1] + clocks[:1]
     if dates or len(sheet.columns) == 1 or len(sheet) == 1:

@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 from scipy import sparse
 
-from torchlr.files.cells import kind_of
+from torchlr.files.cells import is_missing, kind_of
 from torchlr.files.data import Matrix, note
 from torchlr.files.sheet import Sheet, is_total
 from torchlr.labelled.triplets import ROLES, keyword
@@ -137,7 +137,7 @@ def _read_triplets(sheet: Sheet, row: int, col: int, value: int) -> Matrix:
     sheet.drop_empty_rows(identified=True)
     if unused := [sheet.title(j) for j in sheet.columns if j not in (row, col, value)]:
         note(f"{sheet.path}: {', '.join(unused)} not used (--columns ROW COLUMN VALUE chooses)")
-    (rows, row_labels), (cols, col_labels) = _keys(sheet, row), _keys(sheet, col)
+    (rows, row_labels), (cols, col_labels) = key_labels(sheet, row), key_labels(sheet, col)
     values = sheet.numbers([value])[:, 0]
     if (holes := np.isnan(values)).any():
         rows, cols, values = rows[~holes], cols[~holes], values[~holes]
@@ -145,7 +145,8 @@ def _read_triplets(sheet: Sheet, row: int, col: int, value: int) -> Matrix:
     return Matrix(entries, row_labels, col_labels, sheet.name(row))
 
 
-def _keys(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
+def key_labels(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
+    """`Sheet.labels` of a column of ids, none of which may be empty. Two that are spelled nearly alike get a note."""
     codes, labels = sheet.labels(j)
     if "" in labels:
         row = int(np.argmax(codes == labels.index("")))
@@ -162,31 +163,56 @@ def _keys(sheet: Sheet, j: int) -> tuple[np.ndarray, list[str]]:
 
 
 def _read_table(sheet: Sheet, chosen: list[int]) -> Matrix:
-    label = _label_column(sheet, chosen)
+    categorical = _category_columns(sheet, chosen)
+    label = _label_column(sheet, chosen + categorical)
     sheet.drop_empty_rows(identified=label is not None)
     sheet.check_short_rows()
     others = [j for j in sheet.columns if j != label]
     columns = chosen or [j for j in others if sheet.kind(j) == "number" and not is_total(sheet.name(j))]
-    if not columns:
+    columns = [j for j in columns if j not in categorical]
+    if not columns and len(categorical) < 2:
         raise ValueError(f"{sheet.where(0)}: no column holds numbers. If cells run together, pass --sep")
-    if len(columns) == 1:
+    if len(columns) == 1 and not categorical:
         raise ValueError(
             f"{sheet.path} has one column of numbers, and a matrix needs two or more. "
             "For a series use `torchlr signal`; if cells run together, pass --sep"
         )
     extras = sorted(set(others) - set(columns))
-    if extras and not chosen:
-        titles = ", ".join(sheet.title(j) for j in extras)
+    if categorical and not chosen:
+        note(f"{sheet.path}: {', '.join(map(sheet.title, categorical))} filled as categories (--columns chooses)")
+    if (unused := [j for j in extras if j not in categorical]) and not chosen:
+        titles = ", ".join(map(sheet.title, unused))
         note(f"{sheet.path}: {titles} left out of the fit as text or totals (--columns chooses)")
     # In the filled table the row labels come first.
     position = {j: k + (label is not None) for k, j in enumerate(others)}
     return Matrix(
-        sheet.numbers(sorted(columns)),
+        sheet.numbers(sorted(columns)) if columns else np.empty((len(sheet), 0)),
         row_labels=None if label is None else sheet.cells(label),
         col_labels=[sheet.name(j) for j in sorted(columns)] if sheet.names else None,
         row_name="" if label is None else sheet.name(label),
         extras=[(position[j], sheet.name(j), sheet.cells(j)) for j in extras],
+        categorical={k: _category_cells(sheet, j) for k, j in enumerate(extras) if j in categorical},
     )
+
+
+def _category_cells(sheet: Sheet, j: int) -> list[str | None]:
+    """Among words, "none" is a category like any other."""
+    codes, labels = sheet.labels(j)
+    holes = [is_missing(label, sheet.options.missing) and label.lower() not in ("none", "nil") for label in labels]
+    return [None if holes[code] else labels[code] for code in codes.tolist()]
+
+
+def _category_columns(sheet: Sheet, chosen: list[int]) -> list[int]:
+    """The columns of text that were chosen; or those that are mostly filled and repeat, if any of them has a hole."""
+    text = [j for j in chosen or sheet.columns[bool(sheet.options.labels) :] if sheet.kind(j) == "word"]
+    if chosen:
+        return text
+    holes = {}
+    for j in text:
+        given = [cell for cell in _category_cells(sheet, j) if cell is not None]
+        if 2 * len(given) > len(sheet) and 2 * len(set(given)) <= len(given):
+            holes[j] = len(sheet) - sheet.empty_rows.sum() - len(given)
+    return list(holes) if any(holes.values()) else []
 
 
 def _label_column(sheet: Sheet, chosen: list[int]) -> int | None:

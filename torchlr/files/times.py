@@ -78,7 +78,7 @@ def _date_cells(sheet: Sheet, columns: list[int]) -> list[str] | None:
         rows = zip(*map(sheet.cells, columns), strict=True)
         return ["-".join(row[:3]) + (f" {row[3]}:{''.join(row[4:]) or 0:0>2}" if row[3:] else "") for row in rows]
     numbers = sheet.plain_numbers(j)
-    named_date = keyword(sheet.name(j)) in ("date", "datetime", "datum", "fecha")
+    named_date = keyword(sheet.name(j)) in ("date", "datetime", "datum", "fecha", "ds")
     if numbers is not None and named_date and numbers.min() >= 10_000 and numbers.max() < 80_000:
         note(f"{sheet.path}: {sheet.title(j)} read as spreadsheet serial dates (rename it to keep numbers)")
         seconds = np.rint(numbers * 86400).astype("timedelta64[s]")

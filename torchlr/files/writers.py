@@ -41,7 +41,7 @@ def write_matrix(path: Path, values: np.ndarray, like: Matrix, bounds: Bounds | 
     """Write `values` with the labels of `like`."""
     check_writable(path, (len(values), values.shape[1] * (3 if bounds else 1) + len(like.extras)))
     if path.suffix.lower() in TABLES:
-        return write_rows(path, table_rows(values, like, bounds), header=bool(like.col_labels))
+        return write_rows(path, table_rows(values, like, bounds), header=like.col_labels is not None)
     labels = {"rows": like.row_labels, "columns": like.col_labels}
     if path.suffix.lower() in (".npy", ".mtx") and not isinstance(like.values, np.ndarray) and like.row_labels:
         note(f"{path} cannot hold labels, and has a row or a column only for each label seen: .npz keeps them")
@@ -151,7 +151,7 @@ def _numbers(values: np.ndarray) -> list[Any]:
 
 def table_rows(values: np.ndarray, like: Matrix, bounds: Bounds | None = None) -> Iterator[Sequence[Any]]:
     values, names = _with_bounds(values, like.col_labels or [], bounds, axis=1)
-    if names:
+    if like.col_labels is not None:
         names = [like.row_name, *names] if like.row_labels else list(names)
         for position, name, _ in like.extras:
             names.insert(position, name)

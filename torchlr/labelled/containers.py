@@ -45,6 +45,8 @@ class Container:
     filled: Callable[[np.ndarray], Any]
     from_rows: Callable[[Any, str], np.ndarray] | None = None
     """Only where `values` are the (series, times) of a long frame: lays out an argument with a value for each row."""
+    sources: tuple[Dimension, np.ndarray] | None = None
+    """Only where categories became several columns: the frame's own columns, and which of them each came from."""
 
 
 def library_of(data: Any) -> str | None:

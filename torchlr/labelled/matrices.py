@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchlr.labelled.categories import find_categories, unpack_mixed
 from torchlr.labelled.containers import Container, Dimension, library_of, unpack
 from torchlr.labelled.labels import Axis, column_labels
 from torchlr.labelled.matching import described, for_each_row, matched, positions_among, recalled, transposed
@@ -26,6 +27,7 @@ class MatrixInput:
         metadata: the labels, for the fit to keep.
         dimensions: those of a table or a DataArray.
         entries: those of a long frame.
+        sources: where categories became several columns, the column of `dimensions` that each came from.
     """
 
     values: Any
@@ -33,6 +35,7 @@ class MatrixInput:
     metadata: dict[str, Any] = field(default_factory=dict)
     dimensions: Sequence[Dimension] = ()
     entries: Triplets | None = None
+    sources: np.ndarray | None = None
 
     def alike(self, other: Any, name: str) -> Any:
         """An argument with a value for each entry, such as `mask`, in the order of `values`."""
@@ -41,10 +44,12 @@ class MatrixInput:
             if library_of(other):
                 return self._at_entries(self.entries, other, name)[kept]
             return np.asarray(other)[kept] if np.shape(other) == kept.shape else other
-        if not library_of(other):
-            return other
-        container = unpack(other, name)
-        return matched(container, self.dimensions, name, "M") if self.dimensions else container.values
+        if library_of(other):
+            container = unpack(other, name)
+            other = matched(container, self.dimensions, name, "M") if self.dimensions else container.values
+        if self.sources is not None and np.shape(other)[-1:] == (self.dimensions[-1].size,):
+            return np.asarray(other)[..., self.sources]
+        return other
 
     def _at_entries(self, entries: Triplets, other: Any, name: str) -> np.ndarray:
         """A labelled argument at each row of a long frame: it is a column beside them, a long frame, or a table."""
@@ -104,12 +109,20 @@ def matrix_input(M: Any, triplets: TripletColumns = None, features: tuple[Any, A
         return _long_input(entries, features)
     if not library_of(M):
         return MatrixInput(M)
-    container = unpack(M, "M")
+    categories = find_categories(M)
+    container = unpack_mixed(M, categories, "M")
     if container.values.ndim < 2:
         return MatrixInput(container.values)
     axes = _axes(container)
     *batch, rows, cols = container.dimensions
     metadata = _metadata(axes, (rows.name, cols.name)) | ({"batch": described(batch)} if batch else {})
+    if container.sources:
+        columns, sources = container.sources
+        if not len(sources):
+            raise ValueError("M has no column of numbers, nor one whose categories repeat and differ")
+        return MatrixInput(
+            container.values, axes, metadata | {"categories": categories}, (rows, columns), None, sources
+        )
     return MatrixInput(container.values, axes, metadata, container.dimensions)
 
 
@@ -178,7 +191,14 @@ class Placed:
         return self.filled(values if forecast is None else np.concatenate([values, forecast.numpy(force=True)], -1))
 
 
-def place_matrix(data: Any, axes: Axes, metadata: Mapping[str, Any], name: str, batch: Sequence[int] = ()) -> Placed:
+def place_matrix(
+    data: Any,
+    axes: Axes,
+    metadata: Mapping[str, Any],
+    name: str,
+    batch: Sequence[int] = (),
+    fills_categories: bool = True,
+) -> Placed:
     """Match a container to a fit by its labels. It may hold only some of the fit's rows and columns, in any order."""
     if (entries := _triplets_of_fit(data, metadata, name)) is not None:
         rows, cols = (axes[side].find(entries.labels[side], lambda _: name)[entries.codes[side]] for side in (0, 1))
@@ -190,7 +210,7 @@ def place_matrix(data: Any, axes: Axes, metadata: Mapping[str, Any], name: str, 
             return entries.filled(values)
 
         return Placed(_stored(entries.values, (rows, cols), axes), filled, (rows[holes], cols[holes]))
-    container = unpack(data, name)
+    container = unpack_mixed(data, metadata.get("categories", {}), name, fills_categories)
     if container.values.ndim < 2:
         raise ValueError(f"{name} must have rows and columns, but has shape {container.values.shape}")
     container = _as_fitted(container, axes, metadata, name, batch)
@@ -235,7 +255,7 @@ def _triplets_of_fit(data: Any, metadata: Mapping[str, Any], name: str) -> Tripl
     if metadata.get("triplets") and all(column in names for column in metadata["triplets"]):
         return as_triplets(data, [names[column] for column in metadata["triplets"]], name)
     wide = names and list(names) == list(map(str, metadata.get("columns") or ()))
-    return None if wide else as_triplets(data, None, name)
+    return None if wide or metadata.get("categories") else as_triplets(data, None, name)
 
 
 def new_input(data: Any, side: int, axes: Axes, metadata: Mapping[str, Any], batch: Sequence[int] = ()) -> MatrixInput:
@@ -246,12 +266,12 @@ def new_input(data: Any, side: int, axes: Axes, metadata: Mapping[str, Any], bat
     entries = _triplets_of_fit(data, metadata, name)
     if entries is not None:
         new = _entry_axes(entries)[side]
-    elif (container := unpack(data, name)).values.ndim < 2:
+    elif (container := unpack_mixed(data, metadata.get("categories", {}), name)).values.ndim < 2:
         raise ValueError(f"{name} must have rows and columns; make a Series a frame with .to_frame()")
     else:
         new = _as_fitted(container, axes, metadata, name, batch).dimensions[side - 2].axis(axes[side].name)
     axes = (fixed, new) if side else (new, fixed)
-    kept = {key: metadata[key] for key in ("triplets", "batch") if key in metadata}
+    kept = {key: metadata[key] for key in ("triplets", "batch", "categories") if key in metadata}
     values = place_matrix(data, axes, metadata, name, batch).values
     names = [metadata.get(name, "") for name in _NAMES]
     return MatrixInput(values, axes, _metadata(axes, names) | kept, _dimensions(axes, metadata, batch))

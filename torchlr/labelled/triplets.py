@@ -80,9 +80,9 @@ def as_triplets(data: Any, columns: TripletColumns, name: str) -> Triplets | Non
 
 
 def with_columns(frame: Any, columns: Any) -> Any:
-    """A copy of a frame, with the columns of another in place of those of the same names."""
+    """A copy of a frame, with some `columns`, a frame or a dictionary, in place of those of the same names."""
     if library_of(frame) == "polars":
-        return frame.with_columns(columns)
+        return frame.with_columns(list(columns.values()) if isinstance(columns, dict) else columns)
     frame = frame.copy()
     for name in columns:
         frame[name] = columns[name].array

@@ -177,7 +177,7 @@ class Result:
 
     def fill_interval(self, data: Any, level: float = 0.95) -> tuple[Any, Any]:
         """(low, high) like `fill(data)`: an interval for the value in each hole, and each observed value in both."""
-        if placed := self._placed(data):
+        if placed := self._placed(data, fills_categories=False):
             if placed.holes:
                 low, high = self.interval(*placed.holes, level)
                 return placed.filled(low.numpy(force=True)), placed.filled(high.numpy(force=True))
@@ -210,13 +210,13 @@ class Result:
         placed = self._placed(data)
         return picture(self, placed.values if placed else data, forecast)
 
-    def _placed(self, data: Any) -> Placed | None:
+    def _placed(self, data: Any, fills_categories: bool = True) -> Placed | None:
         """Labelled `data` on the rows and columns, or the times, of the fit."""
         if not library_of(data):
             return None
         if self._is_series(data):
             return place_series(data, self._shape_for(data), self.metadata, "data")
-        return place_matrix(data, self._axes, self.metadata, "data", self.status.shape)
+        return place_matrix(data, self._axes, self.metadata, "data", self.status.shape, fills_categories)
 
     def _is_series(self, data: Any) -> bool:
         """Whether `data` stand for the signal of a Hankel or Toeplitz fit, and not for its matrix."""
