@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.api.alternate import alternate, checked_method
 from torchlr.api.matrices import recover
 from torchlr.api.options import Gradient, LossName, Rank, Ridge
-from torchlr.core.checks import as_tensor
-from torchlr.core.precision import eager
+from torchlr.core.checks import as_count, as_tensor
+from torchlr.core.precision import eager, traceable
 from torchlr.linalg.entries import is_sparse, stored_entries
 from torchlr.operators.base import Operator
 from torchlr.operators.convert import as_operator
@@ -18,7 +19,7 @@ from torchlr.results.result import Result
 from torchlr.solvers.driver import Method
 from torchlr.structures import Structure
 
-__all__ = ["LowRankRecovery"]
+__all__ = ["LowRankRecovery", "alternate"]
 
 
 class _Converted(NamedTuple):
@@ -35,12 +36,16 @@ class LowRankRecovery(torch.nn.Module):
     The arguments are those of `recover`. Of `A`, `ridge` and the noise's arguments, a `torch.nn.Parameter` or a
     module is trained with the model, and any other tensor or array becomes a buffer; so do the tensors of a built-in
     operator. A module serves as `A` if it has an `adjoint` method. With `A=None`, each call passes its own.
+
+    With `steps`, the layer calls `alternate`, and can be compiled whole. `A` may then be a mask, `method="auto"` is
+    ALS, and the options that need a look at the values are refused.
     """
 
     A: Any
     ridge: Any
     variance: Any
     covariance: Any
+    steps: int | None = None
     _converted: _Converted | None = None
 
     def __init__(
@@ -62,8 +67,17 @@ class LowRankRecovery(torch.nn.Module):
         max_iter: int | None = None,
         seed: int = 0,
         gradient: Gradient = "auto",
+        steps: int | None = None,
     ) -> None:
         super().__init__()
+        if steps is not None:
+            self.steps, method = as_count(steps, "steps"), "als" if method == "auto" else method
+            checked_method(method)
+            as_count(rank, "with steps, rank")
+            _refuse_with_steps(variance=variance, covariance=covariance, whitener=whitener, tol=tol, max_iter=max_iter)
+            _refuse_with_steps(loss=None if loss == "squares" else loss)
+            if is_sparse(A) and not getattr(A, "requires_grad", False):  # the compiler takes no sparse tensor
+                A = as_operator(A, shape, order)
         self.rank, self.shape, self.order, self.real, self.structure = rank, shape, order, real, structure
         self.method, self.tol, self.max_iter, self.seed, self.gradient = method, tol, max_iter, seed, gradient
         self.loss = loss
@@ -89,13 +103,13 @@ class LowRankRecovery(torch.nn.Module):
         init: Any = None,
     ) -> Result:
         """The whole fit, with its factors and status. Arguments given here take the place of the layer's own."""
-        if A is None and self.A is None:
-            raise TypeError("this layer was built with A=None, so each call must pass A")
+        if self.steps is not None:
+            raise TypeError("a layer with steps= makes no Result; call it for X, or torchlr.nn.alternate for factors")
         if variance is None and covariance is None and whitener is None:
             variance, covariance, whitener = self.variance, self.covariance, getattr(self, "whitener", None)
         constant = self._constant_operator() if A is None else None
         return recover(
-            constant or _operator(self.A if A is None else A, "A"),
+            constant or self._operator(A),
             y,
             self.rank,
             shape=self.shape,
@@ -116,7 +130,6 @@ class LowRankRecovery(torch.nn.Module):
             gradient=self.gradient,
         )
 
-    @eager
     def forward(
         self,
         y: Any,
@@ -128,10 +141,29 @@ class LowRankRecovery(torch.nn.Module):
         whitener: Any = None,
         init: Any = None,
     ) -> Tensor:
-        """The matrix of `solve`."""
-        return self.solve(
-            y, A, ridge=ridge, variance=variance, covariance=covariance, whitener=whitener, init=init
-        ).matrix()
+        """The matrix of `solve`, or with `steps`, of `alternate`."""
+        noise = {"variance": variance, "covariance": covariance, "whitener": whitener}
+        if self.steps is None:
+            return self._solved(y, A, ridge=ridge, init=init, **noise)
+        _refuse_with_steps(**noise)
+        return self._alternated(y, self._operator(A), self.ridge if ridge is None else ridge, init)
+
+    @eager
+    def _solved(self, y: Any, A: Any, **options: Any) -> Tensor:
+        return self.solve(y, A, **options).matrix()
+
+    @traceable
+    def _alternated(self, y: Any, A: Any, ridge: Any, init: Any) -> Tensor:
+        if self.order != "C" or self.real:
+            A = as_operator(A, self.shape, self.order, self.real, traced=True)
+        names = "rank", "steps", "method", "structure", "shape", "gradient"
+        left, right = alternate(A, y, ridge=ridge, init=init, **{name: getattr(self, name) for name in names})
+        return left @ right
+
+    def _operator(self, A: Any) -> Any:
+        if A is None and self.A is None:
+            raise TypeError("this layer was built with A=None, so each call must pass A")
+        return _operator(self.A if A is None else A, "A")
 
     def _constant_operator(self) -> Operator | None:
         """The layer's own A, checked and converted once, if it is made of buffers. It is redone when they change."""
@@ -150,7 +182,7 @@ class LowRankRecovery(torch.nn.Module):
         return {**super().__getstate__(), "_converted": None}
 
     def extra_repr(self) -> str:
-        shown = {name: getattr(self, name) for name in ("rank", "shape", "structure", "method")}
+        shown = {name: getattr(self, name) for name in ("rank", "shape", "structure", "method", "steps")}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items() if value is not None)
 
 
@@ -169,6 +201,12 @@ class _Tensors(torch.nn.Module):
 
     def operator(self) -> Operator:
         return self.bare.replace(**self.held())
+
+
+def _refuse_with_steps(**options: Any) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"a layer with steps= does not take {name}; leave out one of the two")
 
 
 def _is_constant(tensor: Tensor) -> bool:

@@ -27,17 +27,9 @@ def init_parts(init: Any) -> list[Tensor]:
     return [] if init is None else [as_tensor(part, "init") for part in (init if is_pair else [init])]
 
 
-def initial_factors(
-    init: Any, problem: Problem, batch: tuple[int, ...], options: Options, compaction: Compaction
-) -> Factors | None:
-    """The argument `init` as factors in the problem's units. Columns that it lacks come from its residual."""
-    if init is None:
-        return None
-    (n1, n2), y, rank = compaction.shape, problem.like, options.rank
-    # A warm start often comes from the last training step, whose graph is gone: follow it only when asked.
-    parts = [part if options.gradient == "unrolled" else part.detach() for part in init_parts(init)]
-    refuse_forward_mode(*parts)
-    is_pair = len(parts) == 2
+def check_init(parts: list[Tensor], shape: tuple[int, int], batch: tuple[int, ...], like: Tensor) -> None:
+    """Refuse `init_parts` whose shapes or dtypes do not fit X."""
+    (n1, n2), is_pair = shape, len(parts) == 2
     shapes = [tuple(part.shape) for part in parts]
     inner = shapes[0][-1:]
     if [shape[-2:] for shape in shapes] != ([(n1, *inner), (*inner, n2)] if is_pair else [(n1, n2)]):
@@ -47,10 +39,24 @@ def initial_factors(
         )
     if broadcast("init and the batch", batch, *(shape[:-2] for shape in shapes)) != batch:
         raise ValueError(f"init has shape {shapes[0]}, which does not broadcast to the batch {batch}")
+    if any(part.is_complex() for part in parts) and not like.is_complex():
+        raise TypeError("init is complex, but X is real")
+
+
+def initial_factors(
+    init: Any, problem: Problem, batch: tuple[int, ...], options: Options, compaction: Compaction
+) -> Factors | None:
+    """The argument `init` as factors in the problem's units. Columns that it lacks come from its residual."""
+    if init is None:
+        return None
+    y, rank = problem.like, options.rank
+    # A warm start often comes from the last training step, whose graph is gone: follow it only when asked.
+    parts = [part if options.gradient == "unrolled" else part.detach() for part in init_parts(init)]
+    refuse_forward_mode(*parts)
+    is_pair = len(parts) == 2
+    check_init(parts, compaction.shape, batch, y)
     for part in parts:
         check_finite(part, "init")
-        if part.is_complex() and not y.is_complex():
-            raise TypeError("init is complex, but X is real")
     unit = problem.scale[:, None, None] ** (1 / len(parts))
     parts = [flatten(part.to(y), batch, 2).expand(math.prod(batch), -1, -1) / unit for part in parts]
     parts[0] = compaction.restricted(0, parts[0])

@@ -13,6 +13,8 @@ from torch import Tensor
 
 def as_tensor(value: Any, name: str) -> Tensor:
     """A dense tensor that shares the value's memory where it can. Masked entries become NaN."""
+    if torch.compiler.is_compiling():  # it takes no sparse tensor, and follows an array as a tensor
+        return value.resolve_conj() if isinstance(value, Tensor) else torch.from_numpy(np.asarray(value))
     if isinstance(value, Tensor):
         if value.layout != torch.strided:
             raise TypeError(f"{name} must be dense, but has layout {value.layout}; call .to_dense() on it")
@@ -46,6 +48,11 @@ def working_dtype(*dtypes: torch.dtype | None) -> torch.dtype:
     """The promoted dtype: at least single precision, and double where all are integers."""
     inexact = [dtype for dtype in dtypes if dtype is not None and (dtype.is_floating_point or dtype.is_complex)]
     return reduce(torch.promote_types, inexact, torch.float32) if inexact else torch.float64
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, which the compiler cannot follow."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
 
 
 def check_finite(tensor: Tensor, name: str, cure: str = "") -> None:
@@ -114,8 +121,11 @@ def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
 
 def broadcast(what: str, *shapes: tuple[int, ...]) -> tuple[int, ...]:
     """The common shape of `shapes`."""
-    try:
-        return np.broadcast_shapes(*shapes)
-    except ValueError:
-        listed = " and ".join(str(tuple(shape)) for shape in shapes)
-        raise ValueError(f"the shapes of {what} do not match: {listed} cannot be broadcast together") from None
+    common = [1] * max([0, *map(len, shapes)])  # by hand, since the compiler cannot follow NumPy's function
+    for shape in shapes:
+        for axis, size in enumerate(shape, len(common) - len(shape)):
+            if size != 1 and common[axis] != 1 and size != common[axis]:
+                listed = " and ".join(str(tuple(shape)) for shape in shapes)
+                raise ValueError(f"the shapes of {what} do not match: {listed} cannot be broadcast together")
+            common[axis] = common[axis] if size == 1 else size
+    return tuple(common)

@@ -50,7 +50,7 @@ def is_free(needed: int, device: torch.device) -> bool:
 
 def _exceeded(needed: int, device: torch.device, share: float) -> _Limit | None:
     """The tightest limit that does not allow so many bytes more."""
-    if needed < _UNCHECKED:
+    if torch.compiler.is_compiling() or needed < _UNCHECKED:
         return None
     limits = sorted(_limits(device), key=lambda limit: limit.size)
     return next((limit for limit in limits if needed > min(share * limit.size, limit.size - limit.used)), None)

@@ -37,25 +37,53 @@ def eager(function: Callable[P, T]) -> Callable[P, T]:
     A hand-written `backward` that multiplies matrices needs this decorator itself.
     """
 
-    def in_full_precision(*args: P.args, **kwargs: P.kwargs) -> T:
-        with ExitStack() as stack:
-            for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
-                stack.enter_context(torch.autocast(device, enabled=False))
-            was_reduced = stack.enter_context(_MATMUL.in_full())
-            first = torch.autograd._get_sequence_nr()
-            result = function(*args, **kwargs)
-            if was_reduced and torch.is_grad_enabled():
-                _guard_backward(result, first)
-            return result
-
     @wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         # The compiler takes seconds to import, and whoever compiles has imported it.
         if "torch._dynamo" in sys.modules:
-            return torch.compiler.disable(in_full_precision)(*args, **kwargs)
-        return in_full_precision(*args, **kwargs)
+            return torch.compiler.disable(_in_full_precision)(function, *args, **kwargs)
+        return _in_full_precision(function, *args, **kwargs)
 
     return wrapper
+
+
+def traceable(function: Callable[P, T]) -> Callable[P, T]:
+    """`eager` for a function that the compiler may follow. A graph cannot switch TF32, so there that stays as it is."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not torch.compiler.is_compiling():
+            return _in_full_precision(function, *args, **kwargs)
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def repeated(function: Callable[P, T]) -> Callable[P, T]:
+    """Let the compiler build a pure function once for all its calls, where no derivative or `vmap` follows them."""
+    if torch.__version__ < "2.13":  # the first on which this has been tried
+        return function
+    region = torch.compiler.nested_compile_region(function)
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        is_plain = not (torch.is_grad_enabled() or torch._C._are_functorch_transforms_active())
+        return (region if is_plain and torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return wrapper
+
+
+def _in_full_precision(function: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
+    with ExitStack() as stack:
+        for device in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(device, enabled=False))
+        was_reduced = stack.enter_context(_MATMUL.in_full())
+        first = torch.autograd._get_sequence_nr()
+        result = function(*args, **kwargs)
+        if was_reduced and torch.is_grad_enabled():
+            _guard_backward(result, first)
+        return result
 
 
 class _MatmulPrecision:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from torchlr.linalg.host import Watch
 
@@ -52,4 +53,25 @@ def conjugate_gradient(
         momentum = energy / torch.where(active, previous, infinite)
         direction = torch.addcmul(scaled, momentum, direction)
         length = torch.addcmul(energy, momentum.square(), length)
+    return x
+
+
+def fixed_conjugate_gradient(normal: Map, residual: Tensor, precondition: Map, *, steps: int, floor: float) -> Tensor:
+    """`conjugate_gradient` for exactly so many steps, in half of the launches, with nothing that a tracer cannot see.
+
+    A system rests once r^H M r is below `floor`, so that no derivative follows the rounding errors. It also skips any
+    direction whose curvature is negative or nearly zero.
+    """
+    flattest = torch.finfo(residual.dtype).eps ** 0.5
+    direction = precondition(residual)
+    energy, x = inner(residual, direction), torch.zeros_like(residual)
+    for remaining in range(steps - 1, -1, -1):
+        image, energy = normal(direction), threshold(energy, floor, torch.inf)
+        step = threshold(inner(direction, image) / energy, flattest, torch.inf).reciprocal()
+        x = torch.addcmul(x, step, direction)
+        if remaining:
+            residual = torch.addcmul(residual, step, image, value=-1)
+            scaled = precondition(residual)
+            previous, energy = energy, inner(residual, scaled)
+            direction = torch.addcmul(scaled, energy / previous, direction)
     return x

@@ -13,6 +13,7 @@ from torchlr.linalg import host
 
 _MOST_EIGENPROBLEMS = 2**14  # in one call; cuSOLVER is reported to fail above about 32,000
 _LARGEST_BATCHED_SVD = 32  # the limit of cuSOLVER's batched Jacobi method
+_LARGEST_BATCHED_LU = 16  # past this, PyTorch may hand a batch to MAGMA, which waits for the device
 _LARGEST_HOST_SVD = 256  # past this, one matrix alone keeps the device busy
 _LAUNCHES_PER_COLUMN = 4  # a column of `_householder`, in QRs of one matrix, by a count of their launches
 
@@ -60,6 +61,26 @@ def _householder(matrices: Tensor) -> tuple[Tensor, Tensor]:
         lines.append(torch.nn.functional.pad(rest[..., :1, :], (k, 0)))
         rest = rest[..., 1:, 1:]
     return torch.cat(vectors, -1), torch.cat(lines, -2) * peak
+
+
+def solve(matrices: Tensor, targets: Tensor) -> Tensor:
+    """matrices^-1 targets, for targets (..., n, k). A singular matrix gives infinities, and no error."""
+    if not _lu_waits(matrices):
+        return torch.linalg.solve_ex(matrices, targets).result
+    q, r = qr(matrices)
+    return torch.linalg.solve_triangular(r, q.mH @ targets, upper=True)
+
+
+def solve_definite(matrices: Tensor, targets: Tensor) -> Tensor:
+    """`solve` for Hermitian positive definite matrices."""
+    if not _lu_waits(matrices):
+        return torch.linalg.solve_ex(matrices, targets).result
+    root = torch.linalg.cholesky_ex(matrices).L
+    return torch.linalg.solve_triangular(root.mH, torch.linalg.solve_triangular(root, targets, upper=False), upper=True)
+
+
+def _lu_waits(matrices: Tensor) -> bool:
+    return matrices.shape[-1] > _LARGEST_BATCHED_LU and not host.is_host(matrices) and _count(matrices) > 1
 
 
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:

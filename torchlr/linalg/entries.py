@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlr.core.checks import as_index, as_tensor
 from torchlr.core.precision import eager
 from torchlr.linalg import host
+from torchlr.linalg.factors import Implicit
 
 _HOST_CHUNK = 2**20  # elements gathered at a time on the CPU, so that they stay in the cache
 _DEVICE_CHUNK = 2**26  # on an accelerator: enough to hide the launches, in 256 MB
@@ -37,9 +38,12 @@ class _StoredValues(torch.autograd.Function):
     """The values of an uncoalesced COO tensor, which torch hands out only without their graph."""
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor) -> Tensor:
-        ctx.indices, ctx.shape = matrix._indices(), matrix.shape
+    def forward(matrix: Tensor) -> Tensor:
         return matrix._values().detach()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.indices, ctx.shape = inputs[0]._indices(), inputs[0].shape
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
@@ -61,8 +65,8 @@ class _StoredValues(torch.autograd.Function):
         return torch.sparse_coo_tensor(first, means, ctx.shape, is_coalesced=True, check_invariants=False)
 
 
-def stored_entries(matrix: Any, name: str) -> Entries:
-    """The entries of a sparse matrix of any layout, with their indices checked."""
+def stored_entries(matrix: Any, name: str, checked: bool = True) -> Entries:
+    """The entries of a sparse matrix of any layout. Having their indices `checked` waits for the device."""
     shape = tuple(matrix.shape)
     if len(shape) < 2:
         raise ValueError(f"{name} must have at least two dimensions, but has shape {shape}")
@@ -72,27 +76,30 @@ def stored_entries(matrix: Any, name: str) -> Entries:
     elif matrix.dense_dim():
         raise TypeError(f"{name} has dense dimensions; make all of them sparse with .to_dense().to_sparse()")
     elif matrix.layout == torch.sparse_coo:
-        indices, values = list(matrix._indices()), _StoredValues.apply(matrix)
+        values = _StoredValues.apply(matrix) if matrix.requires_grad else matrix._values()
+        indices = list(matrix._indices())
     elif matrix.layout in (torch.sparse_csr, torch.sparse_csc):
         # A copy, since a view of a compressed tensor cannot be conjugated.
-        indices, values = _compressed_indices(matrix, name), matrix.values().flatten().clone()
+        indices, values = _compressed_indices(matrix, name, checked), matrix.values().flatten().clone()
     else:
-        return stored_entries(matrix.to_sparse_coo(), name)
-    *leading, rows, cols = (as_index(index, name, size) for index, size in zip(indices, shape, strict=True))
+        return stored_entries(matrix.to_sparse_coo(), name, checked)
+    if checked or not isinstance(matrix, Tensor):
+        indices = [as_index(index, name, size) for index, size in zip(indices, shape, strict=True)]
+    *leading, rows, cols = indices
     owner = None
     for index, size in zip(leading, shape, strict=False):
         owner = index.long() if owner is None else owner * size + index
     return Entries(shape, owner, rows, cols, values)
 
 
-def _compressed_indices(matrix: Tensor, name: str) -> list[Tensor]:
+def _compressed_indices(matrix: Tensor, name: str, checked: bool) -> list[Tensor]:
     by_row = matrix.layout == torch.sparse_csr
     start = matrix.crow_indices() if by_row else matrix.ccol_indices()
     minor = matrix.col_indices() if by_row else matrix.row_indices()
     counts = start.diff()
-    if (counts < 0).any() or (counts.sum(-1) != minor.shape[-1]).any():
+    if checked and ((counts < 0).any() or (counts.sum(-1) != minor.shape[-1]).any()):
         raise ValueError(f"the compressed indices of {name} must rise from 0 to the number of stored entries")
-    major = torch.repeat_interleave(counts.flatten())
+    major = torch.repeat_interleave(counts.flatten(), output_size=minor.numel())
     leading: list[Tensor] = []
     if matrix.ndim > 2:
         *leading, major = torch.unravel_index(major, counts.shape)
@@ -118,6 +125,18 @@ def sample(left: Tensor, right: Tensor, rows: Tensor, cols: Tensor) -> Tensor:
     left, right, ones = left.contiguous(), right.contiguous(), left.new_ones(left.shape[-1])
     chunks = zip(rows.split(size, -1), cols.split(size, -1), strict=True)
     return torch.cat([(take_rows(left, i) * take_rows(right, j)) @ ones for i, j in chunks], -1)
+
+
+def unsorted_products(rows: Tensor, cols: Tensor, values: Tensor, shape: tuple[int, int]) -> Implicit:
+    """The matrices with `values` (B, m) at (rows, cols). Unlike a `Pattern` they need no sort, which would wait."""
+
+    def times(side: int, other: Tensor) -> Tensor:
+        own, opposite = (cols, rows) if side else (rows, cols)
+        terms = values[..., None] * take_rows(other.conj(), opposite)
+        sums = terms.new_zeros(terms.shape[0], shape[side], terms.shape[2])
+        return sums.scatter_add(1, own.long()[..., None].expand_as(terms), terms)
+
+    return times
 
 
 def sort_by_row(rows: Tensor, size: int) -> tuple[Tensor, Tensor]:

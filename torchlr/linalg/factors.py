@@ -28,6 +28,11 @@ def implicit(matrix: Tensor) -> Implicit:
     return lambda side, other: (matrix.mT if side else matrix) @ other.conj()
 
 
+def factored(factors: Factors) -> Implicit:
+    """The products of left @ right.mT."""
+    return lambda side, other: factors[side] @ (factors[1 - side].mT @ other.conj())
+
+
 def ratio(top: Tensor, bottom: Tensor, valid: Tensor | None = None) -> Tensor:
     """`top / bottom` where `valid` (by default, where `bottom` is positive) and zero elsewhere, gradients included."""
     return top / torch.where(bottom > 0 if valid is None else valid, bottom, torch.inf)

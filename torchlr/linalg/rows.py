@@ -6,7 +6,9 @@ elimination with the systems along the last dimension does them all in a few vec
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
+from torchlr.linalg.decompositions import solve_definite
 from torchlr.linalg.factors import diagonal, identity, jitter_for, negligible
 
 _MANY, _WIDEST = 256, 24  # systems and unknowns; with fewer of the first or more of the second, LAPACK is faster
@@ -15,16 +17,19 @@ _CHUNK = 2**19  # elements eliminated at a time, so that they stay in the cache
 
 def solve_each(matrices: Tensor, vectors: Tensor, *, definite: bool = False) -> Tensor:
     """Each vector times the inverse of its matrix, which is damped at rounding level unless it is `definite`."""
-    if not _suits_elimination(matrices, vectors):
-        return torch.linalg.solve_ex(matrices if definite else _damped(matrices), vectors)[0]
-    return _eliminated(matrices, vectors[..., None], definite)[..., 0]
+    return solve_all(matrices, vectors[..., None], definite=definite)[..., 0]
 
 
 def invert_each(matrices: Tensor) -> Tensor:
     """The inverses, damped at rounding level. They may come with the rows of the factor adjacent in memory."""
-    if not _suits_elimination(matrices):
-        return torch.linalg.inv_ex(_damped(matrices))[0]
-    return _eliminated(matrices, identity(matrices).expand_as(matrices), False)
+    return solve_all(matrices, identity(matrices).expand_as(matrices), definite=False)
+
+
+def solve_all(matrices: Tensor, targets: Tensor, *, definite: bool = True) -> Tensor:
+    """`solve_each` for several vectors a row, (B, n, r, k)."""
+    if _suits_elimination(matrices, targets):
+        return _eliminated(matrices, targets, definite)
+    return solve_definite(matrices if definite else _damped(matrices), targets)
 
 
 def times_rows(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -39,6 +44,8 @@ def times_rows(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _suits_elimination(matrices: Tensor, *others: Tensor) -> bool:
     problems, rows, rank, _ = matrices.shape
     if problems * rows < _MANY or rank > _WIDEST or matrices.device.type != "cpu":
+        return False
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:  # neither can write in place
         return False
     return not (torch.is_grad_enabled() and any(part.requires_grad for part in (matrices, *others)))
 

@@ -72,6 +72,8 @@ class Operator(LinearOperator):
     """Whether the attributes `rows` and `cols` list all the entries of X that are measured."""
     reusable = False
     """Whether the tensors are known not to change, so that `prepared` and its tables may serve many solves."""
+    traced = False
+    """Whether its products must read no value, so that a tracer can follow them. They may be slower for it."""
     tensors: ClassVar[dict[str, int]] = {}
     """The attributes that may hold a batch of tensors, each with its number of dimensions besides the batch."""
     indices: ClassVar[tuple[str, ...]] = ()
@@ -161,25 +163,26 @@ class Operator(LinearOperator):
         """Every process's `values` (B, k), side by side."""
         return values
 
-    def _own(self) -> dict[str, Tensor]:
+    def held(self) -> dict[str, Tensor]:
+        """The operator's `tensors` and `indices`, by name."""
         return {name: tensor for name in (*self.tensors, *self.indices) if (tensor := getattr(self, name)) is not None}
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading dimensions of the operator's tensors."""
-        shapes = [tensor.shape[: tensor.ndim - self.tensors.get(name, 1)] for name, tensor in self._own().items()]
+        shapes = [tensor.shape[: tensor.ndim - self.tensors.get(name, 1)] for name, tensor in self.held().items()]
         return broadcast("the operator's tensors", *shapes)
 
     @property
     def dtype(self) -> torch.dtype | None:
         """The dtype that the operator imposes, if any."""
-        inexact = [tensor.dtype for tensor in self._own().values() if tensor.is_floating_point() or tensor.is_complex()]
+        inexact = [tensor.dtype for tensor in self.held().values() if tensor.is_floating_point() or tensor.is_complex()]
         return working_dtype(*inexact) if inexact else None
 
     @property
     def device(self) -> torch.device | None:
         """Where the operator's tensors are, if it has any."""
-        return next((tensor.device for tensor in self._own().values()), None)
+        return next((tensor.device for tensor in self.held().values()), None)
 
     def replace(self, **attributes: Any) -> Self:
         """A copy with other attributes and no cached tables."""
@@ -202,16 +205,20 @@ class Operator(LinearOperator):
         key = batch if self.batch_shape else (), dtype, device
         return self.cached(key, lambda: self._flattened(*key))
 
+    def for_tracing(self, batch: tuple[int, ...], y: Tensor) -> "Operator":
+        """`prepared` for the measurements y (B, m), and `traced`."""
+        return self.replace(traced=True, reusable=False).prepared(batch, y.dtype, y.device)
+
     def _flattened(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         ready = {}
-        for name, tensor in self._own().items():
+        for name, tensor in self.held().items():
             kind = dtype if name in self.tensors else tensor.dtype
             ready[name] = flatten(tensor.to(device, kind), batch, self.tensors.get(name, 1))
         return self.replace(**ready)
 
     def select(self, index: Tensor) -> "Operator":
         """The operator of the problems at `index`."""
-        return self.replace(**{name: part[index] for name, part in self._own().items() if len(part) > 1})
+        return self.replace(**{name: part[index] for name, part in self.held().items() if len(part) > 1})
 
     def _broadcast_call(self, call: Callable[..., Tensor], *inputs: tuple[Any, str, tuple[int | None, ...]]) -> Tensor:
         """Run `call(operator, *tensors)` on a user's inputs, given as (value, name, shape besides the batch)."""

@@ -17,14 +17,17 @@ from torchlr.operators.opaque import Foreign, Opaque, is_foreign
 from torchlr.operators.sparse import Sparse
 
 
-def as_operator(A: Any, shape: Any, order: str, real: bool = False) -> Operator:
-    """Any accepted form of `A`, checked. `order` says how a matrix or a foreign operator flattens X."""
+def as_operator(A: Any, shape: Any, order: str, real: bool = False, *, traced: bool = False) -> Operator:
+    """Any accepted form of `A`, with its values checked unless it is to be `traced`.
+
+    `order` says how a matrix or a foreign operator flattens X.
+    """
     check_choice(order, "order", ("C", "F"))
-    operator = _convert(A, None if shape is None else as_shape(shape), order == "F")
+    operator = _convert(A, None if shape is None else as_shape(shape), order == "F", not traced)
     return operator.replace(real=True, complex_linear=True, real_output=False) if real else operator
 
 
-def _convert(A: Any, shape: tuple[int, int] | None, transposed: bool) -> Operator:
+def _convert(A: Any, shape: tuple[int, int] | None, transposed: bool, checked: bool) -> Operator:
     if isinstance(A, LinearOperator):
         own = as_shape(A.shape) if getattr(A, "shape", None) is not None else shape
         if own is None:
@@ -44,14 +47,16 @@ def _convert(A: Any, shape: tuple[int, int] | None, transposed: bool) -> Operato
             real=foreign.real, complex_linear=foreign.complex_linear, real_output=foreign.real_output
         )
     if is_sparse(A):
-        entries = stored_entries(A, "A")
-        check_finite(entries.values, "A")
+        entries = stored_entries(A, "A", checked)
+        if checked:
+            check_finite(entries.values, "A")
         return Sparse(entries, _fitting(shape, entries.shape), transposed)
     if callable(A):
         raise TypeError("A is a bare function; wrap it with its adjoint in torchlr.LinearOperator")
     matrix = as_tensor(A, "A")
     shape = _fitting(shape, matrix.shape)
-    check_finite(matrix, "A")
+    if checked:
+        check_finite(matrix, "A")
     return Dense(matrix, shape, transposed)
 
 

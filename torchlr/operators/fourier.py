@@ -37,7 +37,7 @@ class Fourier(Operator):
 
     @property
     def _reader(self) -> Sampling:
-        return self.cached("reader", lambda: Sampling.of_checked(self.rows, self.cols, self.shape))
+        return self.cached("reader", lambda: Sampling.of_checked(self.rows, self.cols, self.shape, self.traced))
 
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
         return self._reader.apply(_transform(left), _transform(right))

@@ -35,10 +35,19 @@ class Opaque(Operator):
         left, right = (gaussian((1, n, 1), like, side) for side, n in enumerate(self.shape))
         with torch.no_grad():
             v = self._measure(left, right)
-            if v.is_complex() and not dtype.is_complex:
-                raise TypeError("A returns complex measurements, but y is real; pass y as a complex tensor")
+            _check_dtype(v, dtype)
             real = self.real or (dtype.is_complex and not self._back(v.to(dtype), right).is_complex())
         return self.replace(m=v.shape[-1], real=real)
+
+    def for_tracing(self, batch: tuple[int, ...], y: Tensor) -> Operator:
+        if getattr(self.inner, "on_arrays", False):  # NumPy code, which only its adjoint can differentiate
+            return self.prepared(batch, y.dtype, y.device)
+        right = y.new_zeros(1, self.shape[1], 1)
+        real = self.real or (y.is_complex() and not self._back(y[:1], right).is_complex())
+        left = right[:, :1].expand(-1, self.shape[0], -1)
+        v = self.replace(real=real)._measure(left, right)
+        _check_dtype(v, y.dtype)
+        return self.replace(m=v.shape[-1], real=real, traced=True)
 
     def _call(self, name: str, *inputs: Tensor) -> Tensor:
         method, what = getattr(self.inner, name), f"what the operator's {name} returns"
@@ -67,20 +76,25 @@ class Opaque(Operator):
         return self._matrices("adjoint_right", (self.shape[0], right.shape[-1]), v, right.mT)
 
     def apply(self, left: Tensor, right: Tensor) -> Tensor:
+        if self.traced:
+            return _followed(self._measure(left, right).to(left.dtype), left, right)
         image = self._measure(left.detach(), right.detach()).to(left.dtype)
 
         def pull_back(grad: Tensor) -> tuple[Tensor, Tensor]:
-            matrix = self._adjoint(grad)
-            return matrix(0, right.detach()), matrix(1, left.detach())
+            matrix = self.back_project(grad)
+            return matrix(0, right), matrix(1, left)
 
         return _bilinear(image, pull_back, left, right)
 
     def back_project(self, v: Tensor) -> Implicit:
+        if self.traced:
+            products = self._adjoint(v)
+            return lambda side, other: _followed(products(side, other), v)
         matrix = self._adjoint(v.detach())
 
         def times(side: int, other: Tensor) -> Tensor:
             def pull_back(grad: Tensor) -> tuple[Tensor, Tensor]:
-                return self.apply(*with_side((other, other), side, grad)), matrix(1 - side, grad)
+                return self.apply(*with_side((other, other), side, grad)), times(1 - side, grad)
 
             return _bilinear(matrix(side, other.detach()), pull_back, v, other)
 
@@ -108,6 +122,21 @@ class Opaque(Operator):
             return self._back(v, other).to(v.dtype)
 
         return times
+
+
+def _check_dtype(measured: Tensor, dtype: torch.dtype) -> None:
+    if measured.is_complex() and not dtype.is_complex:
+        raise TypeError("A returns complex measurements, but y is real; pass y as a complex tensor")
+
+
+def _followed(output: Tensor, *inputs: Tensor) -> Tensor:
+    """What a traced operator returned, which autograd must have followed."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs) and not output.requires_grad:
+        raise ValueError(
+            "autograd cannot follow the operator A; write its forward map and adjoint in PyTorch with no detach, or "
+            "pass NumPy code as a scipy.sparse.linalg.LinearOperator"
+        )
+    return output
 
 
 class _Inputs(torch.autograd.Function):

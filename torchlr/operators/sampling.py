@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from torchlr.core.checks import as_index, as_shape
-from torchlr.linalg.entries import Pattern, sample, take_rows
+from torchlr.core.checks import as_index, as_shape, real_dtype
+from torchlr.linalg.entries import Pattern, sample, take_rows, unsorted_products
 from torchlr.linalg.factors import Factors, Implicit
 from torchlr.operators.base import LinearMap, Operator, ParameterMap
 from torchlr.structures.base import Linear
@@ -35,7 +35,7 @@ class Reader(Operator):
         return self.total((self.weights > 0).sum(-1).double().expand(len(like)))
 
     def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
-        return super().prepared(batch, dtype.to_real(), device)
+        return super().prepared(batch, real_dtype(dtype), device)
 
 
 class Sampling(Reader):
@@ -62,10 +62,11 @@ class Sampling(Reader):
         self.m = self.rows.shape[-1]
 
     @classmethod
-    def of_checked(cls, rows: Tensor, cols: Tensor, shape: tuple[int, int]) -> "Sampling":
+    def of_checked(cls, rows: Tensor, cols: Tensor, shape: tuple[int, int], traced: bool = False) -> "Sampling":
         """From indices that are known to be in range."""
         operator = cls.__new__(cls)
         operator.rows, operator.cols, operator.shape, operator.m = rows, cols, shape, rows.shape[-1]
+        operator.traced = traced
         return operator
 
     def index(self, side: int) -> Tensor:
@@ -85,6 +86,8 @@ class Sampling(Reader):
 
     def back_project(self, v: Tensor) -> Implicit:
         v = self.weigh(v)
+        if self.traced:
+            return unsorted_products(self.rows, self.cols, v, self.shape)
         return lambda side, other: self.pattern(side, len(v)).times(v, other.conj())
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:

@@ -46,7 +46,7 @@ class Sparse(Operator):
 
     @property
     def _reader(self) -> Sampling:
-        return self.cached("reader", lambda: Sampling.of_checked(self.rows, self.cols, self.shape))
+        return self.cached("reader", lambda: Sampling.of_checked(self.rows, self.cols, self.shape, self.traced))
 
     def _collect(self, read: Tensor) -> Tensor:
         """(B, ..., entries) to (B, ..., m)."""

@@ -105,7 +105,7 @@ def _join_parts(v: Tensor) -> Tensor:
 
 
 def _complex(tensor: Tensor) -> Tensor:
-    return tensor.to(tensor.dtype.to_complex())
+    return tensor.to(torch.promote_types(tensor.dtype, torch.complex64))
 
 
 class RealParts(Wrapper):

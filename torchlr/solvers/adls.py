@@ -1,6 +1,7 @@
 """Alternating direction least squares (the paper's Algorithm 2)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -8,24 +9,23 @@ from torch import Tensor
 from torchlr.core.checks import as_number
 from torchlr.linalg.factors import (
     Factors,
-    Implicit,
     column_power,
+    diagonal,
     gaussian,
-    gram,
-    inverse,
     ratio,
     rebased,
     relative_change,
     squared_norm,
-    with_side,
 )
 from torchlr.model.problem import Problem
 from torchlr.solvers.als import UsesCG
 from torchlr.solvers.driver import Control, State, iterate, unknown
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import first_iterate
+from torchlr.solvers.steps import Projector, ProximalFit, Split, adls_step
 
-_FIRST_MU = 2.0  # a large mu slows the descent, so it starts here
+FIRST_MU, MU_GROWTH = 2.0, 1.5  # a large mu slows the descent, so it starts here and rises by this factor
+MU_SQUARED = 20  # for each direction outside the structure to one within: see `_derived_mu`
 _RAISE_BELOW = 0.02  # of the residual: steps this small have nearly minimised the objective at the present mu
 
 
@@ -72,7 +72,7 @@ class ADLS(UsesCG):
         problem = problem.conditioned()
         factors, loss, prior = first_iterate(problem, init)
         goal = _derived_mu(problem, factors) if self.mu is None else torch.full_like(problem.gain, self.mu)
-        mu = goal.clamp(max=_FIRST_MU) if self.mu is None else goal
+        mu = goal.clamp(max=FIRST_MU) if self.mu is None else goal
         dual = torch.zeros_like(factors[0]), torch.zeros_like(factors[1])
         level = column_power(factors[0]).mean(-1)
         state = _State(
@@ -90,35 +90,29 @@ class ADLS(UsesCG):
         return iterate(self.step, problem, state, control, 1000)[0]
 
     def step(self, problem: Problem, state: _State) -> _State:
-        misfit, gain, prior = problem.misfit, problem.gain[:, None, None], state.prior
+        misfit, gain, prior, loss = problem.misfit, problem.gain[:, None, None], state.prior, state.loss
+
+        def fit(side: int, factors: Factors, weight: Tensor, centre: Tensor) -> Tensor:
+            nonlocal prior, loss
+            assert prior is not None
+            penalty, prior = prior.penalty(misfit, side, factors[1 - side])
+            new, loss = misfit.solve(side, factors, penalty.plus(weight, centre), self.accuracy(0.1, 4))
+            return new
+
+        project = None if problem.structure is None else partial(problem.structure.project, scale=problem.scale)
+        split = Split(state.factors, state.fitted, state.dual)
+        factors, fitted, dual = self.sweep(split, fit, project, gain, state.mu, state.level)
         assert prior is not None
-        factors, fitted, dual = state.factors, state.fitted, state.dual
-        target = _projected(problem, factors)
-        mu = gain * state.mu[:, None, None]
-        for side in (1, 0):  # R, Z, U; then L, S, T
-            other = factors[1 - side]
-            moments = gram(other)
-            lam = gain * self._lambda(state, moments)
-            penalty, prior = prior.penalty(misfit, side, other)
-            penalty = penalty.plus(lam, factors[side] - dual[side])
-            fit, loss = misfit.solve(side, with_side(factors, side, fitted[side]), penalty, self.accuracy(0.1, 4))
-            normal = mu * moments + torch.diag_embed(lam[:, 0])
-            copy = (mu * target(side, other) + lam * (fit + dual[side])) @ inverse(normal).mT
-            dual = with_side(dual, side, dual[side] + self.dual_step * (fit - copy))
-            factors, fitted = with_side(factors, side, copy), with_side(fitted, side, fit)
 
         # The dual and the primal residual, both as changes of X.
         change = torch.maximum(relative_change(state.factors, factors), relative_change(fitted, factors)).double()
         # A large mu slows the descent, so it is raised only once the steps are small beside the residual.
         residual = problem.relative(loss)
         rising = (change < _RAISE_BELOW * residual) & (state.mu < state.goal)
-        new_mu = torch.where(rising, torch.minimum(1.5 * state.mu, state.goal), state.mu)
+        new_mu = torch.where(rising, torch.minimum(MU_GROWTH * state.mu, state.goal), state.mu)
         if self.lam is None or problem.ridge is None:
             basis, prior = prior.update(misfit, factors, loss)
             factors, fitted, dual = (rebased(pair, basis) for pair in (factors, fitted, dual))
-        if self.lam is None:  # the unscaled dual variable, lambda times this one, is what must carry over
-            shrink = ratio(_share(state.mu), _share(new_mu))[:, None, None]
-            dual = dual[0] * shrink, dual[1] * shrink
         change = torch.where(rising, torch.inf, change)
         return replace(
             state,
@@ -128,28 +122,36 @@ class ADLS(UsesCG):
             change=change,
             prior=prior,
             fitted=fitted,
-            dual=dual,
+            dual=self.carried(dual, state.mu, new_mu),
             mu=new_mu,
         )
 
-    def _lambda(self, state: _State, moments: Tensor) -> Tensor:
-        """(B, 1, r), in units of g."""
-        sizes = moments.diagonal(dim1=-2, dim2=-1).real[:, None]
-        if self.lam is None:  # without the floor, the two copies of a dead column drift apart and then blow up
+    def sweep(
+        self, split: Split, fit: ProximalFit, project: Projector | None, gain: Tensor, mu: Tensor, level: Tensor
+    ) -> Split:
+        """`adls_step` with these settings. `gain` (B, 1, 1) is g, and `mu` and `level` are as in the state."""
+
+        def lam(moments: Tensor) -> Tensor:
+            sizes = diagonal(moments)[:, None]
+            if self.lam is not None:
+                return gain * (self.lam * level)[:, None, None].expand_as(sizes)
+            # Without the floor, the two copies of a dead column drift apart and then blow up.
             floor = torch.finfo(sizes.dtype).eps * sizes.amax(-1, keepdim=True)
-            return _share(state.mu)[:, None, None] * (sizes + floor)
-        return (self.lam * state.level)[:, None, None].expand_as(sizes)
+            return gain * _share(mu)[:, None, None] * (sizes + floor)
+
+        return adls_step(split, fit, project, gain * mu[:, None, None], lam, self.dual_step)
+
+    def carried(self, dual: Factors, mu: Tensor, new_mu: Tensor) -> Factors:
+        """The dual variables for a new mu. The unscaled ones, lambda times these, are what must carry over."""
+        if self.lam is not None:
+            return dual
+        shrink = ratio(_share(mu), _share(new_mu))[:, None, None]
+        return dual[0] * shrink, dual[1] * shrink
 
 
 def _share(mu: Tensor) -> Tensor:
     """ADMM is fastest with lambda at the geometric mean of the two curvatures, here 1 and mu."""
     return mu.sqrt().clamp(min=0.2)
-
-
-def _projected(problem: Problem, factors: Factors) -> Implicit:
-    if problem.structure is not None:
-        return problem.structure.project(factors, problem.scale)
-    return lambda side, other: factors[side] @ (factors[1 - side].mT @ other.conj())
 
 
 def _derived_mu(problem: Problem, factors: Factors) -> Tensor:
@@ -165,4 +167,4 @@ def _derived_mu(problem: Problem, factors: Factors) -> Tensor:
     left = factors[0] * factors[0].sum(1, keepdim=True).sgn().conj()
     probe = left, gaussian((1, *factors[1].shape[1:]), factors[1], problem.seed).expand_as(factors[1])
     gain = ratio(problem.misfit.squares(problem.operator.apply(*probe)), squared_norm(probe) * problem.gain)
-    return (20 * outside * gain).clamp(min=1).sqrt().to(problem.gain.dtype)
+    return (MU_SQUARED * outside * gain).clamp(min=1).sqrt().to(problem.gain.dtype)

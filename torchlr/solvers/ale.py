@@ -2,19 +2,19 @@
 
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchlr.core.checks import check_choice
 from torchlr.core.status import Cause
 from torchlr.linalg.batches import per_problem
-from torchlr.linalg.decompositions import qr
-from torchlr.linalg.factors import Factors, Implicit, balance, best_fit, power, ratio
+from torchlr.linalg.factors import Factors, balance, best_fit, power, ratio
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import least_squares_parameters
+from torchlr.solvers.steps import ale_step, first_columns
+from torchlr.structures import Linear, Structure
 
 
 @dataclass(kw_only=True)
@@ -39,18 +39,13 @@ class ALE(Method):
         check_choice(self.start, "start", ("svd", "columns"))
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
-        structure = problem.model.linear
-        if structure is None:
-            raise ValueError(
-                'method="ale" needs a linear structure ("hankel", "toeplitz" or a torchlr.LinearStructure); '
-                'use "als" or "adls" without one'
-            )
+        structure = linear_part(problem.structure)
         h = least_squares_parameters(problem)
         matrix = structure.matrix(h)
         if init is None and self.start == "svd":
             init = truncated_svd(matrix, problem.shape, problem.rank, h, problem.seed)
         elif init is None:
-            left = _first_columns(problem, matrix)
+            left = first_columns(matrix, h.new_empty(len(h), problem.shape[1], problem.rank))
             init = left, best_fit(matrix, 1, left)
         state = _State(
             left=init[0], right=init[1], loss=_loss(problem, h), change=unknown(problem), prior=None, parameters=h
@@ -62,18 +57,19 @@ class ALE(Method):
     def step(self, problem: Problem, state: _State) -> _State:
         structure = problem.model.linear
         assert structure is not None
-        matrix = structure.matrix(state.parameters)
-        left = _first_columns(problem, matrix) if self.update == "columns" else best_fit(matrix, 0, state.right)
-        right = best_fit(matrix, 1, left)
-        h = structure.parameters((left, right))
+        (left, right), h = ale_step(structure, state.parameters, state.right, self.update == "columns")
         change = ratio(power(h - state.parameters).sum(-1), power(h).sum(-1)).sqrt().double()
         return replace(state, left=left, right=right, loss=_loss(problem, h), change=change, parameters=h)
 
 
-def _first_columns(problem: Problem, matrix: Implicit) -> Tensor:
-    """An orthonormal basis of the first r columns: L R depends on their span alone, and they are nearly dependent."""
-    picker = torch.eye(problem.shape[1], problem.rank, dtype=problem.y.dtype, device=problem.y.device)
-    return qr(matrix(0, picker.expand(len(problem.y), -1, -1)))[0]
+def linear_part(structure: Structure | None) -> Linear:
+    """The structure, which ALE needs to be linear."""
+    if structure is None or structure.linear is None:
+        raise ValueError(
+            'method="ale" needs a linear structure ("hankel", "toeplitz" or a torchlr.LinearStructure); '
+            'use "als" or "adls" without one'
+        )
+    return structure.linear
 
 
 def _loss(problem: Problem, h: Tensor) -> Tensor:

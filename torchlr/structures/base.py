@@ -39,6 +39,10 @@ class Structure(ABC):
         plain = rank * (sum(shape) - rank)
         return plain if self.linear is None else plain.clamp(max=self.linear.size)
 
+    def traced(self) -> "Structure":
+        """The prepared structure in a form whose products read no value."""
+        return self
+
     def finish(self, factors: Factors) -> Factors:
         """The factors to hand to the caller."""
         return factors

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlr.core.checks import as_tensor, check_finite
 from torchlr.core.memory import check_memory
-from torchlr.linalg.entries import Pattern, is_sparse, sample, stored_entries
+from torchlr.linalg.entries import Pattern, is_sparse, sample, stored_entries, unsorted_products
 from torchlr.linalg.factors import Factors, Implicit, diagonal, double
 from torchlr.structures.base import Linear
 
@@ -20,6 +20,7 @@ class LinearStructure(Linear):
     """
 
     name = "linear"
+    _sorts = True
 
     def __init__(self, basis: Any) -> None:
         if not is_sparse(basis):
@@ -61,6 +62,11 @@ class LinearStructure(Linear):
         ready._patterns = {}
         return ready
 
+    def traced(self) -> "LinearStructure":
+        other = copy.copy(self)
+        other._sorts = False
+        return other
+
     def _collect(self, entries: Tensor) -> Tensor:
         sums = entries.new_zeros(*entries.shape[:-1], self.size)
         return sums.index_add(-1, self._owner, entries * self._values.conj())
@@ -78,6 +84,8 @@ class LinearStructure(Linear):
 
     def matrix(self, parameters: Tensor) -> Implicit:
         values = parameters[:, self._owner] * self._values
+        if not self._sorts:
+            return unsorted_products(self._rows[None], self._cols[None], values, self.shape)
         return lambda side, other: self._pattern(side, len(values)).times(values, other.conj())
 
     def _pattern(self, side: int, problems: int) -> Pattern:

@@ -3,23 +3,23 @@
 import copy
 import math
 from collections.abc import Sequence
-from functools import cache, reduce
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlr.core.checks import as_count, as_tensor
+from torchlr.core.checks import as_count, as_tensor, real_dtype
 from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import Factors, Implicit
 from torchlr.structures.base import Linear
 
+_ODD_FACTORS = tuple(3**b * 5**c for b in range(4) for c in range(3))
 
-@cache
+
 def _fast_length(size: int) -> int:
     """The least length of the form 2^a 3^b 5^c that holds `size`; importing SciPy's takes longer than most solves."""
-    odd = (3**b * 5**c for b in range(4) for c in range(3))
-    return min(factor << (-(-size // factor) - 1).bit_length() for factor in odd)
+    return min([factor << (-(-size // factor) - 1).bit_length() for factor in _ODD_FACTORS])
 
 
 def _counts(value: Any, name: str) -> tuple[int, ...]:
@@ -110,7 +110,7 @@ class Hankel(Linear):
         for size, rows, lags in zip(ready.grid, ready.window, ready.lags, strict=True):
             rising = torch.arange(1, size + 1, device=device)
             along.append(torch.minimum(rising, rising.flip(0)).clamp(max=min(rows, lags)))
-        ready.lengths = reduce(torch.kron, along).repeat(ready.channels).to(dtype.to_real())
+        ready.lengths = reduce(torch.kron, along).repeat(ready.channels).to(real_dtype(dtype))
         return ready
 
     def embed(self, signal: Any) -> Tensor:
