@@ -81,7 +81,8 @@ def structured_case(name, is_complex=False):
 
 
 @pytest.mark.parametrize(
-    ("method", "structure"), [(name, kind) for name in ("als", "adls") for kind in (None, "hankel")] + [("ale", "hankel")]
+    ("method", "structure"),
+    [(name, kind) for name in ("als", "adls") for kind in (None, "hankel")] + [("ale", "hankel")],
 )
 def test_it_takes_the_papers_steps(rng, method, structure, is_complex):
     X = structured(rng, structure, 9, 7, is_complex)
@@ -94,7 +95,11 @@ def test_it_takes_the_papers_steps(rng, method, structure, is_complex):
     if method == "als":
         settings, expected = torchlr.ALS(cg_steps=30), paper.als(A, y, *init, project)
     elif method == "ale":
-        settings, expected, init = torchlr.ALE(start="columns"), paper.ale(A, y, S, 9, 2, "least_squares", "columns"), None
+        settings, expected, init = (
+            torchlr.ALE(start="columns"),
+            paper.ale(A, y, S, 9, 2, "least_squares", "columns"),
+            None,
+        )
     else:
         # As entries, since the gain of any other operator is only estimated.
         by_rows, y = np.ones((9, 7), bool), paper.mat(paper.herm(A) @ y, 9)
@@ -127,7 +132,9 @@ def test_a_long_list_of_entries_is_not_made_a_table():
 @pytest.mark.parametrize("method", ["als", "adls"])
 def test_twelve_steps_complete_a_batch_about_as_well_as_the_solver(method):
     X, data, mask = completions(48, (36, 28), 3, 0.5, torch.float32)
-    found = matrix(mask, data.masked_fill(~mask, math.nan), 3, steps=12 if method == "als" else 40, ridge=0.1, method=method)
+    found = matrix(
+        mask, data.masked_fill(~mask, math.nan), 3, steps=12 if method == "als" else 40, ridge=0.1, method=method
+    )
     best = torchlr.complete(data, 3, mask=mask, ridge=0.1).matrix()
     ratios = (found - X).norm(dim=(1, 2)) / (best - X).norm(dim=(1, 2))
     assert ratios.median() < 1.01 and (method == "adls" or ratios.max() < 1.1)
@@ -174,7 +181,9 @@ def test_single_precision_does_not_depend_on_the_units(kind, unit):
     torch.testing.assert_close(fit(unit, 1 if kind == "mask" else unit**-0.5), fit(1, 1), atol=2e-3, rtol=2e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"gradient": "unrolled"}, {"method": "adls"}, {"structure": "hankel"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{}, {"gradient": "unrolled"}, {"method": "adls"}, {"structure": "hankel"}], ids=str
+)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_degenerate_problems_stay_finite_and_to_themselves(options, dtype):
     _, y, mask = completions(5, dtype=dtype)

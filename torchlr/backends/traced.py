@@ -97,7 +97,8 @@ class TracedTable(TracedMisfit):
         return solve_columns(matrices, identity(fixed)[..., None].expand_as(matrices))
 
     def solve(self, side: int, factors: Factors, precision: Tensor, linear: Tensor | None, cg_steps: int) -> Tensor:
-        return _solve_rows(*self._tables(side), factors[1 - side].mT, precision, linear).mT
+        sums, counts = self._tables(side)
+        return _solve_rows(sums, counts, factors[1 - side].mT, precision, linear).mT
 
     def parameters(self, structure: Linear) -> Tensor:
         if structure.is_sequence:

@@ -30,7 +30,9 @@ def attach(misfit: TracedMisfit, ridge: Tensor, factors: Factors, steps: int) ->
     cg_steps = max(steps // _STEPS_FOR_ONE, _FEWEST_CG_STEPS)
 
     def solver(count: int) -> Callable[..., Tensor]:
-        def solve(vector: Tensor, point: Tensor, inverses: Tensor, gauge: Tensor, ridge: Tensor, *own: Tensor) -> Tensor:
+        def solve(
+            vector: Tensor, point: Tensor, inverses: Tensor, gauge: Tensor, ridge: Tensor, *own: Tensor
+        ) -> Tensor:
             return _solve(misfit.rebuilt(own), ridge, point, inverses, gauge, vector, count)
 
         return solve

@@ -58,7 +58,7 @@ def exact_gram(factor: Tensor) -> Tensor:
 
 
 def thin_product(first: Tensor, second: Tensor, plus: Tensor | None = None, sign: int = 1) -> Tensor:
-    """`plus` + `sign` first @ second, for a `first` of a few rows. The compiler fuses a sum, but not a matrix product."""
+    """`plus` + `sign` first @ second, for a `first` of a few rows. The compiler fuses a sum, but no product."""
     if not _fuses(first):
         return first @ second if plus is None else torch.baddbmm(plus, first, second, alpha=sign)
     product = (first[..., None] * second[:, None]).sum(2)
