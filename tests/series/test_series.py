@@ -1,7 +1,5 @@
 """The maximum-likelihood fit of a series, through the public interface."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -13,7 +11,7 @@ from benchmarks.fiht import fiht
 
 import torchlr
 from torchlr import RecoveryWarning, Status
-from torchlr.series.poles import finish, observations, order
+from torchlr.series.poles import observations
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = np.arange(120)
@@ -193,16 +191,21 @@ def test_auto_finds_no_mode_in_noise_and_few_in_coloured_noise():
     assert int(torchlr.recover_signal(wandering + np.cos(0.9 * np.arange(400)), "auto").rank) == 2
 
 
-@pytest.mark.parametrize(("wandering", "gap", "searched"), [(True, 5, False), (True, 50, True), (False, 5, True)])
-def test_auto_searches_further_only_where_there_may_be_true_modes_to_find(wandering, gap, searched, monkeypatch):
-    t, walked, prune = np.arange(200), [], order.Path.prune
-    monkeypatch.setattr(order.Path, "prune", lambda path, where: walked.append(bool(where)) or prune(path, where))
-    modes = np.cos(0.05 * t) + np.cos(0.13 * t + 1) + np.cos(0.2 * t)
-    x = noisy(0.0 * t, 1).cumsum() if wandering else noisy(modes, 0.01)
-    x[80 : 80 + gap] = np.nan
-    fit = torchlr.recover_signal(x)
-    assert walked[0] == searched
-    assert wandering or (int(fit.rank) == 6 and error(fit.signal, modes) < 0.005)
+@pytest.mark.parametrize(("count", "length", "seen"), [(10, 120, 1), (12, 200, 0.8)])
+def test_auto_finds_many_tones_of_one_size(count, length, seen, is_complex):
+    random = np.random.default_rng(count)
+    signal = np.exp(
+        1j * (np.outer(np.arange(length), random.uniform(0.05, 3.1, count)) + 6 * random.random(count))
+    ).sum(1)
+    signal = signal if is_complex else signal.real
+    assert error(torchlr.recover_signal(hide(noisy(signal, 0.05), seen)).signal, signal) < 0.03
+
+
+def test_a_smooth_curve_is_approximated_by_few_poles():
+    curve = 1 / (1 + np.exp(-(np.arange(320) - 150) / 20))
+    fit = torchlr.recover_signal(curve[:300])
+    assert fit.converged and int(fit.rank) < 20 and error(fit.signal, curve[:300]) < 1e-4
+    assert error(fit.forecast(20), curve[300:]) < 1e-3
 
 
 def test_auto_does_not_run_away_through_an_outlier_at_the_edge_of_a_gap():
@@ -223,20 +226,11 @@ def test_a_decay_that_the_data_fix_is_followed_back_into_a_gap():
     assert error(torchlr.recover_signal(x, 2).signal, signal) < 0.1
 
 
-def test_auto_falls_back_on_adls(monkeypatch):
+def test_a_ridge_is_left_to_adls():
     x = hide(noisy(two_modes(True), 0.1), 0.7)
     assert torch.equal(*(torchlr.recover_signal(x, 4, ridge=0.01, method=name).signal for name in ("auto", "adls")))
     with pytest.raises(ValueError, match="without a ridge"):
         torchlr.recover_signal(x, 4, ridge=0.01, method="gauss_newton")
-
-    expected, polish, calls = torchlr.recover_signal(x, 4).signal, finish.polish, []
-
-    def stalls_once(data, poles, control):
-        calls.append(poles)
-        return polish(data, *((0.5 * poles, replace(control, max_iter=0)) if len(calls) == 1 else (poles, control)))
-
-    monkeypatch.setattr(finish, "polish", stalls_once)
-    assert error(torchlr.recover_signal(x, 4).signal, expected.numpy()) < 1e-4
 
 
 def test_warm_starts():

@@ -12,7 +12,7 @@ from torchlr.model.problem import Problem
 from torchlr.operators.whitened import Diagonal
 from torchlr.robust.check import by_measurement
 from torchlr.robust.search import OutlierSearch
-from torchlr.series.poles.solver import search_by_poles, search_past_spikes
+from torchlr.robust.series import is_series, rejudged
 from torchlr.solvers.ale import ALE
 from torchlr.solvers.driver import Control
 
@@ -34,9 +34,13 @@ def without_outliers(
     # A ridge would keep a series from the pole fit, which alone is sure to find its modes.
     plain = problem if model.linear is None else problem.with_model(prior=Ridge(torch.zeros_like(problem.scale)))
     default = routing.plan(plain, None, any_rank=plan.rank_search is not None, gradient=None)
-    rank_search = search_past_spikes if default.rank_search is search_by_poles else default.rank_search
-    search = OutlierSearch(method=default.method, rank_search=rank_search, control=control)
+    search = OutlierSearch(method=default.method, rank_search=default.rank_search, control=control)
     rescaled, factors, outliers = search.run(problem, init)
+    if is_series(problem) and not control.monitor.stopped:
+        with torch.no_grad():
+            kept = replace(rescaled, misfit=rescaled.misfit.weighted((~outliers).to(problem.scale.dtype)))
+            kept = kept.with_model(prior=Ridge(torch.zeros_like(problem.scale)))
+            outliers = rejudged(rescaled, search.fit(kept, factors), outliers, plan.rank_search is not None, control)
     misfit = rescaled.misfit.weighted((~outliers).to(problem.scale.dtype))
     if isinstance(plan.method, ALE):  # it takes a gap for a zero, so it is given a fit's values there
         with torch.no_grad():

@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchlr.api.options import Callback, CheckpointPath, Gradient, LossName, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.core.checks import as_count, as_tensor
 from torchlr.core.precision import eager
+from torchlr.labelled.clock import clock_changes
 from torchlr.labelled.series import series_input
+from torchlr.labelled.times import TimeAxis
 from torchlr.model.noise import covariance_or_whitener, whitener_of
 from torchlr.operators.observations import observed_dense
 from torchlr.operators.series import Series
@@ -94,4 +97,10 @@ def recover_signal(
     fit.metadata.update(given.metadata)
     stated = covariance is not None or whitener is not None
     record = Record.of(x, variance, fit.outliers, hankel, rank_chosen=isinstance(rank, str), noise_stated=stated)
+    record = replace(
+        record, progress=progress, max_iter=None if max_iter is None else torch.tensor(int(max_iter), device=x.device)
+    )
+    if given.zone and (changes := clock_changes(TimeAxis(**given.metadata["time"]), given.zone, x.shape[-1])):
+        clock, day = (torch.from_numpy(np.asarray(part)).to(x.device) for part in changes)
+        record = replace(record, clock=clock, day=day)
     return replace(fit, _posterior=replace(fit._posterior, record=record))

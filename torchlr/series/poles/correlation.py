@@ -4,15 +4,16 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchlr.linalg.decompositions import triangle
 from torchlr.linalg.factors import identity, power, ratio
 from torchlr.series.poles.observations import Observations
 from torchlr.structures.hankel import coordinates
 
 _CHANCE_PAIRS = 4  # so few pairs of samples are often well correlated by chance
 _LEAST_INNOVATION = 0.01  # of the residual: one that is more predictable than this holds a mode
-_DENSE_SHARE, _LONG_GAP = 2 / 3, 0.1  # of a series
+_SHORT_LAGS = 4  # within which noise may be correlated
+_LINES = 2.5  # times the mean squared correlation that noise has at longer lags
 
 
 def correlation_gain(data: Observations, residual: Tensor) -> Tensor:
@@ -49,20 +50,25 @@ def correlation_gain(data: Observations, residual: Tensor) -> Tensor:
     return total * data.scalars
 
 
-def prediction_gain(data: Observations) -> Tensor:
-    """The change in score (B,) from predicting each sample of a series by the two before it, with no modes.
+def holds_lines(errors: Tensor, seen: Tensor) -> Tensor:
+    """Whether errors (B, N), zero where not `seen`, are correlated at long lags, as a sum of undamped modes is.
 
-    Samples that follow a gap are taken to gain as much as the others. So it is zero unless the gaps are few and short.
+    Among many modes of one size, none stands out of the others, and the first that are fitted do not pay.
     """
-    if data.channels > 1 or len(data.grid) > 1 or data.length * _LONG_GAP < 1:
-        return torch.zeros_like(data.count)
-    weight, times = data.gram()[:, 0].sqrt(), torch.arange(1, data.length + 1, device=data.y.device)
-    longest = (times - (times * (weight > 0)).cummax(1).values).amax(1)
-    dense = (weight.count_nonzero(1) > _DENSE_SHARE * data.length) & (longest <= _LONG_GAP * data.length)
-    if not dense.any():
-        return torch.zeros_like(data.count)
-    unbroken = (weight > 0).unfold(1, 3, 1).all(-1)
-    triples = ratio(data.adjoint(data.y)[:, 0], weight).unfold(1, 3, 1) * unbroken[..., None]
-    spare = unbroken.sum(1) - _CHANCE_PAIRS
-    share = power(triangle(triples)[:, -1, -1]) / spare * data.count / data.scalars  # y has unit norm
-    return torch.where(dense & (spare > 0) & (share > 0), data.count * share.log(), 0.0)
+    length, seen = errors.shape[1], seen.double()
+
+    def lagged_products(values: Tensor) -> Tensor:
+        return torch.fft.ifft(power(torch.fft.fft(values, 2 * length)))[:, : length // 2 + 1]
+
+    # Wandering is correlated at long lags too, so what the sample before predicts is taken out.
+    pairs = seen * pad(seen[:, :-1], (1, 0))
+    late, early = errors * pairs, errors.roll(1, 1) * pairs
+    slope = ratio(torch.linalg.vecdot(early, late), power(early).sum(1))[:, None]
+    wanders = slope.abs() > 0.5
+    errors, seen = torch.where(wanders, late - slope * early, errors), torch.where(wanders, pairs, seen)
+
+    products, counts = lagged_products(errors), lagged_products(seen).real.round()
+    squares = ratio(power(products), power(products[:, :1]))
+    bartlett = 1 + 2 * squares[:, 1 : _SHORT_LAGS + 1].sum(1)
+    expected = ratio(counts, counts[:, :1].square())[:, _SHORT_LAGS + 1 :].sum(1) * bartlett
+    return squares[:, _SHORT_LAGS + 1 :].sum(1) > _LINES * expected

@@ -13,7 +13,7 @@ from torchlr.model.poles import PoleEstimate
 from torchlr.model.problem import Problem
 from torchlr.series.poles.newton import Fit, polish, project
 from torchlr.series.poles.observations import Observations, Samples, hankel_of
-from torchlr.series.poles.order import PoleSet
+from torchlr.series.poles.search import PoleSet
 from torchlr.series.poles.uncertainty import runs_away, variance_inflation
 from torchlr.solvers.driver import Control
 from torchlr.solvers.solution import Solution
@@ -28,7 +28,7 @@ def finish(problem: Problem, data: Observations, chosen: PoleSet, control: Contr
     if len(ranks) == 1 and ranks[0] > 0:
         solution = _polished(problem, data, chosen.poles[..., : ranks[0]], width, control)
     else:
-        anything = _polished(problem, data, chosen.poles[..., :1].real + 0j, width, control.inner(0))
+        anything = _polished(problem, data, chosen.poles[..., :1].real + 0j, width, Control(max_iter=0, view=None))
         solution = tree_map(torch.zeros_like, anything)  # the fit of rank zero
         for rank in filter(None, ranks):
             index = (chosen.rank == rank).nonzero()[:, 0]

@@ -27,6 +27,9 @@ _EPS = torch.finfo(torch.float64).eps
 _FIRST_DAMPING = 0.05  # times the loss: a start from a periodogram is already within a line width
 _SEARCH_ERROR, _NEWTON_ERROR = 1e-6, 1e-11  # relative errors in the loss that no step of either kind can notice
 _SEARCH_GAIN = 0.1  # of one measurement's noise variance: less than this changes no choice of the search
+# A fit that leaves this share of the data's energy is finished once so many steps have not halved it. Poles that
+# approximate a smooth curve would creep on for thousands.
+CLOSE_FIT, _CREEPING_STEPS = 1e-6, 12
 
 solve_upper = partial(torch.linalg.solve_triangular, upper=True)
 
@@ -62,13 +65,13 @@ class Fit(Amplitudes):
     Attributes:
         linear: (B, P or P + 1, P + 1) the weighted Jacobian beside the residual, reduced by a unitary matrix.
         gain: (B,) the part of the loss that lies in the tangent space: zero at a minimum.
-        bends: H and S, (B, P, P): half the Hessian takes g to J^H J g - H g - conj(S g). None for Gauss-Newton.
+        second_order: H and S, (B, P, P): half the Hessian takes g to J^H J g - H g - conj(S g). None for Gauss-Newton.
         damping: (B,) relative to the loss, so that it fades as an exact fit is approached.
     """
 
     linear: Tensor
     gain: Tensor
-    bends: tuple[Tensor, Tensor] | None
+    second_order: tuple[Tensor, Tensor] | None
     damping: Tensor
 
 
@@ -147,15 +150,15 @@ def project(data: Observations, poles: Tensor, curved: bool = False) -> Fit:
     linear = (
         linear[:, 0] if data.channels == 1 else triangle((linear * fit.weights.sqrt()[..., None, None]).flatten(1, 2))
     )
-    bends = None
+    second_order = None
     if second is not None:
-        hermitian, symmetric = _bends(fit, velocity, second)
-        bends = hermitian * widths * widths.mT, symmetric * widths * widths.mT
+        hermitian, symmetric = _second_order_terms(fit, velocity, second)
+        second_order = hermitian * widths * widths.mT, symmetric * widths * widths.mT
     gain, damping = power(linear[:, : space.moves, -1]).sum(-1), torch.full_like(fit.loss, _FIRST_DAMPING)
-    return Fit(**vars(fit), linear=linear, gain=gain, bends=bends, damping=damping)
+    return Fit(**vars(fit), linear=linear, gain=gain, second_order=second_order, damping=damping)
 
 
-def _bends(fit: Amplitudes, velocity: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+def _second_order_terms(fit: Amplitudes, velocity: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """What the residual adds to the Hessian, with the amplitudes eliminated."""
     upper, width, (size, channels, moves, _) = fit.triangle, fit.width, velocity.shape
     first = None  # a single channel's residual is orthogonal to Psi at the minimum
@@ -216,13 +219,13 @@ def _step(data: Observations, fit: Fit) -> tuple[Fit, Tensor]:
     ridge = pad(torch.diag_embed((fit.damping * fit.loss).sqrt()[:, None].expand(-1, moves)), (0, 1))
     reduced = triangle(torch.cat([fit.linear, ridge], 1))
     factor, side = reduced[:, :moves, :moves], reduced[:, :moves, -1:]
-    aim = side if fit.bends is None else _newton(factor, side, *fit.bends)
+    aim = side if fit.second_order is None else _newton(factor, side, *fit.second_order)
     move = solve_upper(factor, aim).nan_to_num(0.0, 0.0, 0.0)
     stride = move.abs().amax(1, keepdim=True).clamp_min(1.0).reciprocal()
     predicted = ((aim.conj() * side).real * stride * (2 - stride)).sum((1, 2)).nan_to_num(0.0)
 
     poles = fit.space.moved((move * stride)[..., 0] * fit.space.line_widths())
-    trial = project(data, poles, fit.bends is not None)
+    trial = project(data, poles, fit.second_order is not None)
     fall = fit.loss - trial.loss
     # Near the minimum the loss is flat to rounding, and the gradient is the better judge.
     flat = fall.abs() <= _rounding(data, fit) * fit.loss.sqrt() + 10 * _NEWTON_ERROR * fit.loss
@@ -247,6 +250,14 @@ class _RoughState(_State):
     progress: Tensor
 
 
+@dataclass(kw_only=True)
+class _ExactState(_State):
+    """With the loss when it last halved, and the steps since."""
+
+    halved: Tensor
+    since: Tensor
+
+
 def _state(data: Observations, fit: Fit, change: Tensor) -> _State:
     loss = fit.loss
     if data.energies is not None:  # the history shows the plain residual, and the change stays in proportion to it
@@ -263,29 +274,35 @@ def _rough_step(data: Observations, state: _RoughState) -> _RoughState:
     return _RoughState(**vars(_state(data, fit, going.double())), progress=state.progress)
 
 
-def _exact_step(data: Observations, state: _State) -> _State:
+def _exact_step(data: Observations, state: _ExactState, patience: float) -> _ExactState:
     fit, predicted = _step(data, state.fit)
     rounding = _rounding(data, fit)
     settled = (fit.gain <= rounding.square()) & (4 * fit.gain >= state.fit.gain)
     # Where an amplitude is zero or a mode is unseen, part of the tangent space is out of any step's reach.
     stuck = (predicted <= 1e-10 * fit.gain) & (predicted <= rounding * fit.loss.sqrt())
-    new = _state(data, fit, fit.gain)
+    halves = 2 * fit.loss < state.halved
+    halved, since = torch.where(halves, fit.loss, state.halved), (state.since + 1) * ~halves
+    stuck |= (since >= patience) & (fit.loss < CLOSE_FIT)
+    new = _ExactState(**vars(_state(data, fit, fit.gain)), halved=halved, since=since)
     # The first step is judged by its own size. From a rough start it may just meet the tolerance, and one more doubles
     # the correct digits.
     share = ratio(torch.where(state.change.isinf(), state.fit.gain, fit.gain), fit.losses.mul(fit.weights).sum(1))
     return replace(new, change=torch.where(settled | stuck, 0.0, (share * new.loss).sqrt()))
 
 
-def refine(data: Observations, poles: Tensor, control: Control, steps: int, progress: Tensor) -> Fit:
-    """Gauss-Newton steps until the gain left is far below the noise or `progress` (B,) times the loss."""
+def refine(data: Observations, poles: Tensor, control: Control, steps: int, progress: Tensor) -> tuple[Fit, Tensor]:
+    """Gauss-Newton steps until the gain left is far below the noise or `progress` (B,) times the loss; and how many."""
     fit = project(data, poles)
     state = _RoughState(**vars(_state(data, fit, torch.ones_like(fit.loss))), progress=progress)
-    return iterate(_rough_step, data, state, control.inner(steps, 0.5), steps)[1].fit
+    run, state = iterate(_rough_step, data, state, replace(control.inner(steps, 0.5), view=None), steps)
+    return state.fit, run.iterations
 
 
 def polish(data: Observations, poles: Tensor, control: Control) -> tuple[Solution, Fit]:
     """Newton steps until the next would change W h by the tolerance. The solution's `left` holds the poles."""
     fit = project(data, poles, curved=True)
-    state = _state(data, fit, torch.full_like(fit.loss, math.inf))
-    solution, state = iterate(_exact_step, data, state, control, 200)
+    start = _state(data, fit, torch.full_like(fit.loss, math.inf))
+    state = _ExactState(**vars(start), halved=fit.loss, since=torch.zeros_like(fit.loss))
+    step = partial(_exact_step, patience=_CREEPING_STEPS if control.tol is None else math.inf)
+    solution, state = iterate(step, data, state, control, 200)
     return solution, state.fit

@@ -2,32 +2,29 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.series.poles.correlation import correlation_gain, prediction_gain
+from torchlr.linalg.factors import ratio
+from torchlr.series.poles.correlation import correlation_gain, holds_lines
+from torchlr.series.poles.newton import CLOSE_FIT
 from torchlr.series.poles.observations import Observations, Samples
 from torchlr.series.poles.rescue import is_well_seen, rescue
-from torchlr.series.poles.search import Beam, Search, join, occupied, weighted_residual
+from torchlr.series.poles.search import Beam, PoleSet, Search, join, occupied, weighted_residual
 
 _LOOK_AHEAD = {True: 6, False: 4}  # poles past the best rank, real and complex: equal modes only pay together
-_LONGEST_LOOK = 6  # where a series' residual is correlated: it may hold many modes that pass for such noise
 _SHORT_COUNT, _SHORT_PARAMETERS = 64, 28  # in so short a record no mode stands out until nearly all are in
+# The climb to an unknown rank takes at most this many Gauss-Newton steps, and so many more for each pole. True modes
+# take a few each. Poles that only approximate a curve take dozens, and there is no end to them.
+_SPARE_STEPS, _STEPS_PER_POLE = 80, 4
+_COSTLY_RANK = 16  # at which a step's arithmetic costs as much as its fixed part
 _PROGRESS = 0.03  # of the loss: smaller steps can wait, as each change of rank moves all the poles again
 _CHANNEL_PRICE = 3  # at Akaike's 2, noise passes for a mode in one draw of twenty
 _TUNING_GAIN = 7  # about what tuning a mode's damping gains on noise
-
-
-@dataclass
-class PoleSet:
-    """The poles (B, d, width) chosen for each problem, of which the first `rank` (B,) count."""
-
-    poles: Tensor
-    rank: Tensor
 
 
 def order_penalty(data: Observations, rank: int) -> Tensor:
@@ -52,11 +49,10 @@ class Path:
         self.search, self.coloured = search, coloured and isinstance(search.data, Samples)
         self.fits: list[Beam] = []
         self.criteria: list[Tensor] = []
-        self.wanders = torch.zeros_like(search.data.count, dtype=torch.bool)
-        """Whether the noise is correlated even at the highest rank tried."""
-        self._prediction_gain = prediction_gain(search.data) if self.coloured else torch.zeros_like(search.data.count)
+        self._steps = torch.zeros_like(search.data.count)
+        self._correlated = torch.zeros_like(search.data.count, dtype=torch.bool)
         self._residual: Tensor | None = None
-        """If `coloured`, that of the fit that was recorded last."""
+        """If `coloured`, that of the fit that was recorded last, and whether it is correlated."""
         self.record(search.empty())
 
     def record(self, beam: Beam) -> None:
@@ -73,8 +69,7 @@ class Path:
             residual = weighted_residual(part, beam.poles[index, 0])
             gain = torch.zeros_like(criterion).index_copy(0, index, correlation_gain(part, residual))
             criterion, self._residual = criterion + gain, torch.zeros_like(data.y).index_copy_(0, index, residual)
-            if rank == len(self.fits):
-                self.wanders = torch.where(criterion.isfinite(), gain < 0, self.wanders)
+            self._correlated = gain < 0
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
 
     def scores(self) -> Tensor:
@@ -90,35 +85,46 @@ class Path:
         exact, lowest = self.exact()
         return torch.where(exact, lowest, torch.stack(self.criteria, 1).nan_to_num(math.inf).argmin(1))
 
-    def imitates(self) -> Tensor:
-        """Whether the modes so far do little more for a series than an autoregression of order 2 does alone.
-
-        They then only follow its wandering, which many other sets of modes would do as well. Their lead must be below
-        a factor of e in the noise's variance, and below half of what the autoregression gains.
-        """
-        lead = self.fits[0].score[:, 0] + self._prediction_gain - torch.stack(self.criteria).amin(0)
-        return (self._prediction_gain < 0) & (lead < self.search.data.count.minimum(-self._prediction_gain / 2))
+    def is_costly(self) -> Tensor:
+        """Whether the climb has taken more steps than a sum of so many modes would."""
+        return self._steps > _SPARE_STEPS + _STEPS_PER_POLE * (self.scores().isfinite().sum(1) - 1)
 
     def _rough(self, rank: int) -> Search:
         """The search for fits of this rank, which stops refining early where that cannot mislead it."""
-        return replace(self.search, progress=_PROGRESS * (self.search.data.is_ample(rank) | self.imitates()).double())
+        return replace(self.search, progress=_PROGRESS * self.search.data.is_ample(rank).double())
 
     def climb(self, top: Tensor, patient: bool) -> None:
-        """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they pay."""
-        data, carried = self.search.data, list[Beam]()
-        while True:
+        """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they may pay."""
+        search, carried = self.search, list[Beam]()
+        while not search.control.monitor.stopped:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
-                early = (data.count <= _SHORT_COUNT) & (beam.rank * data.unknowns < _SHORT_PARAMETERS)
-                ahead = torch.where(self.wanders & (len(data.grid) == 1), _LONGEST_LOOK, _LOOK_AHEAD[data.real])
-                going &= early | (beam.rank < self.preferred() + ahead)
+                going &= self._is_promising(beam.rank, going) & ~self.is_costly()
             if not going.any():
                 return
             carried = [starts.only(going) for starts in carried]
-            additions = partial(self.search.additions, residual=self._residual)
+            additions = partial(search.additions, residual=self._residual)
             beam, carried = self._rough(beam.rank + 1).advance(additions, beam.only(going), carried)
+            # Once the fit is close, more poles are worth less than their steps, whose cost grows with the rank.
+            cost = 1 + (beam.rank / _COSTLY_RANK) ** 2 * (beam.loss[:, 0] < CLOSE_FIT)
+            self._steps = self._steps + beam.steps[:, 0] * cost * going
             self.record(beam)
+            if search.show is not None:
+                losses = torch.cat([fit.loss for fit in self.fits], 1)
+                search.show(self.at(self.scores().argmin(1), beam.rank), losses.amin(1))
+
+    def _is_promising(self, rank: int, going: Tensor) -> Tensor:
+        """Whether a higher rank may yet beat the best: that is near, or the residual of a series holds more modes."""
+        data = self.search.data
+        # A residual that is correlated may hold many modes that pass for such noise.
+        ahead = torch.where(self._correlated & (len(data.grid) == 1), _LOOK_AHEAD[True], _LOOK_AHEAD[data.real])
+        near = rank < self.preferred() + ahead
+        near |= (data.count <= _SHORT_COUNT) & (rank * data.unknowns < _SHORT_PARAMETERS)
+        if self._residual is None or data.channels > 1 or len(data.grid) > 1 or not (going & ~near).any():
+            return near
+        roots = data.gram()[:, 0].sqrt()
+        return near | holds_lines(ratio(data.adjoint(self._residual)[:, 0], roots), roots > 0)
 
     def prune(self, problems: Tensor) -> None:
         """Walk back down, dropping the weakest modes: an early stand-in is idle once the true modes are in.
@@ -138,11 +144,11 @@ class Path:
             retraced = torch.where(beam.score[:, 0] < self.fits[rank - 1].score[:, 0] - 1, 0, retraced + going)
             self.record(beam)
 
-    def rescue(self, ranks: Tensor) -> None:
+    def rescue(self, ranks: Tensor, thorough: bool) -> None:
         """Check each problem's fit at its rank, and search harder where it may be a local minimum."""
         for rank in ranks.unique().tolist():
             if 0 < rank < len(self.fits):
-                self.record(rescue(self.search, self.fits[rank].only(ranks == rank)))
+                self.record(rescue(self.search, self.fits[rank].only(ranks == rank), thorough))
 
     def at(self, ranks: Tensor, width: int) -> PoleSet:
         """The fits of these ranks."""
@@ -161,7 +167,7 @@ def at_rank(search: Search, rank: int) -> Path:
     ranks = torch.full_like(search.data.count, rank, dtype=torch.int64)
     with _fast(search.data):
         path.climb(ranks, patient=True)
-        path.rescue(ranks)
+        path.rescue(ranks, thorough=True)
         path.prune(path.exact()[0])
     return path
 
@@ -172,10 +178,10 @@ def at_best_rank(search: Search, most: int) -> PoleSet:
     path = Path(search, coloured=True)
     with _fast(search.data):
         path.climb(((data.count - 1) // data.unknowns).clamp(1, most), patient=False)
-        imitates = path.imitates()
-        path.prune(~(is_well_seen(data) | imitates) | path.exact()[0])
-        ranks, scores = path.preferred(), torch.stack(path.criteria).amin(0)
-        # A record that wanders is no sum of modes, so there is no true one to search harder for.
-        path.rescue(ranks * ~(imitates | (path.wanders & data.is_ample(ranks))))
+        # A costly record is no sum of modes, so there is no true one to search harder for.
+        hopeful = ~path.is_costly()
+        path.prune((hopeful & ~is_well_seen(data)) | path.exact()[0])
+        scores = torch.stack(path.criteria).amin(0)
+        path.rescue(path.preferred() * hopeful, thorough=False)
         path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
     return path.at(path.preferred(), most)

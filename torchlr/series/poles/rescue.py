@@ -9,7 +9,8 @@ from torchlr.series.poles.newton import amplitudes
 from torchlr.series.poles.observations import Observations
 from torchlr.series.poles.search import Beam, Search, join, removal_costs
 
-_EXCHANGE_WORK, _RESTART_WORK = 3e7, 2e6  # limits on `_work` that keep each remedy to some seconds
+_MOST_WORK = 2e6  # of `_work`, for a restart, and 15 times that for exchanges: some seconds each
+_FEW_POLES = 6  # beyond which a wider search at an unknown rank takes longer than the climb
 _NOISE_PEAK = 10  # with 2 log N: the highest peak of white noise passes this in a few draws out of a hundred
 _FEW_MEASUREMENTS = 10  # for each parameter; below this the residual is too short to show a missing mode
 _WELL_SEEN_COUNT, _WELL_SEEN_SHARE = 100, 0.25  # samples, and of the grid: the side lobes are then below -13 dB
@@ -51,11 +52,14 @@ def _exchange(search: Search, beam: Beam, where: Tensor) -> Beam:
     return beam
 
 
-def rescue(search: Search, beam: Beam) -> Beam:
-    """The best fit that is found for each problem of a beam of width one."""
-    work = _work(search, beam.rank)
+def rescue(search: Search, beam: Beam, thorough: bool) -> Beam:
+    """The best fit that is found for each problem of a beam of width one.
+
+    The search need not be `thorough` if the rank is free, since further modes then make up for a wrong one.
+    """
+    work, brief = _work(search, beam.rank), not thorough and beam.rank > _FEW_POLES
     inexact = beam.score[:, 0].isfinite() & ~beam.exact[:, 0]
-    index = (inexact & (work < _EXCHANGE_WORK) & ~is_well_seen(search.data)).nonzero()[:, 0]
+    index = (inexact & (work < (1 if brief else 15) * _MOST_WORK) & ~is_well_seen(search.data)).nonzero()[:, 0]
     if len(index) == 0:
         return beam
     search, part = search.select(index), select(beam, index)
@@ -65,10 +69,10 @@ def rescue(search: Search, beam: Beam) -> Beam:
     part = _exchange(search, part, unexplained | weak)
     unexplained, weak = residual_tests(search, part)
     few = search.data.count < _FEW_MEASUREMENTS * search.data.unknowns * beam.rank
-    hard = (unexplained | (weak & few)) & (work[index] < _RESTART_WORK)
-    if hard.any():  # with few samples the first peaks are often false: start again with rivals at every rank
-        rivals, carried = search.empty().only(hard), list[Beam]()
-        while rivals.rank < beam.rank:
-            rivals, carried = search.advance(search.additions, rivals, carried, width=4, branches=4)
-        part = join(part, _exchange(search, rivals.best(), hard)).best()
+    hard = (unexplained | (weak & few)) & (work[index] < _MOST_WORK) & (not brief)
+    if hard.any():  # with few samples the first peaks are often false: start again with candidates at every rank
+        candidates, carried = search.empty().only(hard), list[Beam]()
+        while candidates.rank < beam.rank:
+            candidates, carried = search.advance(search.additions, candidates, carried, width=4, branches=4)
+        part = join(part, _exchange(search, candidates.best(), hard)).best()
     return merge(beam, index, part)

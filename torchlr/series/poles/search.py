@@ -24,14 +24,23 @@ _GAP_BRANCHES = 4  # peaks to try where the highest is likely to lie in the gap 
 
 
 @dataclass
+class PoleSet:
+    """The poles (B, d, width) chosen for each problem, of which the first `rank` (B,) count."""
+
+    poles: Tensor
+    rank: Tensor
+
+
+@dataclass
 class Beam:
-    """Rival sets of poles for each problem, all of one rank.
+    """Candidate sets of poles for each problem, all of one rank.
 
     Attributes:
         poles: (B, n, d, rank).
         score: (B, n) minus twice the log likelihood, once refined; infinite marks an empty place.
         loss, inflation: (B, n) those of the refined fit.
         exact: (B, n) whether it leaves nothing but rounding.
+        steps: (B, n) the most Gauss-Newton steps that any of the starts took.
     """
 
     poles: Tensor
@@ -39,13 +48,14 @@ class Beam:
     loss: Tensor
     inflation: Tensor
     exact: Tensor
+    steps: Tensor
 
     @classmethod
     def of(cls, poles: Tensor, present: Tensor | None = None) -> "Beam":
         """Starts that are yet to be refined."""
         zeros = poles.real.new_zeros(poles.shape[:2])
         score = zeros if present is None else zeros.masked_fill(~present, math.inf)
-        return cls(poles=poles, score=score, loss=zeros + 1, inflation=zeros, exact=zeros.bool())
+        return cls(poles=poles, score=score, loss=zeros + 1, inflation=zeros, exact=zeros.bool(), steps=zeros.long())
 
     @property
     def rank(self) -> int:
@@ -66,7 +76,7 @@ class Beam:
 
 
 def join(*beams: Beam) -> Beam:
-    """All the rivals of several beams."""
+    """All the candidates of several beams."""
     return tree_map(lambda *parts: torch.cat(parts, 1), *beams)
 
 
@@ -111,6 +121,7 @@ class Search:
     """A batch of problems, ready to be searched. Every choice for a problem rests on that problem alone.
 
     With `penalise_gaps` it avoids modes that lie mostly in a gap. `progress` (B,) is that of `refine`.
+    `show` is given the closest fit so far and its loss, after each rank that the search climbs.
     """
 
     data: Observations
@@ -118,10 +129,12 @@ class Search:
     control: Control
     penalise_gaps: bool = False
     progress: Tensor | None = None
+    show: Callable[[PoleSet, Tensor], None] | None = None
 
     def select(self, index: Tensor) -> "Search":
         progress = None if self.progress is None else self.progress[index]
-        return replace(self, data=self.data.select(index), scanner=self.scanner.select(index), progress=progress)
+        data, scanner = self.data.select(index), self.scanner.select(index)
+        return replace(self, data=data, scanner=scanner, progress=progress, show=None)
 
     def empty(self) -> Beam:
         """The fit of rank zero."""
@@ -137,13 +150,14 @@ class Search:
         places = occupied(starts)
         data = self.data.select(places[0])
         progress = torch.zeros_like(data.count) if self.progress is None else self.progress[places[0]]
-        fit = refine(data, starts.poles[places], self.control, steps, progress)
+        fit, taken = refine(data, starts.poles[places], self.control, steps, progress)
         inflation = variance_inflation(data, fit)
         loss = fit.loss + GAP_PENALTY * lies_in_gap(inflation, starts.rank) if self.penalise_gaps else fit.loss
         score = score_of(data, loss, inflation).masked_fill(starts.score[places].isinf(), math.inf)
         exact = fit.losses.amax(1) <= _exact_loss(data)
-        refined = Beam(poles=fit.space.poles, score=score, loss=fit.loss, inflation=inflation, exact=exact)
-        return tree_map(lambda old, new: old.index_put(places, new), starts, refined).best(width)
+        refined = Beam(poles=fit.space.poles, score=score, loss=fit.loss, inflation=inflation, exact=exact, steps=taken)
+        beam = tree_map(lambda old, new: old.index_put(places, new), starts, refined)
+        return replace(beam, steps=beam.steps.amax(1, keepdim=True).expand_as(beam.steps)).best(width)
 
     def additions(self, beam: Beam, branches: int, residual: Tensor | None = None) -> list[Beam]:
         """Each fit with a mode at each of the highest peaks of its `weighted_residual`, which may be at hand."""

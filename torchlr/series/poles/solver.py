@@ -7,20 +7,18 @@ import torch
 from torch import Tensor
 
 from torchlr.core.status import Cause, Status
-from torchlr.linalg.batches import merge, select
+from torchlr.linalg.batches import merge, select, tree_map
 from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
 from torchlr.series.poles.esprit import factor_poles
 from torchlr.series.poles.finish import finish
 from torchlr.series.poles.newton import amplitudes, polish
 from torchlr.series.poles.observations import Observations, hankel_of, observe
-from torchlr.series.poles.order import Path, PoleSet, at_best_rank, at_rank, order_penalty
+from torchlr.series.poles.order import Path, at_best_rank, at_rank, order_penalty
 from torchlr.series.poles.peaks import Scanner
 from torchlr.series.poles.rescue import residual_tests
-from torchlr.series.poles.search import GAP_PENALTY, Beam, Search, lies_in_gap, score_of
-from torchlr.series.poles.spikes import without_spikes
+from torchlr.series.poles.search import GAP_PENALTY, Beam, PoleSet, Search, lies_in_gap, score_of
 from torchlr.series.poles.uncertainty import runs_away, variance_inflation
-from torchlr.solvers.adls import ADLS
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.rank import everyone, fit_groups, grouped
 from torchlr.solvers.solution import Solution
@@ -39,7 +37,7 @@ class PoleFit(Method):
         if self.checked:
             return solve_checked(problem, init, control)
         data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
-        chosen = _found(at_rank(_search(data, control), rank), rank) if poles is None else _full(poles)
+        chosen = _found(at_rank(_search(problem, data, control), rank), rank) if poles is None else _full(poles)
         return finish(problem, data, chosen, control, rank)
 
 
@@ -52,15 +50,10 @@ def search_by_poles(method: Method, problem: Problem, init: Factors | None, cont
     return fit_groups(method, problem, grouped(everyone(problem), fit.factors, fit.rank), control)
 
 
-def search_past_spikes(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
-    """`search_by_poles` for the pole fit, while outliers are being sought."""
-    return select_rank(problem, init, control, robust=True)
-
-
 def solve_checked(problem: Problem, init: Factors | None, control: Control) -> Solution:
     """The fit, with a cure for each way in which it can be a poor answer."""
     data, rank = observe(problem), problem.rank
-    search = _search(data, control)
+    search = _search(problem, data, control)
     poles = _poles_of(problem, init)
     if poles is not None:
         # A warm start stands if the caller counts its iterations, or if it leaves no mode in the residual.
@@ -74,24 +67,31 @@ def solve_checked(problem: Problem, init: Factors | None, control: Control) -> S
     solution = finish(problem, data, chosen, control, rank)
     if control.monitor.stopped or control.max_iter is not None:
         return solution
-    return _without_surplus_modes(problem, path, _restarted(problem, search, solution, control), control)
+    return _without_surplus_modes(problem, path, solution, control)
 
 
-def select_rank(problem: Problem, init: Factors | None, control: Control, *, robust: bool = False) -> Solution:
-    """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge.
-
-    If `robust`, it does not follow samples near the ends that outliers explain better than transients do.
-    """
-    search, most = _search(observe(problem), control), min(*problem.shape, MOST_POLES)
+def select_rank(problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge."""
+    search, most = _search(problem, observe(problem), control), min(*problem.shape, MOST_POLES)
     chosen = _without_runaway_modes(search, at_best_rank(search, most), lambda again: at_best_rank(again, most))
-    data = search.data
-    if robust:
-        data, chosen = without_spikes(search, chosen)
-    return finish(problem, data, replace(chosen, poles=chosen.poles[..., : max(1, int(chosen.rank.max()))]), control, 1)
+    width = max(1, int(chosen.rank.max()))
+    return finish(problem, search.data, replace(chosen, poles=chosen.poles[..., :width]), control, 1)
 
 
-def _search(data: Observations, control: Control) -> Search:
-    return Search(data=data, scanner=Scanner.of(data), control=control)
+def _search(problem: Problem, data: Observations, control: Control) -> Search:
+    view = control.inner(1).view
+
+    def snapshot(chosen: PoleSet) -> Solution:
+        assert view is not None
+        fit = finish(problem, data, chosen, Control(max_iter=0, view=None), 1)
+        assert fit.poles is not None
+        return view(fit.after(fit.iterations + 1, data.relative(fit.poles.loss)[:, None]))
+
+    @torch.inference_mode(False)  # the callback is the caller's code
+    def show(chosen: PoleSet, loss: Tensor) -> None:
+        control.monitor(data.relative(loss), lambda: snapshot(tree_map(Tensor.clone, chosen)))
+
+    return Search(data=data, scanner=Scanner.of(data), control=control, show=view and show)
 
 
 def _full(poles: Tensor) -> PoleSet:
@@ -124,24 +124,11 @@ def _without_runaway_modes(search: Search, chosen: PoleSet, find: Callable[[Sear
         ]
         if len(in_gap):  # the last steps gain almost nothing, yet it is in them that a mode runs off
             index, data = index[in_gap], data.select(in_gap)
-            runaway[index] = runs_away(data, polish(data, chosen.poles[index, :, :rank], search.control.inner(40))[1])
+            runaway[index] = runs_away(
+                data, polish(data, chosen.poles[index, :, :rank], replace(search.control.inner(40), view=None))[1]
+            )
     index = runaway.nonzero()[:, 0]
     return merge(chosen, index, find(replace(search.select(index), penalise_gaps=True))) if len(index) else chosen
-
-
-def _restarted(problem: Problem, search: Search, solution: Solution, control: Control) -> Solution:
-    """Where the steps broke down or ran out, go on from the fit of a factored solver, if that is better."""
-    index = (solution.status & int(Status.MAX_ITER | Status.DIVERGED)).nonzero()[:, 0]
-    if len(index) == 0:
-        return solution
-    part, search = problem.select(index), search.select(index)
-    poles = _poles_of(part, ADLS().solve(part, None, control.inner(200)).factors)
-    if poles is None:
-        return solution
-    beam = search.settle(Beam.of(poles[:, None]))
-    assert solution.poles is not None
-    better = ~(beam.loss[:, 0] >= solution.poles.loss[index]) | (solution.status[index] & Status.DIVERGED != 0)
-    return _refitted(problem, search.data, solution, index, _full(beam.poles[:, 0]), better, control)
 
 
 def _without_surplus_modes(problem: Problem, path: Path, solution: Solution, control: Control) -> Solution:

@@ -6,7 +6,7 @@ artanh of each coefficient, so that every point is a stationary and invertible p
 
 import itertools
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _SEASONS = ((0.6, 0.1), (0.99, 0.6), (0.9999, 0.9))
 # model alone. No stretch is believed to have under 1% of the mean variance.
 _MOST_STRETCHES, _LEAST_STRETCH, _LEAST_LEVEL = 6, 25, 0.01
 _ENOUGH_SAMPLES = 4096  # for a few coefficients; they are the last ones
+_WORK = 500  # likelihoods of a short series that one search may take; beyond 1000 samples, more
+_SHORT_NUMBERS = 40_000  # take as long as the fixed part of a likelihood
 _DIFFERENCE_STEP = 1e-5
 # The optimiser stops at a fall of the deviance that no prediction would show.
 _NEGLIGIBLE_FALL, _MOST_ITERATIONS = 0.1, 15
@@ -40,6 +42,24 @@ def random_walk(dtype: np.dtype, white: float = _LEAST_WHITE) -> Noise:
 def seasonal_walk(dtype: np.dtype, period: int) -> Noise:
     """The model that forecasts the last season."""
     return replace(random_walk(dtype), partials=np.zeros(0, dtype), period=period, seasonal=np.array([UNIT_ROOT, 0]))
+
+
+@dataclass
+class Budget:
+    """The `work` left to a search, in likelihoods of a short series, and the most steps of any one optimisation."""
+
+    work: float = math.inf
+    steps: int = _MOST_ITERATIONS
+
+    @classmethod
+    def of(cls, length: int, max_iter: int | None = None, share: float = 1.0) -> "Budget":
+        """This share of the budget for a series of this length."""
+        steps = _MOST_ITERATIONS if max_iter is None else min(max_iter, _MOST_ITERATIONS)
+        return cls(work=share * _WORK * max(min(length, _ENOUGH_SAMPLES) / 1000, 1) ** 2, steps=steps)
+
+    def spend(self, numbers: int) -> None:
+        """Count one likelihood whose bands and right-hand sides hold so many numbers."""
+        self.work -= 1 + numbers / _SHORT_NUMBERS
 
 
 class Stretches:
@@ -64,8 +84,10 @@ class Stretches:
 class NoiseLikelihood:
     """The likelihood of `residual` (N,) as noise plus an unknown real combination of the rows of `fixed` (c, N)."""
 
-    def __init__(self, residual: np.ndarray, fixed: np.ndarray, weights: np.ndarray, even: bool = False) -> None:
-        seen = np.flatnonzero(weights)
+    def __init__(
+        self, residual: np.ndarray, fixed: np.ndarray, weights: np.ndarray, budget: Budget, even: bool = False
+    ) -> None:
+        self.budget, seen = budget, np.flatnonzero(weights)
         window = slice(seen[-_ENOUGH_SAMPLES:][0], seen[-1] + 1)
         self.rows, self.weights = np.vstack([fixed[:, window], residual[window]]), weights[window]
         self.stretches, self.seen = Stretches(self.weights, even), int(np.count_nonzero(self.weights))
@@ -73,6 +95,8 @@ class NoiseLikelihood:
 
     def deviance(self, noise: Noise) -> np.ndarray:
         """(K,), with the noise level and the fixed effects eliminated; infinite if rounding defeats the smoother."""
+        width = noise.partials.shape[-1] + noise.period + 1
+        self.budget.spend(np.size(noise.white) * (width * len(self.weights) + 2 * self.rows.size))
         try:
             smoother = Smoother(noise, self.weights)
             whitened = smoother.whiten(self.rows)
@@ -125,12 +149,12 @@ class NoiseLikelihood:
         axes = np.eye(len(point))[free]
         probes = _DIFFERENCE_STEP * np.vstack([np.zeros(len(point)), axes])
         deviance, damping = self.deviance(_noise(start, point + probes)), 1.0
-        for _ in range(_MOST_ITERATIONS if np.isfinite(deviance).all() else 0):
+        for _ in range(self.budget.steps if np.isfinite(deviance).all() else 0):
             gradient = (deviance[1:] - deviance[0]) / _DIFFERENCE_STEP
             information = self._information(_noise(start, point + probes))
             step = -np.linalg.solve(information + damping * np.eye(len(axes)), gradient)
             step /= max(1, np.abs(step).max())
-            if -gradient @ step < _NEGLIGIBLE_FALL:
+            if -gradient @ step < _NEGLIGIBLE_FALL or self.budget.work < 0:
                 break
             trial = self.deviance(_noise(start, point + step @ axes + probes))
             if trial[0] < deviance[0]:

@@ -35,11 +35,14 @@ class Prediction:
         )
         return total[: len(self.fit.values)]
 
+    def unit_variance(self) -> np.ndarray:
+        """That of each real part of the mean's error, for innovations of unit variance."""
+        return self.smoother.variance() + np.square(np.abs(self._effects)).sum(0) / self.smoother.parts
+
     def variance(self) -> np.ndarray:
         """That of each real part of a new sample's error, at the noise level of its stretch of the record."""
         fit, smoother = self.fit, self.smoother
-        of_terms = np.square(np.abs(self._effects)).sum(0) / smoother.parts
-        unit = smoother.variance() + smoother.noise.white + of_terms
+        unit = self.unit_variance() + smoother.noise.white
         # The level is taken to go on shifting as often and as far as it has.
         shifts = fit.coefficients[smoother.parts * (1 + fit.terms.slope) : fit.terms.trend_size]
         of_shifts = shifts @ shifts / smoother.count * (np.arange(1, len(unit) + 1) - len(fit.values)).clip(0)

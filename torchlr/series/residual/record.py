@@ -32,6 +32,7 @@ class Record:
         weights: (B, C, N) inverse variances, zero for an outlier; None where all are alike.
         rank_chosen: (), whether the rank was "auto", so that the modes may stand in for wandering.
         learns_noise: (), false where the caller stated the noise's correlation, and in several dimensions.
+        max_iter, progress: the caller's, for the search for the models. Only the first is saved.
         clock, day: where the time zone changes its offset, `Transform.clock`, and () the samples in a day.
         models: `Models.arrays`, once a prediction has needed them.
         joint: likewise, the arrays of the model in `series.multichannel`.
@@ -41,6 +42,8 @@ class Record:
     weights: Tensor | None = None
     rank_chosen: Tensor
     learns_noise: Tensor
+    max_iter: Tensor | None = None
+    progress: bool | None = None
     clock: Tensor | None = None
     day: Tensor | None = None
     models: dict[str, Tensor] = field(default_factory=dict)
@@ -84,6 +87,7 @@ class Record:
             weights=rest.pop("weights", None),
             rank_chosen=rest.pop("rank_chosen"),
             learns_noise=rest.pop("learns_noise"),
+            max_iter=rest.pop("max_iter", None),
             clock=rest.pop("clock", None),
             day=rest.pop("day", None),
             joint={name: rest.pop(name) for name in list(rest) if name.startswith(_JOINT_NAMES)},

@@ -14,13 +14,32 @@ from torchlr.series.residual.record import Record
 from torchlr.series.residual.regression import INTERMITTENT_SHARE
 from torchlr.series.residual.selection import LONG_RECORD, SLOW_CYCLES
 
-_FEWEST_SAMPLES = 12  # fewer say nothing of the noise's correlation
+FEWEST_SAMPLES = 12  # fewer say nothing of the noise's correlation
 # A fit is exact if it leaves this share of the samples' spread, or this many units of their rounding.
 _EXACT_SHARE, _EXACT_ROUNDING = 1e-8, 16
 _TESTED_LAGS = 24
 # Beyond BIC's penalty, in deviance. White noise then fails the test in about one series of 50 at 100 samples.
 _WHITENESS_MARGIN = 2.0
 _STEEP_GROWTH = 3.0  # a mode that grows by more than e^3 over the record is mostly seen at its end
+
+
+def is_correlated(errors: Tensor, seen: Tensor) -> Tensor:
+    """Whether the first few autocorrelations beat BIC's penalty, or that of neighbours across the gaps does."""
+    errors = ratio(errors, errors.abs().amax(-1, keepdim=True))
+    squares, parts, count = power(errors), 1 + errors.is_complex(), seen.sum(-1)
+
+    def gain(early: Tensor, late: Tensor, spread: Tensor) -> Tensor:
+        return parts * (ratio(power(torch.linalg.vecdot(early, late)), spread) - count.log())
+
+    times = torch.arange(errors.shape[-1], device=errors.device)
+    previous = errors.gather(-1, (times * seen).cummax(-1).values)[..., :-1]
+    best = gain(previous, errors[..., 1:], torch.linalg.vecdot(power(previous), squares[..., 1:]))
+    total = torch.zeros_like(best)
+    for lag in range(1, min(_TESTED_LAGS + 1, errors.shape[-1])):
+        spread = torch.linalg.vecdot(squares[..., :-lag], squares[..., lag:])
+        total = total + gain(errors[..., :-lag], errors[..., lag:], spread)
+        best = best.maximum(total)
+    return best > _WHITENESS_MARGIN
 
 
 class Screening:
@@ -56,34 +75,20 @@ class Screening:
         rounding = _EXACT_ROUNDING * torch.finfo(self.record.samples.dtype).eps
         floor = ((power(samples - mean) * _EXACT_SHARE**2 + power(samples) * rounding**2) * weights).sum(-1)
         squares = power(self.errors).sum(-1)
-        enough = (self.count >= _FEWEST_SAMPLES) & (self.degrees_of_freedom > 0)
+        enough = (self.count >= FEWEST_SAMPLES) & (self.degrees_of_freedom > 0)
         return enough & (squares > floor) & squares.isfinite() & self.record.learns_noise
 
     @cached_property
     def correlated(self) -> Tensor:
-        """Whether the first few autocorrelations beat BIC's penalty, or that of neighbours across the gaps does."""
-        errors = ratio(self.errors, self.errors.abs().amax(-1, keepdim=True))
-        squares, parts = power(errors), 1 + errors.is_complex()
-
-        def gain(early: Tensor, late: Tensor, spread: Tensor) -> Tensor:
-            return parts * (ratio(power(torch.linalg.vecdot(early, late)), spread) - self.count.log())
-
-        times = torch.arange(errors.shape[-1], device=errors.device)
-        previous = errors.gather(-1, (times * (self.weights > 0)).cummax(-1).values)[..., :-1]
-        best = gain(previous, errors[..., 1:], torch.linalg.vecdot(power(previous), squares[..., 1:]))
-        total = torch.zeros_like(best)
-        for lag in range(1, min(_TESTED_LAGS + 1, errors.shape[-1])):
-            spread = torch.linalg.vecdot(squares[..., :-lag], squares[..., lag:])
-            total = total + gain(errors[..., :-lag], errors[..., lag:], spread)
-            best = best.maximum(total)
-        return self.has_residual & (best > _WHITENESS_MARGIN)
+        """Whether there is a residual, and it is not white."""
+        return self.has_residual & is_correlated(self.errors, self.weights > 0)
 
     @cached_property
     def intermittent(self) -> Tensor:
         """Whether the samples are sporadic amounts: often zero, and else positive. Modes fit those by chance."""
         positive = (self.samples.real > 0).sum(-1)
         sporadic = (positive > 0) & (positive < (1 - INTERMITTENT_SHARE) * self.count)
-        return sporadic & (self.samples == self.samples.abs()).all(-1) & (self.count >= _FEWEST_SAMPLES)
+        return sporadic & (self.samples == self.samples.abs()).all(-1) & (self.count >= FEWEST_SAMPLES)
 
     def on_host(self, index: Any) -> tuple[np.ndarray, np.ndarray]:
         """The samples and weights of some channels."""
@@ -104,4 +109,4 @@ class Screening:
     def steep(self, exponents: Tensor) -> Tensor:
         """Whether a mode may rest on the last samples alone, as it can in an exact fit too."""
         grows = (exponents.real * self.samples.shape[-1] > _STEEP_GROWTH).any(1, keepdim=True)
-        return grows & (2 * self.count >= _FEWEST_SAMPLES)
+        return grows & (2 * self.count >= FEWEST_SAMPLES)

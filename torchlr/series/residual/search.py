@@ -2,15 +2,26 @@
 
 import itertools
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from torchlr.series.forecast import last_modes
 from torchlr.series.residual.backtest import Naive
+from torchlr.series.residual.estimation import Budget
+from torchlr.series.residual.noise import Smoother
 from torchlr.series.residual.record import Channel, ChannelModel, Models
 from torchlr.series.residual.regression import Regression, Terms
 from torchlr.series.residual.screening import Screening
-from torchlr.series.residual.selection import LONG_RECORD, Search, averaged, line_in_wandering, select
+from torchlr.series.residual.selection import (
+    LONG_RECORD,
+    Candidate,
+    Search,
+    averaging_shares,
+    line_in_wandering,
+    select,
+)
 from torchlr.series.residual.transforms import Transform
 
 # A jump is a step, in the last 3 samples, of over twice any before them.
@@ -22,15 +33,28 @@ def find_models(screening: Screening) -> Models:
     if not screening.record.learns_noise:
         return Models(single={})
     exponents, single = last_modes(screening.fit)[0], dict[Channel, list[ChannelModel]]()
-    doubtful = screening.doubtful(exponents)
-    for problem, channel in (doubtful | screening.steep(exponents)).nonzero().tolist():
+    doubtful, limit = screening.doubtful(exponents), screening.record.max_iter
+    steps = None if limit is None else int(limit)
+    for problem, channel in _shown(
+        (doubtful | screening.steep(exponents)).nonzero().tolist(), screening.record.progress
+    ):
         samples, weights = screening.on_host((problem, channel))
         modes = Terms.of_modes(exponents[problem, : screening.fit.ranks[problem]].numpy(force=True), samples)
         fit = Regression.in_white_noise(modes, Transform().apply(samples, weights)[0].values, weights)
         if doubtful[problem, channel] or not Naive(fit).merit(fit):
             transforms = _transforms(screening, fit, samples)
-            single[problem, channel] = _models(modes, samples, weights, transforms)
+            single[problem, channel] = _models(modes, samples, weights, transforms, Budget.of(len(samples), steps))
     return Models(single=single)
+
+
+def _shown(channels: list[list[int]], progress: bool | None) -> Iterable[list[int]]:
+    """The channels, counted by a progress bar if the fit's `progress` asks for one."""
+    if progress is False or len(channels) < (1 if progress else 2):
+        return channels
+    from tqdm.auto import tqdm
+
+    shown = {"disable": False} if progress else {"disable": None, "delay": 2}  # at a terminal, after two seconds
+    return tqdm(channels, desc="torchlr", unit=" series", leave=False, **shown)
 
 
 def _transforms(screening: Screening, fit: Regression, samples: np.ndarray) -> list[Transform]:
@@ -43,10 +67,7 @@ def _transforms(screening: Screening, fit: Regression, samples: np.ndarray) -> l
             clocks = [clock, None]
         elif _is_daily(fit, float(record.day)):  # the record cannot tell, and most daily patterns are people's
             clocks = [clock]
-    # Stated variances are those of the values, and not of their logarithms.
-    unweighted = np.isin(weights, (0, 1)).all() and screening.count.shape[1] == 1
-    positive = unweighted and fit.terms.real and (samples[weights > 0] > 0).all()
-    scales = (False, True)[: 1 + bool(positive)]
+    scales = Transform.scales(samples, weights) if screening.count.shape[1] == 1 else (False,)
     return [Transform(logarithmic=scale, clock=clock) for scale, clock in itertools.product(scales, clocks)]
 
 
@@ -57,31 +78,42 @@ def _is_daily(fit: Regression, day: float) -> bool:
     return abs(harmonic - round(harmonic)) * len(fit.values) / day < 0.5
 
 
-def _models(modes: Terms, samples: np.ndarray, weights: np.ndarray, transforms: list[Transform]) -> list[ChannelModel]:
-    """The models to average, all of one transform."""
-    shared = _without_abrupt_end(samples, weights)
-    # Each of the lesser models would follow some of a jump at the end.
-    single = len(samples) > LONG_RECORD or (shared != weights).any()
+def searched(
+    modes: Terms, samples: np.ndarray, weights: np.ndarray, transforms: list[Transform], budget: Budget
+) -> tuple[Transform, list[Candidate]]:
+    """The best transform of a series (N,) and its models, best first, with criteria in the units of the samples."""
     for transform in transforms:  # likelihoods compare only on the same samples
-        shared = shared * np.isin(np.arange(len(samples)), transform.sources(len(samples)))
-    searches, count = [], np.count_nonzero(shared) * (2 - modes.real)
+        weights = weights * np.isin(np.arange(len(samples)), transform.sources(len(samples)))
+    searches, count = [], np.count_nonzero(weights) * (2 - modes.real)
     for transform in transforms:
-        data, used = transform.apply(samples, shared)
+        data, used = transform.apply(samples, weights)
         parameters = transform.logarithmic + (transform.clock is None)
         offset = (count - 1) * transform.log_jacobian(data) + parameters * math.log(count)
-        searches.append(Search(data.values, used, offset))
+        searches.append(Search(data.values, used, offset, replace(budget)))
     search = select(modes, searches)
-    transform = transforms[searches.index(search)]
+    return transforms[searches.index(search)], search.ranked()
 
+
+def _models(
+    modes: Terms, samples: np.ndarray, weights: np.ndarray, transforms: list[Transform], budget: Budget
+) -> list[ChannelModel]:
+    """The models to average, all of one transform."""
+    steady, is_long = _without_abrupt_end(samples, weights), len(samples) > LONG_RECORD
+    transform, ranked = searched(modes, samples, steady, transforms, budget)
+    # Each of the lesser models would follow some of a jump at the end.
+    shares = averaging_shares(ranked[:1] if is_long or (steady != weights).any() else ranked)
     data, weights = transform.apply(samples, weights)
-    chosen, shares = averaged(search.ranked()[: 1 if single else None])
-    fits = [Regression.in_white_noise(one.terms, data.values, weights).under(one.smoother.noise) for one in chosen]
-    ahead = shares
-    if len(samples) <= LONG_RECORD:
+
+    def on_all_samples(one: Candidate) -> Regression:
+        return Regression.of(one.fit.terms, Smoother(one.fit.smoother.noise, weights), data.values)
+
+    fits, ahead = list(map(on_all_samples, ranked[: len(shares)])), shares
+    if not is_long:
         naive = Naive(fits[0])
         ahead = shares * [naive.merit(fit) for fit in fits]
-        if not ahead.any():
-            fits, shares, ahead = [*fits, naive.fit], np.r_[shares, 0], np.r_[ahead, 1]
+    if not ahead.any():  # the best model without modes, which cannot run away, or else the naive one
+        plain = on_all_samples(next(one for one in ranked if not len(one.fit.terms.damped)))
+        fits, shares, ahead = [*fits, plain if naive.merit(plain) else naive.fit], np.r_[shares, 0], np.r_[ahead, 1]
     return [
         ChannelModel(share=share, forecast_share=later, transform=transform, terms=fit.terms, noise=fit.smoother.noise)
         for fit, share, later in zip(fits, shares, ahead / ahead.sum(), strict=True)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchlr.series.residual.estimation import NoiseLikelihood, Stretches, random_walk, white_noise
+from torchlr.series.residual.estimation import Budget, NoiseLikelihood, Stretches, random_walk, white_noise
 from torchlr.series.residual.noise import UNIT_ROOT, Noise, Smoother
 from torchlr.series.residual.regression import Regression, Terms
 
@@ -21,12 +21,14 @@ LONG_RECORD = 1 << 15
 """Beyond this length slow modes cannot hide a series' wandering, and least squares finds the poles as well as any
 method, so only the noise is searched for."""
 
+_SEARCHED = 2  # what a frequency or a place pays for, as the best of N
 _SLOW_PARAMETERS = 3  # what a slow mode pays for besides its own parameters: a few of them can follow any wandering
-_SPIKE = 2.0  # a mode that decays or grows at this rate for each sample shows in no more than one or two
+_SPIKE = 1.0  # a mode that decays or grows at this rate for each sample shows in only two or three
 _HARMONICS, _HARMONIC_TOLERANCE = np.arange(2, 9), 0.3  # multiples of a frequency, to so many periods in the record
 _LONGEST_SEASON = 400  # samples; the cost of a likelihood grows with its square
 _SEASON_MEMORY = 0.7  # the weight of each further multiple of a period, in the test for a season
 _HOPELESS = 30.0  # a start that trails by this much after its first changes does not catch up
+_MODE_FITS = 50  # what a change of the modes costs, in numbers for each entry of their design
 _ROUNDS, _MOST_ADDITIONS = 3, 8  # of all the changes, and of modes or shifts in one change
 # Models are averaged with odds exp(-difference / 8). Were one of them true the 8 would be 2, but none is.
 _TEMPERATURE, _MOST_AVERAGED = 8.0, 12
@@ -44,8 +46,7 @@ def criterion(fit: Regression) -> float:
     # A run of zeros would pass for a stretch without noise.
     level = math.log(fit.squares) + Stretches(smoother.weights, even=fit.intermittent).log_level(fit.energy())[0]
     deviance = smoother.log_determinant[0] + (count - len(constant)) * level + np.log(constant**2).sum()
-    # A shift pays twice over for its place, as the best of N.
-    of_trend = smoother.parts * (terms.slope + len(terms.shifts)) + 3 * len(terms.shifts)
+    of_trend = smoother.parts * (terms.slope + len(terms.shifts)) + (1 + _SEARCHED) * len(terms.shifts)
     parameters = of_trend + _mode_parameters(terms).sum() + smoother.noise.parameters
     # As in the corrected AIC, a parameter costs more as the parameters approach the samples in number.
     return deviance + price(fit) * parameters * (1 + 2 * (fit.parameters + smoother.noise.parameters) / count)
@@ -61,10 +62,15 @@ def _mode_parameters(terms: Terms) -> np.ndarray:
     """(k,) what each mode pays for: an amplitude, a phase, a damping, and a frequency unless it is a harmonic."""
     distances = np.abs(terms.exponents.imag[:, None] - _harmonics(terms)) * terms.length / (2 * math.pi)
     searched = ~(distances < _HARMONIC_TOLERANCE).any(1)
-    return 1 + terms.oscillating * (1 + searched) + terms.damped + _SLOW_PARAMETERS * (terms.cycles <= SLOW_CYCLES)
+    return (
+        1
+        + terms.oscillating * (1 + _SEARCHED * searched)
+        + terms.damped
+        + _SLOW_PARAMETERS * (terms.cycles <= SLOW_CYCLES)
+    )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """A model with its criterion."""
 
@@ -72,9 +78,9 @@ class Candidate:
     score: float
 
 
-def _likelihood(fit: Regression) -> NoiseLikelihood:
+def _likelihood(fit: Regression, budget: Budget) -> NoiseLikelihood:
     trend = fit.terms.trend(len(fit.values))
-    return NoiseLikelihood(fit.errors(with_trend=True), trend, fit.smoother.weights, even=fit.intermittent)
+    return NoiseLikelihood(fit.errors(with_trend=True), trend, fit.smoother.weights, budget, even=fit.intermittent)
 
 
 def _form(fit: Regression, noise: Noise) -> tuple:
@@ -89,32 +95,33 @@ Proposal = tuple[Regression, Noise]
 """Terms, and where the fit of their noise is to start."""
 
 
-def _other_modes(fit: Regression) -> Iterator[Proposal]:
+def _other_modes(fit: Regression, budget: Budget) -> Iterator[Proposal]:
+    budget.spend(_MODE_FITS * fit.parameters * len(fit.values))
     changed = _extended(_pruned(fit))
     yield changed, changed.smoother.noise
 
 
-def _other_seasons(fit: Regression) -> Iterator[Proposal]:
+def _other_seasons(fit: Regression, budget: Budget) -> Iterator[Proposal]:
     for period in () if fit.smoother.noise.period else likely_periods(fit):
-        yield fit, _likelihood(fit).start(period)
+        yield fit, _likelihood(fit, budget).start(period)
 
 
-def _other_orders(fit: Regression) -> Iterator[Proposal]:
+def _other_orders(fit: Regression, budget: Budget) -> Iterator[Proposal]:
     noise = fit.smoother.noise
     partials, dtype = noise.partials, fit.values.dtype
     if not noise.parameters:
-        yield fit, _likelihood(fit).start()
+        yield fit, _likelihood(fit, budget).start()
         return
     yield fit, white_noise(dtype)
     yield fit, replace(noise, partials=np.r_[partials, 0])
     if len(partials) > 1 or (len(partials) and noise.period):
         yield fit, replace(noise, partials=partials[:-1])
     yield fit, replace(noise, moving_average=np.full(1 - len(noise.moving_average), 0.1))
-    if not noise.period and len((longer := _likelihood(fit).burg(noise)).partials) > len(partials) + 1:
+    if not noise.period and len((longer := _likelihood(fit, budget).burg(noise)).partials) > len(partials) + 1:
         yield fit, longer
 
 
-def _other_trends(fit: Regression) -> Iterator[Proposal]:
+def _other_trends(fit: Regression, budget: Budget) -> Iterator[Proposal]:
     noise = fit.smoother.noise
     # A line would run through an intermittent series' floor.
     yield (sloped := fit.with_terms(slope=not (fit.terms.slope or fit.intermittent))), noise
@@ -124,16 +131,20 @@ def _other_trends(fit: Regression) -> Iterator[Proposal]:
         yield sloped, other
 
 
-def _other_shifts(fit: Regression) -> Iterator[Proposal]:
-    """Shifts at the peaks of the cumulative sum of the errors, between seen neighbours and 2 samples from the ends."""
+def _other_shifts(fit: Regression, budget: Budget) -> Iterator[Proposal]:
+    """Shifts at the peaks of the errors' cumulative sum, between seen neighbours. A level lasts two samples or more."""
     seen, shifted = np.flatnonzero(fit.smoother.weights), fit
     places = seen[2:-1][np.diff(seen)[1:-1] == 1]
     for _ in range(_MOST_ADDITIONS if len(places) else 0):
-        place = int(places[np.abs(shifted.weighted_errors().cumsum()[places - 1]).argmax()])
+        free = (np.abs(places[:, None] - shifted.terms.shifts) > 1).all(1)
+        place = int(places[(np.abs(shifted.weighted_errors().cumsum()[places - 1]) * free).argmax()])
         trial = shifted.with_terms(shifts=tuple(sorted({*shifted.terms.shifts, place})))
         if fit.smoother.count * math.log(shifted.squares / trial.squares) < 2 * price(fit):
             break
-        yield (shifted := trial), fit.smoother.noise
+        shifted = trial
+        if len(shifted.terms.shifts) == len(fit.terms.shifts) + 1:
+            yield shifted, fit.smoother.noise
+    yield shifted, fit.smoother.noise
 
 
 def line_in_wandering(fit: Regression) -> Regression:
@@ -200,68 +211,75 @@ def _extended(fit: Regression) -> Regression:
     return fit
 
 
-Change = Callable[[Regression], Iterator[Proposal]]
+Change = Callable[[Regression, Budget], Iterator[Proposal]]
 
 
 class Search:
     """The models tried for `values` (N,), which are zero in the gaps. `offset` adds to each criterion."""
 
-    def __init__(self, values: np.ndarray, weights: np.ndarray, offset: float) -> None:
-        self.values, self.weights, self.offset = values, weights, offset
+    def __init__(self, values: np.ndarray, weights: np.ndarray, offset: float, budget: Budget) -> None:
+        self.values, self.weights, self.offset, self.budget = values, weights, offset, budget
         self._tried: dict[tuple, Candidate] = {}
 
-    def starts(self, modes: Terms) -> list[Candidate]:
-        """A line in noise, alone and with the oscillations among the `modes`; and all of those, with a constant."""
+    def first(self, modes: Terms) -> tuple[Regression, list[Candidate]]:
+        """The modes and a constant in white noise, and models built up from a line, without modes and with."""
         modes = replace(modes.only(np.abs(modes.exponents.real) < _SPIKE), length=len(self.values))
-        whole = Regression.in_white_noise(modes, self.values, self.weights)
-        if len(self.values) > LONG_RECORD:
-            return [self.improved(self._started(_without_weak_modes(whole.with_terms(slope=True))), [_other_orders])]
-        line, fast = line_in_wandering(whole), modes.only(modes.cycles > SLOW_CYCLES)
-        found = [self.improved(self._started(line), [_other_seasons, _other_modes])]
-        if whole.intermittent:  # least squares has spent its modes on single events
-            return found
-        waves = _without_weak_modes(line.with_terms(exponents=fast.exponents, damped=fast.damped))
-        for fit in (waves, whole)[: 1 + (modes.cycles <= SLOW_CYCLES).any()]:
-            if len(fit.terms.damped):
-                found.append(self.improved(self._started(fit), [_other_modes, _other_seasons]))
-        return [*found, self._candidate(whole, whole.smoother.noise)]
+        fit = Regression.in_white_noise(modes, self.values, self.weights)
+        self._candidate(fit, fit.smoother.noise)
+        if modes.length > LONG_RECORD:
+            return fit, [self._started(_without_weak_modes(fit.with_terms(slope=True)), [_other_orders])]
+        plain = self._started(line_in_wandering(fit), [_other_shifts, _other_seasons])
+        return fit, [plain, self._improved(plain, [_other_modes])]
 
-    def improved(self, current: Candidate, changes: Sequence[Change]) -> Candidate:
-        """The model after each of the changes in turn has been made where it lowers the criterion."""
-        for change in changes:
-            others = [self._candidate(*proposal) for proposal in change(current.fit)]
-            current = min([current, *others], key=lambda candidate: candidate.score)
-        return current
+    def finish(self, fit: Regression, starts: list[Candidate]) -> None:
+        """Go on from `first`. Start also from a line with the oscillations of `fit`, and from all of its modes."""
+        if len(fit.terms.damped) and not fit.intermittent:  # there, least squares spends its modes on single events
+            fast = fit.terms.only(fit.terms.cycles > SLOW_CYCLES)
+            waves = _without_weak_modes(line_in_wandering(fit).with_terms(exponents=fast.exponents, damped=fast.damped))
+            for terms in (waves, fit)[: 1 + (len(fast.damped) < len(fit.terms.damped))]:
+                starts.append(self._started(terms, [_other_modes, _other_seasons]))
+        changes = _other_trends, _other_orders, _other_shifts, _other_seasons, _other_modes
+        for _ in range(_ROUNDS):
+            starts = sorted(dict.fromkeys(starts), key=lambda start: start.score)
+            ends = [self._improved(one, changes) for one in starts if one.score < self.ranked()[0].score + _HOPELESS]
+            starts = [end for end in ends if end not in starts]
 
     def ranked(self) -> list[Candidate]:
         """The models, best first."""
         return sorted(self._tried.values(), key=lambda candidate: candidate.score)
 
-    def _started(self, fit: Regression) -> Candidate:
-        return self._candidate(fit, _likelihood(fit).start())
+    def _started(self, fit: Regression, changes: Sequence[Change]) -> Candidate:
+        """These terms in noise of order 2, and then improved."""
+        return self._improved(self._candidate(fit, _likelihood(fit, self.budget).start()), changes)
+
+    def _improved(self, current: Candidate, changes: Sequence[Change]) -> Candidate:
+        """The model after each of the changes in turn has been made where it lowers the criterion."""
+        for change in changes:
+            proposals = change(current.fit, self.budget) if self.budget.work > 0 else ()
+            others = [self._candidate(*proposal) for proposal in proposals if self.budget.work > 0]
+            current = min([current, *others], key=lambda candidate: candidate.score)
+        return current
 
     def _candidate(self, fit: Regression, start: Noise) -> Candidate:
         if (form := _form(fit, start)) not in self._tried:
-            fit = fit.under(_likelihood(fit).optimised(start))
+            fit = fit.under(_likelihood(fit, self.budget).optimised(start))
             self._tried[form] = Candidate(fit, criterion(fit) + self.offset)
         return self._tried[form]
 
 
 def select(modes: Terms, searches: Sequence[Search]) -> Search:
-    """Run the searches, one for each transform of a series, and return that with the best model."""
-    starts = [(search, start) for search in searches for start in search.starts(modes)]
-    limit = min(start.score for _, start in starts) + _HOPELESS
-    for search, current in starts:
-        for _ in range(_ROUNDS if current.score < limit and modes.length <= LONG_RECORD else 0):
-            changes = _other_trends, _other_orders, _other_shifts, _other_seasons, _other_modes
-            before, current = current, search.improved(current, changes)
-            if current is before:
-                break
+    """Of the searches, one for each transform of a series, that which finds the best model."""
+    starts = {search: search.first(modes) for search in searches}
+    limit = min(search.ranked()[0].score for search in searches) + _HOPELESS
+    hopeful = [search for search in searches if search.ranked()[0].score < limit and modes.length <= LONG_RECORD]
+    for search in hopeful:
+        search.budget.work /= len(hopeful)
+        search.finish(*starts[search])
     return min(searches, key=lambda search: search.ranked()[0].score)
 
 
-def averaged(ranked: list[Candidate]) -> tuple[list[Regression], np.ndarray]:
-    """The best models, and their shares in an average: Akaike's weights, tempered."""
+def averaging_shares(ranked: list[Candidate]) -> np.ndarray:
+    """Akaike's weights, tempered, for as many of the best models as count."""
     odds = np.exp([(ranked[0].score - one.score) / _TEMPERATURE for one in ranked[:_MOST_AVERAGED]])
     odds = odds[odds > 0.1]
-    return [one.fit for one in ranked[: len(odds)]], odds / odds.sum()
+    return odds / odds.sum()

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchlr.linalg.batches import select
 from torchlr.series.modes import SeriesFit, mode_groups
-from torchlr.series.residual.estimation import NoiseLikelihood, white_noise
+from torchlr.series.residual.estimation import Budget, NoiseLikelihood, white_noise
 from torchlr.series.residual.noise import Smoother
 from torchlr.series.residual.regression import triangle
 from torchlr.series.residual.screening import Screening
@@ -46,7 +46,7 @@ def _information(basis: np.ndarray, errors: np.ndarray, weights: np.ndarray) -> 
     fixed = np.vstack([functions, 1j * functions]) if np.iscomplexobj(errors) else functions
     values = errors / np.where(weights > 0, roots, 1) / scale
     restricted = basis.size <= _RESTRICTED_ENTRIES
-    likelihood = NoiseLikelihood(values, fixed if restricted else fixed[:0], weights)
+    likelihood = NoiseLikelihood(values, fixed if restricted else fixed[:0], weights, Budget())
     second = likelihood.optimised(likelihood.start())
     others = replace(second, partials=second.partials[:1]), likelihood.burg(second)
     noises = white_noise(values.dtype), second, *map(likelihood.optimised, others)

@@ -57,6 +57,13 @@ class Transform:
         values = np.log(np.where(weights > 0, samples, 1)) if self.logarithmic else samples
         return Standardised.of(values, weights), weights
 
+    @staticmethod
+    def scales(samples: np.ndarray, weights: np.ndarray) -> tuple[bool, ...]:
+        """The values that `logarithmic` may take. Stated variances are those of the samples, not of their logs."""
+        seen = samples[weights > 0]
+        varied = not np.iscomplexobj(seen) and 0 < 2 * seen.min() < seen.max()  # or the logarithm is nearly a line
+        return (False, True) if varied and np.isin(weights, (0, 1)).all() else (False,)
+
     def log_jacobian(self, data: Standardised) -> float:
         """What each real number adds to a deviance of the standardised values, to make it one of the samples."""
         return 2 * (np.log(data.deviation[0]) + (data.mean[0] if self.logarithmic else 0))
