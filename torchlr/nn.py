@@ -232,7 +232,7 @@ def _coordinate_form(matrix: Any, name: str) -> Tensor:
     entries = stored_entries(matrix, name)
     leading = () if entries.owner is None else torch.unravel_index(entries.owner, entries.shape[:-2])
     index = torch.stack([part.long() for part in (*leading, entries.rows, entries.cols)])
-    return torch.sparse_coo_tensor(index, entries.values, entries.shape, check_invariants=False)
+    return torch.sparse_coo_tensor(index, entries.values, entries.shape, device=index.device, check_invariants=False)
 
 
 def _operator(value: Any, name: str) -> Any:

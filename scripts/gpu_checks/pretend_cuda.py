@@ -11,6 +11,7 @@ import re
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -21,7 +22,6 @@ from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
-from torch.utils._pytree import tree_leaves
 
 import torchlr
 
@@ -48,11 +48,13 @@ _CUDA, _CPU = torch.device("cuda", 0), torch.device("cpu")
 HOST, DEVICE, EITHER = "cpu", "cuda", "either"
 
 
+@cache
 def stem_of(operation):
     """The name of an operation, without its overload."""
     return operation.name().partition("::")[2].partition(".")[0]
 
 
+@cache
 def is_launch(operation):
     """Whether an operation runs a kernel, as views and allocations do not."""
     return not operation.is_view and not _FREE.fullmatch(stem_of(operation))
@@ -296,7 +298,9 @@ class _Kernels(TorchDispatchMode):
 
 
 def _tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    if isinstance(tree, list | tuple | dict):
+        return [leaf for part in (tree.values() if isinstance(tree, dict) else tree) for leaf in _tensors(part)]
+    return [tree] if isinstance(tree, Tensor) else []
 
 
 def _storages(tensor):

@@ -140,7 +140,7 @@ def test_every_operation_has_a_cuda_kernel(case, backends):
 def test_no_tensor_is_made_without_its_device():
     factories = re.compile(
         r"torch\.(zeros|ones|empty|full|eye|arange|linspace|logspace|rand|randn|randint|randperm|tensor|as_tensor|"
-        r"scalar_tensor|tri[lu]_indices|\w+_window|fft\.r?fftfreq)"
+        r"scalar_tensor|sparse_\w+_tensor|tri[lu]_indices|\w+_window|fft\.r?fftfreq)"
     )
     package, stray = Path(torchlr.__file__).parent, []
     for path in package.rglob("*.py"):

@@ -5,6 +5,7 @@ from functools import singledispatch
 import torch
 from torch import Tensor
 
+from torchlr.backends.compiled import can_compile
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.backends.compiled.sensing import CompiledSparse, SparseMisfit
 from torchlr.backends.dense import DenseMisfit
@@ -36,7 +37,7 @@ def bind_entries(operator: Sampling, y: Tensor, size: Size | None = None) -> Sam
     if isinstance(operator, Masked) and size.entries < _TABLE_GAIN * COMPILE_FROM:
         return DenseMisfit(operator, y, size)
     traced = _is_traced(y, operator.weights)
-    if y.device.type == "cpu" and len(y) * size.entries >= COMPILE_FROM and not traced:
+    if y.device.type == "cpu" and len(y) * size.entries >= COMPILE_FROM and not traced and can_compile():
         return CompiledMisfit(operator, y, size, small=size.entries < COMPILE_FROM)
     if not dense and not traced and gate.serves(y):
         from torchlr.backends.triton.misfit import TritonMisfit
@@ -63,5 +64,5 @@ def accelerated(operator: Operator) -> Operator:
     inner = operator.innermost
     if type(inner) is not Sparse or inner.values.device.type != "cpu" or inner.values.is_complex():
         return operator
-    large = len(inner.values) == 1 and inner.values.shape[1] >= COMPILE_FROM
+    large = len(inner.values) == 1 and inner.values.shape[1] >= COMPILE_FROM and can_compile()
     return operator.with_innermost(inner.cached("compiled", lambda: CompiledSparse(inner))) if large else operator

@@ -71,8 +71,11 @@ def return_freed_memory() -> None:
 
 def _limits(device: torch.device) -> Iterator[_Limit]:
     if device.type == "cuda":
-        total = torch.cuda.get_device_properties(device).total_memory
-        yield _Limit(name="the device has", size=total, used=torch.cuda.memory_allocated(device))
+        # The driver knows of other processes. Of PyTorch's cache, only the segments that are wholly idle can be merged.
+        free, total = torch.cuda.mem_get_info(device)
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        fragments = torch.cuda.memory_stats(device).get("inactive_split_bytes.all.current", 0)
+        yield _Limit(name="the device has", size=total, used=total - free - (cached - fragments))
         return
     if not hasattr(os, "sysconf"):  # Windows, where an allocation fails cleanly
         yield _Limit(name="the device is taken to have", size=2**36, used=0)

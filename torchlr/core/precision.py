@@ -1,5 +1,6 @@
 """The precision that a solve needs: a device with float64, and no autocast, TF32 or compiler."""
 
+import inspect
 import re
 import sys
 import threading
@@ -45,6 +46,14 @@ def eager(function: Callable[P, T]) -> Callable[P, T]:
         return _in_full_precision(function, *args, **kwargs)
 
     return wrapper
+
+
+def eager_methods(kind: type[T]) -> type[T]:
+    """Make each public method of a class `eager`."""
+    for name, method in list(vars(kind).items()):
+        if inspect.isfunction(method) and not name.startswith("_"):
+            setattr(kind, name, eager(method))
+    return kind
 
 
 def traceable(function: Callable[P, T]) -> Callable[P, T]:

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from torchlr.core.memory import check_memory
 from torchlr.gradients.minimum import Minimum
-from torchlr.linalg.decompositions import eigh, qr
+from torchlr.linalg.decompositions import eigh, qr, solve
 from torchlr.linalg.factors import balance, best_fit, double, identity, ratio
 from torchlr.model.problem import Problem
 from torchlr.operators.whitened import on_vectors
@@ -115,7 +115,7 @@ class SequenceMinimum(Minimum):
         cross, along = space.curvature(products[..., : space.moves], products[..., space.moves :])
         assert cross is not None
         coordinates = torch.linalg.solve_triangular(upper, identity(upper), upper=True)
-        moves = torch.linalg.solve_ex(speed, coordinates[:, own:]).result
+        moves = solve(speed, coordinates[:, own:])
         bend = cross.transpose(1, 2).flatten(2) @ coordinates[:, :own]
         bend = moves.mT @ (bend + (along @ space.velocity(coefficients)).sum(1) @ moves)
         return basis, bend + bend.mT

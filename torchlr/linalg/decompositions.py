@@ -66,17 +66,28 @@ def _householder(matrices: Tensor) -> tuple[Tensor, Tensor]:
 def solve(matrices: Tensor, targets: Tensor) -> Tensor:
     """matrices^-1 targets, for targets (..., n, k). A singular matrix gives infinities, and no error."""
     if not _lu_waits(matrices):
-        return torch.linalg.solve_ex(matrices, targets).result
+        return _by_lu(matrices, targets)
     q, r = qr(matrices)
     return torch.linalg.solve_triangular(r, q.mH @ targets, upper=True)
+
+
+def invert(matrices: Tensor) -> Tensor:
+    """The inverses, by `solve`."""
+    eye = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return solve(matrices, eye.expand_as(matrices))
 
 
 def solve_definite(matrices: Tensor, targets: Tensor) -> Tensor:
     """`solve` for Hermitian positive definite matrices."""
     if not _lu_waits(matrices):
-        return torch.linalg.solve_ex(matrices, targets).result
+        return _by_lu(matrices, targets)
     root = torch.linalg.cholesky_ex(matrices).L
     return torch.linalg.solve_triangular(root.mH, torch.linalg.solve_triangular(root, targets, upper=False), upper=True)
+
+
+def _by_lu(matrices: Tensor, targets: Tensor) -> Tensor:
+    # With one dimension fewer than the matrices, targets could be taken for a batch of vectors.
+    return torch.linalg.solve_ex(matrices, targets[(None,) * (matrices.ndim - targets.ndim)]).result
 
 
 def _lu_waits(matrices: Tensor) -> bool:

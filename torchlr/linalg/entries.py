@@ -62,7 +62,9 @@ class _StoredValues(torch.autograd.Function):
                 stacklevel=1,
             )
         first = ctx.indices[:, order[counts.cumsum(0) - counts]]
-        return torch.sparse_coo_tensor(first, means, ctx.shape, is_coalesced=True, check_invariants=False)
+        return torch.sparse_coo_tensor(
+            first, means, ctx.shape, device=means.device, is_coalesced=True, check_invariants=False
+        )
 
 
 def stored_entries(matrix: Any, name: str, checked: bool = True) -> Entries:
@@ -171,7 +173,9 @@ class Pattern:
         checked = torch.sparse.check_sparse_tensor_invariants.is_enabled()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            matrix = torch.sparse_csr_tensor(self._start, self._index, stored, self._size, check_invariants=checked)
+            matrix = torch.sparse_csr_tensor(
+                self._start, self._index, stored, self._size, device=stored.device, check_invariants=checked
+            )
         return (matrix @ table.flatten(0, 1).resolve_conj().contiguous()).unflatten(0, (len(self.rows), -1))
 
 

@@ -18,25 +18,21 @@ def peek(flags: Tensor) -> np.ndarray | None:
 class Watch:
     """Follows a tensor of "still running" flags through a loop.
 
-    On CUDA the flags are copied in the background and arrive some steps late, so the loop must freeze what has
-    finished. Processes that share collectives have to leave a loop together, so there it waits for them.
+    On CUDA the flags are copied in the background and read one step late, so the loop must freeze what has finished.
+    The device then always has a step to work on, and the host is never further ahead than that. The delay does not
+    depend on timing, so processes that share collectives leave a loop together.
     """
 
     def __init__(self) -> None:
         self._pending: tuple[Tensor, torch.cuda.Event] | None = None
 
     def __call__(self, flags: Tensor) -> np.ndarray | None:
-        """These flags or earlier ones, or None while none have arrived."""
-        seen = peek(flags)
-        if seen is not None or not flags.is_cuda:
-            return seen
-        if torch.distributed.is_available() and torch.distributed.is_initialized():
-            return flags.cpu().numpy()
-        if self._pending is not None:
-            copy, event = self._pending
-            if not event.query():
-                return None
-            seen = copy.numpy()
-        copy = flags.to("cpu", non_blocking=True)
-        self._pending = copy, torch.cuda.current_stream(flags.device).record_event()
-        return seen
+        """These flags, or on CUDA those of the last call."""
+        if not flags.is_cuda:
+            return flags.numpy(force=True)
+        last = self._pending
+        self._pending = flags.to("cpu", non_blocking=True), torch.cuda.current_stream(flags.device).record_event()
+        if last is None:
+            return None
+        last[1].synchronize()
+        return last[0].numpy()

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlr.linalg.host import is_host
+
 _CONFIDENCE = 3  # standard errors; about one group in 400 then differs from the rest by chance
 
 
@@ -16,9 +18,14 @@ class GroupMedians(NamedTuple):
     high: Tensor
 
 
-def median(values: Tensor, present: Tensor) -> Tensor:
-    """The lower median along the last dimension, which is kept; zero where no value is present."""
-    return values.masked_fill(~present, torch.nan).nanmedian(-1, keepdim=True).values.nan_to_num(0)
+def median(values: Tensor, present: Tensor | None = None) -> Tensor:
+    """The lower median along the last dimension, which is kept; zero where no value is present. NaN is not."""
+    values = values if present is None else values.masked_fill(~present, torch.nan)
+    if is_host(values):
+        return values.nanmedian(-1, keepdim=True).values.nan_to_num(0)
+    # CUDA's own raises in deterministic mode. A sort puts NaN last.
+    middle = (values.shape[-1] - 1 - values.isnan().sum(-1, keepdim=True)).clamp(min=0) // 2
+    return values.sort(-1).values.gather(-1, middle).nan_to_num(0)
 
 
 def quantile(values: Tensor, present: Tensor, share: Tensor) -> Tensor:

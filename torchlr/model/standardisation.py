@@ -13,6 +13,7 @@ from torchlr.backends.choose import bind
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.core.memory import quick_empty
 from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
+from torchlr.linalg.medians import median
 from torchlr.operators.sampling import Sampling
 
 # Gaussian factors keep the columns' deviations within these multiples of their median, even at rank one.
@@ -110,7 +111,7 @@ def _scale(operator: Sampling, y: Tensor, side: int, rows: _Moments) -> Tensor:
     """
     eps, size = torch.finfo(rows.deviation.dtype).eps, rows.mean.abs()
     varies = (rows.entries > 2) & (rows.deviation > 16 * eps * size)
-    typical = torch.where(varies, rows.deviation.detach(), torch.nan).nanmedian(1, keepdim=True).values.nan_to_num(1)
+    typical = torch.where(varies.any(1, keepdim=True), median(rows.deviation.detach(), varies), 1)
     constant = torch.where(size > 0, 1e4 * size, typical).detach() * eps
     scores = ratio(y - operator.weigh(_at(operator, side, rows.mean)), _at(operator, side, rows.deviation))
     kurtosis = ratio(operator.tally(side, power(scores).square()), rows.entries)

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchlr.bounds.matrices import Matrices, as_matrices
 from torchlr.core.checks import as_tensor, broadcast, check_finite
-from torchlr.core.precision import check_double
+from torchlr.core.precision import check_double, eager
 from torchlr.linalg.decompositions import qr
 from torchlr.linalg.factors import double, power
 
 _STRIP = 2**22  # entries of a dense matrix that are compared at a time
 
 
+@eager
 def nmse(X: Any, estimate: Any, *, pooled: bool = False) -> Tensor:
     """The normalised squared error ||X - estimate||_F^2 / ||X||_F^2 of each problem, in float64.
 
@@ -40,6 +41,7 @@ def srer(X: Any, estimate: Any, *, pooled: bool = False) -> Tensor:
     return -10 * nmse(X, estimate, pooled=pooled).log10()
 
 
+@eager
 def smnr(X: Any, noise: Any, *, pooled: bool = False) -> Tensor:
     """The signal-to-measurement-noise ratio ||X||_F^2 / ||e||^2 in decibels, for the `noise` e of shape (..., m)."""
     truth, noise = as_matrices(X, "X"), as_tensor(noise, "noise")

@@ -17,7 +17,7 @@ from torchlr.backends.choose import entries_of
 from torchlr.core import storage
 from torchlr.core.checks import as_count, as_index, broadcast
 from torchlr.core.memory import check_memory
-from torchlr.core.precision import eager
+from torchlr.core.precision import eager_methods
 from torchlr.core.status import UNFINISHED, Status
 from torchlr.labelled.containers import library_of
 from torchlr.labelled.labels import Axis
@@ -35,6 +35,7 @@ from torchlr.results.series import SeriesResult
 from torchlr.series.modes import Modes, SeriesFit
 
 
+@eager_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """A fit X = left @ right. Every tensor leads with the batch dimensions (...) of the input.
@@ -264,7 +265,6 @@ class Result:
             problems, *self.right.shape[-2:]
         ).mT
 
-    @eager
     def fold_in(self, *, rows: Any = None, cols: Any = None, mask: Any = None, features: Any = None) -> Result:
         """Fit new `rows` (..., k, n2) or new `cols` (..., n1, k), holding the other factor and the ridge as they are.
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.core.checks import as_tensor, broadcast, check_finite
-from torchlr.core.precision import eager
+from torchlr.core.precision import eager_methods
 from torchlr.labelled.labels import Axis
 from torchlr.labelled.records import record_input
 from torchlr.series.systems.states import least_squares, observability, response
@@ -43,6 +43,7 @@ def as_outputs(value: Any, u: Tensor) -> Tensor:
     return y
 
 
+@eager_methods
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class System:
     """A real system x[t + 1] = A x[t] + B u[t], y[t] = C x[t] + D u[t]. Every tensor leads with the batch (...).
@@ -90,7 +91,6 @@ class System:
         """Whether all the poles lie inside the unit circle."""
         return (self.poles.abs() < 1).all(-1)
 
-    @eager
     def simulate(self, u: Any, initial_state: Any = None) -> Tensor:
         """The output for an input.
 
@@ -105,7 +105,6 @@ class System:
         y = self._response(self._inputs(u), initial_state).to(self.A.dtype)
         return y[..., 0, :] if as_tensor(u, "u").ndim == 1 and y.shape[-2] == 1 else y
 
-    @eager
     def fit_initial_state(self, u: Any, y: Any) -> Tensor:
         """The initial state with which another record is simulated best, in least squares.
 

@@ -9,6 +9,7 @@ from torchlr.core.memory import is_free
 from torchlr.core.status import UNFINISHED, Status, warn
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import column_power, largest_entries, power, ratio
+from torchlr.linalg.medians import median
 from torchlr.model.problem import Problem
 from torchlr.operators.sampling import Sampling
 from torchlr.operators.series import Series
@@ -119,7 +120,7 @@ def _harmless_error(problem: Problem, fit: Solution) -> Tensor | float:
     if y.shape[1] < _LARGE or problem.structure is not None:
         return rounding
     some = y[:, :: y.shape[1] // _SPREAD_SAMPLE].real
-    spread = (some - some.median(1, keepdim=True).values).abs().median(1).values * problem.misfit.scale
+    spread = median((some - median(some)).abs())[:, 0] * problem.misfit.scale
     return (torch.where(fit.status & UNFINISHED == 0, _FINEST, _FAR) * spread).clamp(min=rounding)
 
 

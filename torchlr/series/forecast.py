@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlr.core.status import warn
+from torchlr.linalg.decompositions import invert
 from torchlr.linalg.factors import power
 from torchlr.series.modes import SeriesFit, mode_groups
 from torchlr.series.poles.basis import Cascade, evaluate, orbit, radius
@@ -19,7 +20,7 @@ def _onward(system: Cascade, length: int, steps: int) -> Tensor:
     step, backward = system.transition * radius(length), system.backward
     last = evaluate(system, length, torch.full((1, 1), length - 1, device=step.device))[:, 0]
     among = backward[:, :, None] & backward[:, None, :]
-    inverse = torch.linalg.inv_ex(step * among + torch.diag_embed(~backward)).inverse
+    inverse = invert(step * among + torch.diag_embed(~backward))
     return orbit(last, torch.where(among, inverse, step), steps + 1)[0][:, 1:]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchlr.core.checks import as_number
 from torchlr.core.status import warn
+from torchlr.linalg.decompositions import invert, solve
 from torchlr.linalg.factors import Factors, double, power
 from torchlr.model.poles import PoleEstimate
 from torchlr.series.poles.basis import TINY, Cascade
@@ -115,8 +116,8 @@ class ModeGroup:
     def weights(self) -> Tensor:
         """(B, C, r): each mode's value at the first sample, or at the last along an axis where it runs backward."""
         rank = self.space.rank
-        solved = torch.linalg.solve_ex(self.modal[:, :rank, :rank], self.coefficients.mT.to(self.modal.dtype))
-        return solved.result.mT.nan_to_num(0.0, 0.0, 0.0)
+        solved = solve(self.modal[:, :rank, :rank], self.coefficients.mT.to(self.modal.dtype))
+        return solved.mT.nan_to_num(0.0, 0.0, 0.0)
 
     @cached_property
     def roots(self) -> tuple[Tensor, Tensor] | None:
@@ -183,7 +184,7 @@ def _lags(group: ModeGroup) -> Tensor:
 
 def _response(group: ModeGroup, changes: Tensor) -> tuple[Tensor, Tensor]:
     """How each exponent (B, d, r, n) and the log of each mode at t = 0 (B, C, r, n) follow changes (B, C, r + P, n)."""
-    weights, inverse = group.weights[..., None], torch.linalg.inv_ex(group.modal).inverse
+    weights, inverse = group.weights[..., None], invert(group.modal)
     if changes.requires_grad:
         inverse = inverse.nan_to_num(0.0, 0.0, 0.0)
     modal = (inverse[:, None] @ changes.to(inverse.dtype)).unflatten(2, (-1, group.space.rank))
@@ -219,7 +220,7 @@ def _describe(group: ModeGroup, real: bool) -> tuple[Tensor, Tensor]:
 
     own, shared = group.roots
     of_exponent, of_weight = _response(group, shared)
-    own = torch.linalg.inv_ex(group.modal[:, None, :rank, :rank]).inverse @ own.to(of_weight.dtype)
+    own = invert(group.modal[:, None, :rank, :rank]) @ own.to(of_weight.dtype)
     response = of_exponent, torch.cat([of_weight, own / group.weights[..., None]], -1)
     # Complex noise is circular.
     along = [(part.real if real else part).norm(dim=-1) for part in response]

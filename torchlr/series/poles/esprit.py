@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlr.linalg.decompositions import eigvals, qr, svd, triangle
+from torchlr.linalg.decompositions import eigvals, qr, solve, svd, triangle
 from torchlr.linalg.factors import Factors, double
 from torchlr.series.poles.basis import cascade, first_of_pair, invert
 from torchlr.series.poles.exponentials import Exponentials
@@ -34,14 +34,14 @@ def shift_poles(subspace: Tensor, grid: tuple[int, ...]) -> Tensor:
     if len(grid) == 1:
         # ESPRIT in its total-least-squares form treats zero and infinite poles alike. Either half may be singular.
         early, late = svd(_shifted(space, 0))[2][:, :rank].split(rank, -1)
-        moved = torch.linalg.solve_ex(late - _PIVOT * early, early).result.nan_to_num(0.0, 0.0, 0.0)
+        moved = solve(late - _PIVOT * early, early).nan_to_num(0.0, 0.0, 0.0)
         return (_PIVOT + invert(eigvals(moved)))[:, None]
     pairs = torch.stack([_shifted(space, axis)[:, :rank] for axis in range(len(grid))], 1)
     shifts = torch.linalg.solve_triangular(*pairs.split(rank, -1), upper=True).nan_to_num(0.0, 0.0, 0.0)
     # The shifts commute, so the eigenvectors of a generic combination pair the poles, even where an axis repeats one.
     combined = sum(shift * _PIVOT**-axis for axis, shift in enumerate(shifts.unbind(1)))
     values, vectors = (part.to(space.device) for part in torch.linalg.eig(combined.to("cpu")))  # type: ignore[union-attr]
-    diagonalised = torch.linalg.solve_ex(vectors[:, None], shifts.to(vectors.dtype) @ vectors[:, None]).result
+    diagonalised = solve(vectors[:, None], shifts.to(vectors.dtype) @ vectors[:, None])
     poles = diagonalised.diagonal(0, -2, -1).nan_to_num(0.0, 0.0, 0.0)
     if space.is_complex():
         return poles

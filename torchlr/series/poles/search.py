@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.batches import tree_map
+from torchlr.linalg.decompositions import invert
 from torchlr.linalg.factors import power
 from torchlr.series.poles.basis import first_of_pair
 from torchlr.series.poles.newton import Amplitudes, amplitudes, refine, residual
@@ -99,7 +100,7 @@ def removal_costs(fit: Amplitudes) -> Tensor:
     """The rise in loss from leaving out each pole and fitting the other amplitudes again: (B, r)."""
     modal, width = fit.space.modal(0), fit.width
     upper = fit.triangle[:, :, :width].to(modal.dtype)
-    inverse = torch.linalg.inv_ex(upper[..., :width] @ each_channel(modal, width // fit.space.rank)[:, None]).inverse
+    inverse = invert(upper[..., :width] @ each_channel(modal, width // fit.space.rank)[:, None])
     costs = (power(inverse @ upper[..., -1:])[..., 0] / power(inverse).sum(-1)).nan_to_num(0.0)
     return (costs * fit.weights[..., None]).view_as(fit.coefficients).sum(1)
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlr.core.checks import as_tensor, working_dtype
+from torchlr.linalg.medians import median
 from torchlr.series.residual.noise import Noise
 from torchlr.series.residual.regression import Terms
 from torchlr.series.residual.transforms import Transform
@@ -100,7 +101,7 @@ class Record:
         if self.weights is None:
             return seen.double()
         weights = torch.where(seen & (self.weights > 0), self.weights.double(), torch.nan)
-        return (weights / weights.nanmedian(-1, keepdim=True).values).nan_to_num(0.0)
+        return (weights / median(weights)).nan_to_num(0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
