@@ -14,9 +14,9 @@ from torchlr.linalg.factors import ratio
 from torchlr.results.posterior import Posterior
 from torchlr.results.prediction import interval
 from torchlr.series.forecast import continuation, continuation_variance, last_modes, shown_growth, warn_of_growth
-from torchlr.series.kriging import krige
 from torchlr.series.modes import Modes, SeriesFit, modes, signal_variance
-from torchlr.series.multichannel.joint import apply_joint
+from torchlr.series.multichannel.prediction import apply_fields
+from torchlr.series.multichannel.released import apply_autoregressions
 from torchlr.series.residual.screening import Screening
 from torchlr.series.residual.standard_errors import under_correlated_noise
 from torchlr.series.residual.whole import Predicted, apply_models
@@ -64,14 +64,7 @@ class SeriesResult:
         shape = len(self.fit.signals), self.fit.structure.channels, -1
         variance = signal_variance(self.fit).reshape(shape) if with_variance else None
         predicted = self._of_modes(self.fit.signals.reshape(shape).clone(), variance)
-        if self._screening:
-            of_modes = None if variance is None else variance.clone()
-            apply_models(predicted, self._screening, 0)
-            apply_joint(predicted, self._screening, of_modes)
-        if self._screening and len(grid := self.fit.structure.grid) > 1:
-            roots = self._screening.weights.sqrt().view(-1, *grid)
-            field = krige(self._screening.errors.view(roots.shape), roots > 0)
-            predicted.mean = predicted.mean + field.view_as(predicted.mean).to(predicted.mean.dtype)
+        self._add_residual(predicted, 0)
         return predicted
 
     def _ahead(self, steps: int, with_variance: bool) -> Predicted:
@@ -87,10 +80,25 @@ class SeriesResult:
         exponents, sizes = last_modes(fit)
         shares = ratio(sizes, signals.abs().amax(-1).reshape(len(signals), -1, 1).double())
         predicted.growth = shown_growth(exponents.real[:, None], shares, signals.shape[-1], steps).amax(-1)
-        if self._screening and steps:
-            apply_models(predicted, self._screening, steps)
+        if steps:
+            self._add_residual(predicted, steps)
         warn_of_growth(predicted.mean, float(predicted.growth.max()))
         return predicted
+
+    def _add_residual(self, predicted: Predicted, steps: int) -> None:
+        """Replace what the modes alone predict wherever there is more to the signal; on the record, if `steps` is 0."""
+        screening, structure = self._screening, self.fit.structure
+        if screening is None:
+            return
+        if len(structure.grid) == 1 and structure.channels == 1:
+            apply_models(predicted, screening, steps)
+        elif len(structure.grid) == 1 and "joint_models" in screening.record.joint:  # stored by release 0.2.0
+            of_modes = None if predicted.variance is None else predicted.variance.clone()
+            apply_models(predicted, screening, steps)
+            if not steps:
+                apply_autoregressions(predicted, screening, of_modes)
+        else:
+            apply_fields(predicted, screening, steps)
 
     def _of_modes(self, mean: Tensor, variance: Tensor | None) -> Predicted:
         """What the modes predict in white noise."""

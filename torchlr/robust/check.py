@@ -134,6 +134,8 @@ def _doubtful(problem: Problem, fit: Solution) -> Tensor:
     # Products of Gaussian factors have exponential tails. Among few values none can stand out by that much.
     limit = torch.minimum((2.5 * root.log()).clamp(min=_PEAK), root * 0.5**0.5)
     doubtful |= largest_modulus(y) * problem.misfit.scale > limit
+    if isinstance(operator, Series) and len(operator.hankel.grid) > 1:
+        doubtful &= fit.ranks > 0  # with no modes there is nothing to spoil, and the centre of k-space is no outlier
     if problem.structure is None and min(problem.shape) >= _FEWEST_ROWS:
         left, right = (power(largest_entries(part)[:, 0]) > _OWNED**2 * column_power(part) for part in fit.factors)
         doubtful |= (left | right).any(1)

@@ -178,6 +178,22 @@ class Samples(Observations):
         positions, weights = share(self.positions, index), share(self.weights, index)
         return replace(super().select(index), positions=positions, weights=weights)
 
+    def of_channels(self, kept: Tensor) -> Self:
+        """The same problems with only these channels."""
+        y, positions = self.y[:, kept], self.positions[:, kept]
+        norm = _size(power(y).sum(-1) if self.energies is not None else power(y).sum((1, 2))[:, None])
+        return replace(
+            self,
+            y=y / norm[..., None],
+            channels=len(kept),
+            counts=self.counts[:, kept],
+            unit=self.unit[:, kept] * norm,
+            energies=None if self.energies is None else self.energies[:, kept],
+            positions=positions,
+            weights=self.weights[:, kept],
+            reaches=_reaches(positions),
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Mixtures(Observations):
@@ -242,6 +258,10 @@ def _split(tensor: Tensor) -> tuple[Tensor, ...]:
     return tensor.split(max(_BLOCK // tensor.shape[1], _BLOCK // 16), -1)
 
 
+def _reaches(positions: Tensor) -> list[int]:
+    return torch.stack([(part.amax((1, 2)) - part.amin((1, 2))).max() + 1 for part in _split(positions)]).tolist()
+
+
 def _scatter(positions: Tensor, values: Tensor, length: int) -> Tensor:
     positions, values = torch.broadcast_tensors(positions, values)
     return values.new_zeros(*values.shape[:-1], length).scatter_add_(-1, positions, values)
@@ -278,7 +298,6 @@ def _samples(problem: Problem, positions: Tensor, given: Tensor | None) -> Sampl
     energies, own_noise = power(y).sum(-1), channels > 1 and problem.model.noise is None
     norm = _size(energies if own_noise else energies.sum(1, keepdim=True))
     size = _size(weights.square().sum(-1) / length)
-    reaches = [(part.amax((1, 2)) - part.amin((1, 2))).max() + 1 for part in _split(positions)]
     return Samples(
         y=y / norm[..., None],
         grid=structure.grid,
@@ -289,7 +308,7 @@ def _samples(problem: Problem, positions: Tensor, given: Tensor | None) -> Sampl
         energies=norm.square() if own_noise else None,
         positions=positions,
         weights=weights / size[..., None],
-        reaches=torch.stack(reaches).tolist(),
+        reaches=_reaches(positions),
     )
 
 

@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchlr.linalg.batches import merge
 from torchlr.linalg.factors import ratio
+from torchlr.series.multichannel.rank import correlation_shown, sharing_prices, some_channels
 from torchlr.series.poles.correlation import correlation_gain, holds_lines
 from torchlr.series.poles.newton import CLOSE_FIT
 from torchlr.series.poles.observations import Observations, Samples
+from torchlr.series.poles.peaks import Scanner
 from torchlr.series.poles.rescue import is_well_seen, rescue
 from torchlr.series.poles.search import Beam, PoleSet, Search, join, occupied, weighted_residual
 
@@ -53,6 +56,8 @@ class Path:
         self._correlated = torch.zeros_like(search.data.count, dtype=torch.bool)
         self._residual: Tensor | None = None
         """If `coloured`, that of the fit that was recorded last, and whether it is correlated."""
+        self.last_gain = torch.zeros_like(search.data.count)
+        """The `correlation_gain` at the highest rank tried."""
         self.record(search.empty())
 
     def record(self, beam: Beam) -> None:
@@ -70,6 +75,8 @@ class Path:
             gain = torch.zeros_like(criterion).index_copy(0, index, correlation_gain(part, residual))
             criterion, self._residual = criterion + gain, torch.zeros_like(data.y).index_copy_(0, index, residual)
             self._correlated = gain < 0
+            if rank == len(self.fits):
+                self.last_gain = torch.where(criterion.isfinite(), gain, self.last_gain)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
 
     def scores(self) -> Tensor:
@@ -83,7 +90,10 @@ class Path:
     def preferred(self) -> Tensor:
         """The rank that the data support."""
         exact, lowest = self.exact()
-        return torch.where(exact, lowest, torch.stack(self.criteria, 1).nan_to_num(math.inf).argmin(1))
+        criteria = torch.stack(self.criteria, 1)
+        if self.search.data.channels > 1:
+            criteria = criteria + sharing_prices(self.search.data, len(self.fits), self.last_gain)
+        return torch.where(exact, lowest, criteria.nan_to_num(math.inf).argmin(1))
 
     def is_costly(self) -> Tensor:
         """Whether the climb has taken more steps than a sum of so many modes would."""
@@ -174,6 +184,20 @@ def at_rank(search: Search, rank: int) -> Path:
 
 def at_best_rank(search: Search, most: int) -> PoleSet:
     """Search for the fit whose rank, at most `most`, the data support best."""
+    some = some_channels(search.data)
+    path = _best_path(search if some is None else replace(search, data=some, scanner=Scanner.of(some)), most)
+    chosen = path.at(path.preferred(), most)
+    if some is None:
+        return chosen
+    # In white noise, or none, even a mode of one channel counts, so there the search goes on to all of them.
+    white = ((correlation_shown(some, path.last_gain) < 1) | path.exact()[0]).nonzero()[:, 0]
+    if len(white) == 0 or search.control.monitor.stopped:
+        return chosen
+    path = _best_path(search.select(white), most)
+    return merge(chosen, white, path.at(path.preferred(), most))
+
+
+def _best_path(search: Search, most: int) -> Path:
     data = search.data
     path = Path(search, coloured=True)
     with _fast(search.data):
@@ -184,4 +208,4 @@ def at_best_rank(search: Search, most: int) -> PoleSet:
         scores = torch.stack(path.criteria).amin(0)
         path.rescue(path.preferred() * hopeful, thorough=False)
         path.prune(torch.stack(path.criteria).amin(0) < scores - 1)
-    return path.at(path.preferred(), most)
+    return path
