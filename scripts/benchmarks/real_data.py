@@ -48,3 +48,16 @@ def table(name, seed, share=0.2):
     X = getattr(datasets, f"load_{name}")().data.astype(float)
     deviations = X.std(0)
     return hidden(X, np.random.default_rng(seed).random(X.shape) < share, np.where(deviations > 0, deviations, 1))
+
+
+def one_hot(folder, name):
+    """A mixed table with a fifth of its cells hidden, and then a 0/1 column for each category. Numbers are scored."""
+    data = np.load(Path(folder) / f"{name}.npz")
+    X, is_code = data["X"].astype(float), data["cat"].astype(bool)
+    hide = np.random.default_rng(0).random(X.shape) < 0.2
+    split = hidden(X[:, ~is_code], (hide & ~np.isnan(X))[:, ~is_code], np.nanstd(X[:, ~is_code], 0))
+    indicators = [
+        np.where((hole | np.isnan(codes))[:, None], np.nan, codes[:, None] == np.unique(codes[~np.isnan(codes)]))
+        for codes, hole in zip(X[:, is_code].T, hide[:, is_code].T, strict=True)
+    ]
+    return split._replace(M=np.hstack([split.M, *indicators]))

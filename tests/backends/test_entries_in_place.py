@@ -24,7 +24,8 @@ def matrix(rng):
 @pytest.mark.parametrize("options", [{}, {"rank": 3}, {"rank": 3, "ridge": 1.0}])
 def test_compressed_input_is_neither_copied_nor_changed(matrix, compiled, monkeypatch, tmp_path, options):
     # A large matrix is never restarted.
-    monkeypatch.setattr("torchlr.solvers.restart.FEW_ROWS", 0)
+    monkeypatch.setattr("torchlr.solvers.doubt._FEW_ROWS", 0)
+    monkeypatch.setattr("torchlr.solvers.start._FEW_OPERATIONS", 0)
     expected = torchlr.complete(matrix.tocoo(), **options).matrix()
     arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}
     for name, array in arrays.items():

@@ -11,7 +11,7 @@ from torchlr.backends.compiled import arrays, layout
 from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.core.memory import quick_empty
 from torchlr.linalg.factors import column_power, largest_entries, quadratic_forms
-from torchlr.model.priors import Ridge
+from torchlr.model.priors.base import Ridge
 from torchlr.model.standardisation import examine
 from torchlr.solvers.als import ALS
 

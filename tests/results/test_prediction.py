@@ -15,7 +15,7 @@ def every(X):
 
 @pytest.mark.parametrize("shared", [False, True], ids=["own covariances", "shared covariances"])
 def test_stderr_meets_the_bound_where_data_are_plentiful(rng, put, shared, is_complex, monkeypatch):
-    monkeypatch.setattr("torchlr.model.learned_prior.LearnedPrior.keeps_row_covariances", lambda *_: not shared)
+    monkeypatch.setattr("torchlr.model.priors.learned.LearnedPrior.keeps_row_covariances", lambda *_: not shared)
     X = 20 * low_rank(rng, 150, 110, 2, is_complex)
     M = holed(rng, X + normal(rng, *X.shape, is_complex=is_complex), 11000)
     entries = rng.integers(110, size=(2, 200))

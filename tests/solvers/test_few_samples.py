@@ -26,20 +26,6 @@ def spread_evenly(rng, X, count, least):
             return M
 
 
-@pytest.fixture
-def searches(monkeypatch):
-    """The names of the searches that have run."""
-    names = []
-
-    def watch(name):
-        search = getattr(torchlr.GaussNewton, name)
-        monkeypatch.setattr(torchlr.GaussNewton, name, lambda *args: names.append(name) or search(*args))
-
-    watch("first_guess")
-    watch("restart")
-    return names
-
-
 @pytest.mark.parametrize("shape", [(7, 12), (12, 7)])
 def test_the_reduced_system_is_the_schur_complement(rng, put, shape, is_complex, monkeypatch):
     monkeypatch.setattr(tiles, "_OVERHEAD", 0)
@@ -100,21 +86,22 @@ def test_a_tiny_table_is_filled_exactly(put, ratio):
 
 
 @pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
-def test_noisy_ratings_are_not_searched(rng, put, searches):
+def test_noisy_ratings_are_fitted_in_one_descent(rng, put):
     X = 3.5 + 0.3 * low_rank(rng, 200, 150, 2) + 0.8 * normal(rng, 200, 150)
     chances = 0.1 * np.outer(rng.lognormal(0, 0.8, 200), rng.lognormal(0, 0.8, 150))
     M = np.where(rng.random(X.shape) < chances, X, np.nan)
     rank = int((~np.isnan(M)).sum() / 1.7 / 340)
-    assert torchlr.complete(put(M), rank).iterations > 0
-    assert not searches
+    calls = []
+    assert torchlr.complete(put(M), rank, callback=calls.append).iterations == len(calls) > 0
 
 
 @pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
-def test_a_noisy_batch_with_a_spare_column_is_not_searched(rng, put, searches):
+def test_a_noisy_batch_with_a_spare_column_is_fitted_in_one_descent(rng, put):
     X = np.stack([low_rank(rng, 24, 20, 2) for _ in range(8)])
     M = np.where(rng.random(X.shape) < 0.7, X + 0.3 * normal(rng, *X.shape), np.nan)
-    assert torchlr.complete(put(M), 3, ridge=0.5).converged.all()
-    assert not searches
+    calls = []
+    fit = torchlr.complete(put(M), 3, ridge=0.5, callback=calls.append)
+    assert fit.converged.all() and len(calls) == fit.iterations.max()
 
 
 @pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
@@ -134,11 +121,10 @@ def test_a_small_exact_matrix_keeps_its_weak_column(rng, put, weakest):
     assert sum(lost) <= 3
 
 
-def test_rows_that_run_away_without_a_ridge_are_brought_back_by_sweeps(rng, put, searches):
+def test_rows_that_run_away_without_a_ridge_are_brought_back(rng, put):
     n, rank, m = 600, 4, 10_000
     X, A = low_rank(rng, n, n, rank), torchlr.Sampling(*np.divmod(rng.choice(n * n, m, replace=False), n), (n, n))
     y = put(array(A.forward(X)) + 0.05 * normal(rng, m))
     best = torchlr.recover(A, y, rank, init=put(X))
     poor = put(normal(rng, n, rank)), put(normal(rng, rank, n))
     assert float(torchlr.recover(A, y, rank, init=poor).residual) == pytest.approx(float(best.residual), rel=1e-4)
-    assert not searches

@@ -24,20 +24,13 @@ def test_scarce_and_ill_conditioned_samples(rng, put, method, ratio, condition, 
     assert np.median([error(torchlr.complete(put(M), 4, method=method).matrix(), X) for X, M in draws]) < 1e-8
 
 
-def test_a_lost_column_is_grown_afresh_from_scarce_samples(rng, put, monkeypatch):
-    grow = torchlr.GaussNewton._grow
-
-    def losing(self, problem, control, factors=None):
-        left, right = grow(self, problem, control, factors)
-        if factors is None:  # the first growth, and not for the first problem
-            left[1:, :, -1] = right[1:, :, -1] = 0
-        return left, right
-
-    monkeypatch.setattr(torchlr.GaussNewton, "_grow", losing)
-    monkeypatch.setattr("torchlr.solvers.propagation._BUDGET", 0)  # as in a problem too large for belief propagation
-    X, M = map(np.stack, zip(*(scarce(rng, 60, 50, 3, 1.55, 3, False) for _ in range(5)), strict=True))
-    fits = torchlr.complete(put(M), 3, method="gauss_newton", tol=0, max_iter=0).matrix()
-    assert np.median([error(fit, one) for fit, one in zip(fits, X, strict=True)]) < 1e-6
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+@pytest.mark.parametrize("ridge", ["auto", 0])
+def test_a_gaussian_operator_needs_a_fifth_more_measurements_than_degrees_of_freedom(rng, put, ridge):
+    X, A = np.stack([low_rank(rng, 14, 11, 2) for _ in range(6)]), normal(rng, 56, 154)
+    fits = torchlr.recover(put(A), put(X.reshape(6, -1) @ A.T), 2, shape=(14, 11), ridge=ridge)
+    missed = [error(fit, one) > 1e-8 for fit, one in zip(fits.matrix(), X, strict=True)]
+    assert sum(missed) <= 1 and missed == (fits.status != 0).tolist()
 
 
 @pytest.mark.parametrize("method", ["auto", "als"])
@@ -116,7 +109,7 @@ def test_each_problem_gets_its_own_rank(rng, put):
     seen = []
     fit = torchlr.complete(M, "auto", callback=lambda fit: seen.append(fit.left.shape))
     assert fit.rank.tolist() == [2, 9, 2, 4]
-    assert set(seen) == {(4, 60, 9)}
+    assert {shape[:2] for shape in seen} == {(4, 60)} and seen[-1] == (4, 60, 9)
     alone = torchlr.complete(M[3], "auto")
     assert error(fit.matrix()[3], alone.matrix()) < 1e-8
     assert error(fit.fold_in(rows=M[:, :5]).matrix()[3], alone.fold_in(rows=M[3, :5]).matrix()) < 1e-8

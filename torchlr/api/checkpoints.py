@@ -31,7 +31,7 @@ class Checkpointer:
             sketch = problem.misfit.residual(None)(0, probe).mT @ compaction.restricted(0, gaussian((1, n1, 4), y, 1))
             self._sketch = sketch[:, 0] * problem.scale[:, None]
             ridge = torch.full_like(problem.scale, -1) if problem.ridge is None else problem.ridge
-            features = getattr(problem.model.prior, "features", (None, None))
+            features = [prior.features for prior in getattr(problem.model.prior, "factors", ())] or [None, None]
             names = (
                 options.rank,
                 (options.method, options.loss.name) if options.loss.rejects else options.method,
@@ -70,9 +70,9 @@ class Checkpointer:
         posterior, settings = saved._posterior, self._settings.clone()
         if posterior.settings is not None:
             return posterior.settings
-        if posterior.new_rows is not None and posterior.scale is not None:
-            ridge = posterior.new_rows.precision[:, 0, 0, 0].real / posterior.scale
-            learned = posterior.new_rows.mean_covariance.flatten(1).any(1) | ((ridge == 0) & (settings[:, 0] < 0))
+        if posterior.rows is not None and posterior.scale is not None:
+            ridge = posterior.rows.precision[:, 0, 0].real / posterior.scale
+            learned = posterior.rows.other_covariance.flatten(1).any(1) | ((ridge == 0) & (settings[:, 0] < 0))
             settings[:, 0] = torch.where(learned, -1, ridge)
         return settings
 

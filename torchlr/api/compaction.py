@@ -68,10 +68,10 @@ class Compaction:
             for side, factor in enumerate((fit.left, fit.right.mT))
         )
         posterior = fit._posterior
-        if posterior.sides is not None:
+        if posterior.sides is not None and posterior.sides[0].mean is not None:
             rows, cols = (
-                own if kept is None else own.with_unmeasured_rows(kept)
-                for own, kept in zip(posterior.sides, self.kept, strict=True)
+                side if kept is None else side.with_unmeasured_rows(kept)
+                for side, kept in zip(posterior.sides, self.kept, strict=True)
             )
             posterior = replace(posterior, rows=rows, cols=cols)
         return replace(fit, left=left, right=right.mT, _posterior=posterior)

@@ -11,11 +11,12 @@ from torchlr.api.options import Options
 from torchlr.core.checks import broadcast
 from torchlr.linalg.batches import flatten
 from torchlr.model.features import Features, as_features
-from torchlr.model.learned_prior import LearnedPrior
 from torchlr.model.model import Model
 from torchlr.model.offsets import OFFSETS
 from torchlr.model.pattern import pattern_features
-from torchlr.model.priors import Prior, Ridge
+from torchlr.model.priors.base import Prior, Ridge
+from torchlr.model.priors.factor import FactorPrior
+from torchlr.model.priors.learned import LearnedPrior
 from torchlr.model.problem import Problem, build_problem
 from torchlr.model.standardisation import examine, may_be_table
 from torchlr.operators.base import Operator
@@ -54,7 +55,9 @@ def set_up(
     options: Options,
 ) -> Setup:
     """For a prepared operator and structure, measurements y (B, m) and checked options."""
-    model = Model(prior=_prior(options.ridge, batch, y.device), loss=options.loss, noise=whitener, structure=structure)
+    model = Model(
+        prior=_prior(options.ridge, batch, y.device), likelihood=options.loss, noise=whitener, structure=structure
+    )
     # Offsets, units and features belong to the rows of a plain matrix whose entries are measured one by one.
     is_plain = isinstance(operator, Sampling) and structure is None and isinstance(whitener, Diagonal | None)
     learns = is_plain and options.ridge is None
@@ -70,25 +73,29 @@ def set_up(
     standardisation, wanted = None, y.new_ones(len(y), dtype=torch.bool) if offsets else None
     if is_plain:
         assert isinstance(operator, Sampling)
-        scales = learns and whitener is None and may_be_table(operator)
+        scales = learns and not model.noise_is_uniform and may_be_table(operator)
         if scales or offsets is not False:
-            typical = screened(operator, y) if model.loss.rejects else (operator, y)
-            standardisation, wanted = examine(*typical, scales=scales, offsets=offsets)
+            # Scaled columns would bend the row offsets, which only a search for the rank can make up for.
+            tables = options.rank is None and whitener is None
+            typical = screened(operator, y) if model.likelihood.rejects else (operator, y)
+            standardisation, wanted = examine(*typical, scales=scales, offsets=offsets, tables=tables)
     model = replace(model, offsets=wanted, needs_offsets=bool(offsets))
     values = y if standardisation is None else standardisation.applied(operator, y)  # type: ignore[arg-type]
-    if model.loss.rejects and standardisation is not None:  # an outlier may overflow in its column's units
-        values = values.nan_to_num()
-    problem = build_problem(
-        operator, values, model, rank=(options.rank or 1) + OFFSETS * model.has_offsets, seed=options.seed
-    )
+    if model.likelihood.rejects and standardisation is not None:  # an outlier may overflow in its column's units
+        values = torch.where(values.isfinite(), values, torch.finfo(values.dtype).max)
+    standardised = model
+    if isinstance(whitener, Diagonal) and standardisation is not None and not model.noise_is_uniform:
+        standardised = replace(model, noise=Diagonal(whitener.weights * standardisation.scale_of(operator)))  # type: ignore[arg-type]
+    rank = (options.rank or 1) + OFFSETS * model.has_offsets
+    problem = build_problem(operator, values, standardised, rank=rank, seed=options.seed)
     problem = replace(problem, standardisation=standardisation)
     if learns:
         with torch.no_grad():
             pattern = pattern_features(problem.misfit, options.seed) or (None, None)
-        rows, cols = (Features.joined(*pair) for pair in zip(pattern, given, strict=True))
-        units = None if standardisation is None else standardisation.has_units
+        rows, cols = (FactorPrior(features=Features.joined(*pair)) for pair in zip(pattern, given, strict=True))
+        units = None if standardisation is None or whitener is not None else standardisation.has_units
         problem = problem.with_model(
-            prior=LearnedPrior(features=(rows, cols), learns_levels=whitener is None, has_units=units)
+            prior=LearnedPrior(factors=(rows, cols), learns_levels=whitener is None, has_units=units)
         )
     return Setup(problem=problem, compaction=compaction, operator=operator, y=y, model=model)
 

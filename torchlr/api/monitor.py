@@ -4,14 +4,18 @@ import math
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchlr.api.checkpoints import Checkpointer
 from torchlr.core.progress import LISTENER
+from torchlr.model.problem import Problem
 from torchlr.results.result import Result
 from torchlr.solvers.driver import Monitor
+from torchlr.solvers.groups import blank
 from torchlr.solvers.solution import Solution
 
 _QUIET_SECONDS = 2.0  # a solve shorter than this shows no bar unless asked
@@ -58,6 +62,9 @@ class Bar:
 class Observer(Monitor):
     """Moves the bar, calls back and saves. `present` turns a solution into the caller's result."""
 
+    last: tuple[Tensor, Tensor] | None = None
+    """The iterations and the history at which the callback asked to stop."""
+
     def __init__(
         self,
         present: Callable[[Solution], Result],
@@ -72,15 +79,38 @@ class Observer(Monitor):
 
     def __call__(self, residual: Tensor, snapshot: Callable[[], Solution] | None) -> None:
         self._bar.count(residual)
-        # The callback is not called during a search, so Ctrl-C reaches one through this flag.
+        # A run with no fit to show does not call back, so Ctrl-C reaches it through this flag.
         self.stopped |= getattr(self._callback, "stopped", False)
         if snapshot is None:
             return
         saving = self._checkpointer if self._checkpointer is not None and self._checkpointer.due() else None
         if saving is None and self._callback is None:
             return
-        result = self._present(snapshot())
+        fit = snapshot()
+        result = self._present(fit)
         if saving is not None:
             saving.save(result)
         if self._callback is not None and self._callback(result):
-            self.stopped = True
+            self.stopped, self.last = True, (fit.iterations, fit.history)
+
+
+def search_view(problem: Problem) -> Callable[[Solution], Solution]:
+    """What the callback sees of a start or a search: its latest iterate of the whole batch, as a fit of `problem`."""
+    latest: Solution | None = None
+
+    @torch.no_grad()
+    def view(run: Solution) -> Solution:
+        nonlocal latest
+        if len(run.status) == len(problem.scale):
+            latest = run
+            if run.prior is None or run.prior.deviation is None or not problem.model.learns_prior:
+                factors = run.left.to(problem.like.dtype), run.right.to(problem.like.dtype)
+                wide = replace(problem, rank=run.left.shape[-1])
+                (left, right), prior = wide.start_prior(factors, problem.misfit.loss(factors))
+                latest = replace(run, left=left, right=right, prior=prior)
+        if latest is None:  # the problems of this batch are searched in groups
+            zeros = blank(problem, problem.rank)
+            return zeros.after(zeros.iterations + 1, torch.ones_like(problem.misfit.count[:, None]))
+        return latest
+
+    return view

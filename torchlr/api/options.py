@@ -9,7 +9,7 @@ import torch
 
 from torchlr.api.routing import METHODS
 from torchlr.core.checks import as_count, as_number, as_tensor, check_choice
-from torchlr.model.loss import LOSSES
+from torchlr.model.likelihoods import LIKELIHOODS
 from torchlr.results.result import Result
 from torchlr.solvers.driver import Method
 
@@ -80,7 +80,7 @@ class Options:
         if not isinstance(method, Method):
             check_choice(method, "method, unless it is a settings object such as torchlr.ADLS(),", tuple(METHODS))
             method = METHODS[method]
-        check_choice(self.loss, "loss", tuple(LOSSES))
+        check_choice(self.loss, "loss", tuple(LIKELIHOODS))
         check_choice(self.gradient, "gradient", ("auto", "implicit", "unrolled"))
         if not isinstance(self.offsets, bool):
             check_choice(self.offsets, "offsets, unless it is True or False,", ("auto",))
@@ -89,7 +89,7 @@ class Options:
             self,
             rank=rank,
             ridge=ridge,
-            loss=LOSSES[self.loss],
+            loss=LIKELIHOODS[self.loss],
             method=method,
             tol=None if self.tol is None else as_number(self.tol, "tol"),
             max_iter=None if self.max_iter is None else as_count(self.max_iter, "max_iter", 0),

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlr.api import routing
 from torchlr.linalg.factors import Factors
-from torchlr.model.priors import Ridge
+from torchlr.model.priors.base import Ridge
 from torchlr.model.problem import Problem
 from torchlr.operators.whitened import Diagonal
 from torchlr.robust.check import by_measurement

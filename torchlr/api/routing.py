@@ -12,12 +12,12 @@ from torchlr.series.poles.solver import MOST_POLES, PoleFit, search_by_poles
 from torchlr.solvers.adls import ADLS
 from torchlr.solvers.ale import ALE
 from torchlr.solvers.als import ALS
-from torchlr.solvers.auto import SweepsThenADLS, SweepsThenNewton
+from torchlr.solvers.auto import SweepsThenADLS
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.quasi_newton import QuasiNewtonFirst
 from torchlr.solvers.rank import search_by_newton, search_by_sweeps
-from torchlr.solvers.restart import Restarting
+from torchlr.solvers.restarts import Restarts
 from torchlr.solvers.solution import Solution
 
 METHODS: dict[str, Method | None] = {
@@ -36,7 +36,7 @@ class Route:
 
     Attributes:
         auto: what method="auto" means.
-        newton: what "gauss_newton" means: None for `GaussNewton` itself, or why there is no such method.
+        newton: what "gauss_newton" means: None for `GaussNewton` with restarts, or why there is no such method.
         rank_search: what rank="auto" means; or why there is none.
         minimum: how a minimum of the objective is differentiated, if `auto` and `newton` end at one.
         any_method_minimises: whether ALS and ADLS end there too.
@@ -63,11 +63,11 @@ _NOT_SHARDED = (
 _POLES = Route(
     auto=PoleFit(checked=True), newton=PoleFit(checked=False), rank_search=search_by_poles, minimum=SequenceMinimum
 )
-_PLAIN = Route(auto=Restarting(SweepsThenNewton()), minimum=FactoredMinimum, any_method_minimises=True, unrolled=ALS())
+_PLAIN = Route(auto=Restarts(), minimum=FactoredMinimum, any_method_minimises=True, unrolled=ALS())
 ROUTES = {
     "none": _PLAIN,
     "large sparse A": replace(_PLAIN, auto=QuasiNewtonFirst(then=_PLAIN.auto)),
-    "psd": Route(auto=GaussNewton(), rank_search=search_by_newton, minimum=FactoredMinimum),
+    "psd": Route(auto=Restarts(sweeps_first=False), rank_search=search_by_newton, minimum=FactoredMinimum),
     "linear": Route(auto=ADLS(), newton=_NOT_YOUR_OWN),
     "projection": Route(auto=SweepsThenADLS(), newton=_NOT_YOUR_OWN),
     "sequence": _POLES,
@@ -105,11 +105,13 @@ def _route(problem: Problem) -> Route:
 def plan(problem: Problem, asked: Method | None, *, any_rank: bool, gradient: str | None) -> Plan:
     """The plan for the method `asked` (None is "auto"), and the kind of `gradient` (None where none is needed)."""
     route, is_newton = _route(problem), isinstance(asked, GaussNewton)
-    method = route.auto if asked is None else (route.newton or asked) if is_newton else asked
+    method: Method | str = asked or route.auto
+    if isinstance(asked, GaussNewton):
+        method = route.newton or Restarts(newton=asked, sweeps_first=False)
     search = route.rank_search if any_rank else None
     if isinstance(method, str) or isinstance(search, str):
         raise ValueError(method if isinstance(method, str) else search)
-    minimises = route.any_method_minimises or isinstance(method, GaussNewton | PoleFit)
+    minimises = route.any_method_minimises or isinstance(method, Restarts | PoleFit)
     minimum = route.minimum if minimises and gradient != "unrolled" else None
     if gradient is None or minimum is not None:
         return Plan(method=method, rank_search=search, minimum=minimum)

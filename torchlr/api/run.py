@@ -10,11 +10,12 @@ from torchlr.api import routing
 from torchlr.api.checkpoints import Checkpointer
 from torchlr.api.compaction import Compaction
 from torchlr.api.modelling import FEATURES, set_up
-from torchlr.api.monitor import Bar, Observer
+from torchlr.api.monitor import Bar, Observer, search_view
 from torchlr.api.options import Options
 from torchlr.api.robust import without_outliers
 from torchlr.api.warm_start import init_parts, initial_factors
 from torchlr.backends.choose import bind
+from torchlr.backends.sampled import SampledMisfit
 from torchlr.core.memory import check_memory
 from torchlr.core.precision import check_double
 from torchlr.core.status import Status
@@ -25,6 +26,7 @@ from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
 from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Whitener
+from torchlr.results.connectivity import components
 from torchlr.results.diagnosis import Finding, diagnose, status_of, warn_of
 from torchlr.results.report import report
 from torchlr.results.result import Result
@@ -71,6 +73,9 @@ def run(
         return result if outliers is None else replace(result, outliers=outliers.reshape(*batch, outliers.shape[1]))
 
     def diagnosed(fit: Solution, final: bool = False) -> tuple[Solution, list[Finding]]:
+        if final and problem.structure is None and isinstance(problem.misfit, SampledMisfit):
+            with torch.no_grad():
+                fit = replace(fit, components=components(problem.misfit, fit.ranks))
         findings = diagnose(
             problem,
             fit,
@@ -90,14 +95,18 @@ def run(
     snapshot = torch.no_grad()(lambda fit: present(diagnosed(fit)[0]))
     observer = observing(snapshot, bar, options.callback, saver)
     control = _resumed(Control(tol=options.tol, max_iter=options.max_iter, monitor=observer), saved)
+    if problem.model.linear is None and options.tol != 0:
+        control = replace(control, inner_view=search_view(problem))
     with bar:
         with torch.set_grad_enabled(traced and unrolling):
             init = initial_factors(saved or options.init, problem, batch, options, compaction)
-        if problem.model.loss.rejects:
+        if problem.model.likelihood.rejects:
             problem, init, outliers = without_outliers(problem, plan, init, control, unrolling=unrolling)
         with torch.set_grad_enabled(traced and unrolling):
             solution = _solve(plan, problem, init, control)
 
+    if observer.last is not None and not solution.history.shape[-1]:  # it was stopped in a search
+        solution = solution.after(*observer.last)
     assert control.view is not None
     (solution, findings), loss = diagnosed(control.view(solution), final=True), None
     problem = problem.reweighted(solution.factors, solution.prior)

@@ -19,11 +19,35 @@ from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Diagonal, whiten
 
 
+class Meter:
+    """Counts the applications of an operator. One is a product with A and one with its adjoint."""
+
+    applications = 0
+
+    def counting(self, normal: Map) -> Map:
+        """A product with a normal matrix, counted at each call."""
+
+        def counted(x: Tensor) -> Tensor:
+            self.applications += 1
+            return normal(x)
+
+        return counted
+
+
 class Accuracy(NamedTuple):
-    """When CG stops: at this fall of the residual from its warm start, or after this many steps."""
+    """When CG stops: at this fall of the residual from its warm start, or after this many steps.
+
+    A `meter` counts those steps, unless they are taken row by row within one pass over the entries.
+    """
 
     tol: float
     steps: int
+    meter: Meter | None = None
+
+    def solution(self, normal: Map, descent: Tensor, precondition: Map) -> Tensor:
+        """By CG on each problem's whole system."""
+        normal = normal if self.meter is None else self.meter.counting(normal)
+        return conjugate_gradient(normal, descent, precondition, tol=self.tol, max_steps=self.steps)
 
 
 ROUGH = Accuracy(0.1, 3)
@@ -100,11 +124,6 @@ class Misfit:
         rows, cols = ((sums > 0).sum(-1).double() for sums in self.weight_sums)
         return rows, cols
 
-    @cached_property
-    def noise_edge(self) -> Tensor:
-        """(B,): the loss that one column of the factors can take off pure noise of unit variance."""
-        return (self.measured_rows[0].sqrt() + self.measured_rows[1].sqrt()).square()
-
     def entries_per_row(self, side: int) -> Tensor | None:
         """How many entries each row holds, where the measurements are entries."""
         return None
@@ -174,16 +193,20 @@ class Misfit:
         weights = ratio(torch.ones_like(floor), scale + floor, scale > negligible(scale))
         return lambda x: x * weights
 
+    def half_step(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
+        """`solve`, for any penalty. One that couples the rows leaves a back end nothing to split by row."""
+        solve = type(self).solve if penalty.coupling is None else Misfit.solve
+        return solve(self, side, factors, penalty, accuracy)
+
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         """Minimise misfit plus penalty over one factor, from its present value. Also return the loss on entry."""
         x, fixed = factors[side], factors[1 - side]
         design = self.operator.half(side, fixed)
         error = self.y - design.forward(x)
-        step = self._step(
+        step = accuracy.solution(
             lambda p: design.adjoint(design.forward(p)) + penalty.times(p),
             design.adjoint(error) + penalty.descent(x),
             self.preconditioner(side, fixed, penalty),
-            accuracy,
         )
         return x + step, self.squares(error)
 
@@ -191,10 +214,6 @@ class Misfit:
         """`solve` with a `ridge` (B, 1, 1), for a start: as cheaply as the back end can, and to a few digits."""
         zero = factors[0].new_zeros(len(ridge), 1, factors[0].shape[-1])
         return self.solve(side, factors, Penalty(precision=ridge.expand(zero.shape), linear=zero), ROUGH)[0]
-
-    def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
-        dims = 1 if self.splits_by_row else 2
-        return conjugate_gradient(normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps, dims=dims)
 
     def linearise(self, factors: Factors) -> Linearised:
         """What a Gauss-Newton step in both factors needs."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -21,6 +22,7 @@ class Penalty:
         inverse: that of each row's whole normal matrix, where it is already known.
         mean_covariance: (B, 1, r, r) the other factor's posterior covariance, averaged over the measurements; or None.
         weight_sums: (B, n, 1), given with it.
+        coupling: the product of a factor with the blocks of the precision that join different rows; or None.
     """
 
     precision: Tensor
@@ -28,32 +30,28 @@ class Penalty:
     inverse: Tensor | None = None
     mean_covariance: Tensor | None = None
     weight_sums: Tensor | None = None
+    coupling: Callable[[Tensor], Tensor] | None = None
 
     @property
     def diagonal(self) -> Tensor:
-        own = self.precision if self.precision.ndim == 3 else diagonal(self.precision)
-        return (
-            own
-            if self.mean_covariance is None or self.weight_sums is None
-            else own + self.weight_sums * diagonal(self.mean_covariance)
-        )
+        diagonals = self.precision if self.precision.ndim == 3 else diagonal(self.precision)
+        if self.mean_covariance is None or self.weight_sums is None:
+            return diagonals
+        return diagonals + self.weight_sums * diagonal(self.mean_covariance)
 
     @property
     def matrices(self) -> Tensor:
-        own = torch.diag_embed(self.precision) if self.precision.ndim == 3 else self.precision
-        return (
-            own
-            if self.mean_covariance is None or self.weight_sums is None
-            else own + self.weight_sums[..., None] * self.mean_covariance
-        )
+        """Each row's own block."""
+        blocks = torch.diag_embed(self.precision) if self.precision.ndim == 3 else self.precision
+        if self.mean_covariance is None or self.weight_sums is None:
+            return blocks
+        return blocks + self.weight_sums[..., None] * self.mean_covariance
 
     def times(self, x: Tensor) -> Tensor:
-        own = self.precision * x if self.precision.ndim == 3 else times_rows(self.precision, x)
-        return (
-            own
-            if self.mean_covariance is None or self.weight_sums is None
-            else own + self.weight_sums * times_rows(self.mean_covariance, x)
-        )
+        product = self.precision * x if self.precision.ndim == 3 else times_rows(self.precision, x)
+        if self.mean_covariance is not None and self.weight_sums is not None:
+            product = product + self.weight_sums * times_rows(self.mean_covariance, x)
+        return product if self.coupling is None else product + self.coupling(x)
 
     def descent(self, x: Tensor) -> Tensor:
         """Minus half the gradient."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlr.backends.misfit import ROUGH, Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.segments import Design, SegmentedRows, Segments
-from torchlr.linalg.cg import Map
+from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.factors import Factors, Implicit, gaussian, outer, power, ratio
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
 from torchlr.linalg.svd import nonbacktracking_subspace, sampled_subspace
@@ -168,7 +168,7 @@ class SampledMisfit(Misfit):
         return operator.total(sums).unflatten(2, moments.shape[2:])
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
-        if not self.affords_row_matrices(fixed.shape[-1]):
+        if penalty.inverse is None and not self.affords_row_matrices(fixed.shape[-1]):
             return super().preconditioner(side, fixed, penalty)
         exact = penalty.inverse
         if exact is None:
@@ -189,7 +189,7 @@ class SampledMisfit(Misfit):
     def _step(self, normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> Tensor:
         if self.affords_row_matrices(descent.shape[-1]):
             return precondition(descent)  # with the exact inverse, CG's first step
-        return super()._step(normal, descent, precondition, accuracy)
+        return conjugate_gradient(normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps, dims=1)
 
     def clipped(self, factors: Factors | None, limit: Tensor) -> Clipped:
         """The residual, with its real and imaginary parts clipped at `limit` (B,)."""

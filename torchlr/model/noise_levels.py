@@ -26,12 +26,14 @@ class NoiseLevels:
     Attributes:
         weights: (B, n) each row's inverse level, of mean one over the measurements.
         evidence: (B, n) the degrees of freedom behind each level, the prior's included.
+        pseudo_count: (B, 1) the prior's share of those.
         differ: (B,) whether the weights are being learned, and not all one.
         unrelated: (B,) whether the rows are a table's variables, which have no reason to share a level.
     """
 
     weights: Tensor
     evidence: Tensor
+    pseudo_count: Tensor
     differ: Tensor
     unrelated: Tensor
 
@@ -42,6 +44,7 @@ class NoiseLevels:
         return cls(
             weights=ones,
             evidence=like.new_full((1, 1), torch.inf).expand_as(like),
+            pseudo_count=ones[:, :1],
             differ=unrelated,
             unrelated=unrelated,
         )
@@ -50,6 +53,17 @@ class NoiseLevels:
     def predictive_weights(self) -> Tensor:
         """The inverse of each level's posterior mean."""
         return self.weights * (1 - 2 / self.evidence).clamp(min=0.5)
+
+    def value(self, entries: Tensor, parts: int) -> Tensor:
+        """(B,): what the levels of rows with so many `entries` (B, n) add to `PriorState.value`.
+
+        Besides their share of the likelihood's normalisation, that is their divergence from their prior.
+        """
+        logs, pseudo_count = self.weights.log(), self.pseudo_count / parts
+        total = (entries * logs).sum(1, keepdim=True)
+        relative = logs - ratio(total, entries.sum(1, keepdim=True))
+        divergence = pseudo_count * (relative.expm1() - relative) + (entries / pseudo_count).log1p() / parts
+        return torch.where(self.differ, (divergence * (entries > 0)).sum(1) - total[:, 0], 0)
 
     def updated(
         self, *, squares: Tensor, leverage: Tensor, entries: Tensor, variance: Tensor, parts: int, due: Tensor
@@ -72,6 +86,7 @@ class NoiseLevels:
             self,
             weights=torch.where(differ[:, None], _weights(expected, entries, pseudo_count), 1),
             evidence=torch.where(differ[:, None], parts * (pseudo_count + spare), torch.inf),
+            pseudo_count=parts * pseudo_count,
             differ=differ,
         )
         growth = ratio((new.weights * expected).sum(1), (self.weights * expected).sum(1))

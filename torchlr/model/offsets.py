@@ -5,17 +5,13 @@ The columns of ones are held there by a prior of almost infinite precision, so t
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchlr.backends.misfit import Misfit
-from torchlr.backends.penalty import Penalty
 from torchlr.linalg.factors import Factors, balance, identity, jitter_for, ratio
 from torchlr.linalg.passes import FactorPasses
-from torchlr.model.priors import NewRowPrior, PriorState
 
 OFFSETS = 2
 """The columns that they take."""
@@ -73,27 +69,3 @@ def centring_and_balancing(moments: Factors, means: Factors, passes: FactorPasse
 def _beside_offsets(change: Tensor) -> Tensor:
     change = pad(change, (OFFSETS, 0, OFFSETS, 0))
     return change + identity(change)[:, :OFFSETS] @ identity(change)[:OFFSETS]
-
-
-@dataclass
-class RidgeBesideOffsets(PriorState):
-    """ridge (||U||^2 + ||V||^2). The offsets have the units of X, not of a factor, and bear no penalty."""
-
-    ridge: Tensor
-
-    def _terms(self, side: int, like: Tensor) -> tuple[Tensor, Tensor]:
-        precision = self.ridge[:, None, None] * pad(identity(like)[OFFSETS:], (0, 0, OFFSETS, 0))
-        return pinned(side, precision, torch.zeros_like(precision[:, 0]))
-
-    def penalty(self, misfit: Misfit, side: int, fixed: Tensor) -> tuple[Penalty, PriorState]:
-        precision, linear = self._terms(side, fixed)
-        return Penalty(precision=precision[:, None], linear=linear[:, None]), self
-
-    def update(self, misfit: Misfit, factors: Factors, loss: Tensor) -> tuple[Factors, PriorState]:
-        left, right = (misfit.passes.gram(factor) for factor in factors)
-        rows, cols = (factor.mean(1, keepdim=True) for factor in factors)
-        return centring_and_balancing((left, right), (rows, cols), misfit.passes), self
-
-    def for_new_rows(self, factors: Factors) -> NewRowPrior:
-        precision, linear = (torch.stack(pair, 1) for pair in zip(*map(self._terms, (0, 1), factors), strict=True))
-        return NewRowPrior(precision=precision, mean_covariance=torch.zeros_like(precision), linear=linear)

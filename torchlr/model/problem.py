@@ -1,7 +1,7 @@
 """A batch of problems, whitened and normalised so that no solver depends on the caller's units."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.choose import bind
-from torchlr.backends.misfit import Misfit, largest_modulus, sum_of_squares
-from torchlr.backends.sampled import SampledMisfit
+from torchlr.backends.misfit import Meter, Misfit, largest_modulus, sum_of_squares
 from torchlr.linalg.batches import select, tree_map
 from torchlr.linalg.factors import (
     Factors,
@@ -25,8 +24,8 @@ from torchlr.linalg.factors import (
     rebased,
 )
 from torchlr.model.model import Model
-from torchlr.model.offsets import OFFSETS, RidgeBesideOffsets, holds_offsets, with_offsets
-from torchlr.model.priors import PriorState, Ridge
+from torchlr.model.offsets import OFFSETS, holds_offsets, with_offsets
+from torchlr.model.priors.base import PriorState, Ridge
 from torchlr.model.standardisation import Standardisation
 from torchlr.operators.base import Operator, ParameterMap
 from torchlr.operators.sampling import Reader
@@ -39,12 +38,13 @@ class Problem:
     """A model and its data, in units where y and the rows of A have unit mean square.
 
     Attributes:
-        misfit: the whitened data, under the loss's present weights.
+        misfit: the whitened data, under the present working weights.
         unweighted: the misfit before `reweighted`, or None.
         mean_level: (B,) the mean of the learned noise levels by which `misfit` is weighted, or None.
         standardisation: what was done to the caller's entries before anything else, or None.
         scale: (B,); the caller's X is this times L R^T.
         noise_scale: (B,); the caller's whitened residual is this times the problem's.
+        meter: is shared by all the problems that are derived from one.
     """
 
     model: Model
@@ -56,6 +56,7 @@ class Problem:
     unweighted: Misfit | None = None
     mean_level: Tensor | None = None
     standardisation: Standardisation | None = None
+    meter: Meter = field(default_factory=Meter)
 
     @property
     def structure(self) -> Structure | None:
@@ -135,7 +136,9 @@ class Problem:
         return residual <= torch.finfo(self.like.dtype).eps ** 0.5
 
     def select(self, index: Tensor) -> "Problem":
-        """The problems at `index`."""
+        """The problems at `index`, which ascends."""
+        if len(index) == len(self.scale):  # the whole batch keeps the tables that were built for it
+            return self
         return replace(
             self.with_model(prior=select(self.model.prior, index), offsets=select(self.model.offsets, index)),
             misfit=self.misfit.select(index),
@@ -150,20 +153,21 @@ class Problem:
         """The same data, with these parts of the model replaced."""
         return replace(self, model=replace(self.model, **parts))
 
+    def objective(self, factors: Factors, prior: PriorState | None) -> Tensor:
+        """`Model.objective` on these data, (B,)."""
+        assert prior is not None
+        return self.model.objective(self.unweighted or self.misfit, factors, prior)
+
     def reweighted(self, factors: Factors, prior: PriorState | None = None) -> "Problem":
-        """The least-squares problem of a sweep from `factors`: weighted by the learned noise levels and by the loss."""
-        misfit = unweighted = self.unweighted or self.misfit
-        mean_level = None
-        if prior is not None and (levels := prior.noise_weights) is not None:
-            assert isinstance(misfit, SampledMisfit)
-            rows, cols = (
-                ratio((sums / own).sum(1), sums.sum(1)) for sums, own in zip(misfit.weight_sums, levels, strict=True)
-            )
-            misfit, mean_level = misfit.weighted_by_rows(levels), rows * cols
-        if (weights := self.model.loss.weights(misfit, factors)) is not None:
-            misfit = misfit.weighted(weights.sqrt())
+        """The least-squares problem of a sweep from `factors`: see `Model.working`."""
+        unweighted, mean_level = self.unweighted or self.misfit, None
+        misfit = self.model.working(unweighted, factors, prior)
         if misfit is self.misfit:
             return self
+        if prior is not None and (levels := prior.noise_weights) is not None:
+            pairs = zip(unweighted.weight_sums, levels, strict=True)
+            rows, cols = (ratio((sums / weights).sum(1), sums.sum(1)) for sums, weights in pairs)
+            mean_level = rows * cols
         return replace(
             self, misfit=misfit, unweighted=None if misfit is unweighted else unweighted, mean_level=mean_level
         )
@@ -192,12 +196,10 @@ class Problem:
         offsets, misfit = self.model.has_offsets and self.rank > OFFSETS, self.misfit
         if (converted := self.with_offsets(factors)) is not factors:
             factors, loss = converted, misfit.loss(converted)
-        state = prior.start(misfit, factors, symmetric=symmetric, rough=rough, offsets=offsets)
-        if offsets and prior.ridge is not None:
-            state = RidgeBesideOffsets(prior.ridge)
-        if state.noise_weights is not None:
-            misfit = self.reweighted(factors, state).misfit
-            loss = misfit.loss(factors)
+        dispersion = self.model.likelihood.dispersion
+        state = prior.start(misfit, factors, symmetric=symmetric, offsets=offsets, rough=rough, dispersion=dispersion)
+        if (working := self.reweighted(factors, state).misfit) is not misfit:
+            misfit, loss = working, working.loss(factors)
         change, state = state.update(misfit, factors, loss)
         return rebased(factors, change), state
 
@@ -226,6 +228,8 @@ def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, see
         peak = _positive(operator.total(largest_modulus(y)))[:, None]
         squares = torch.stack([sum_of_squares(part / peak) for part in y.split(2**20, -1)]).sum(0)
         y_size = _positive(peak[:, 0] * ratio(operator.total(squares), count).sqrt())
+        if not model.likelihood.is_quadratic:  # y has no units to take out
+            y_size = torch.ones_like(y_size)
         weight_sums = None
         if not isinstance(operator, Reader):
             weight_sums = operator.weight_sums(y)
@@ -271,7 +275,10 @@ def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]
 
     def weighted(side: int) -> Iterator[Tensor]:
         factor = factors[side]
-        shifts = (units.centres[side] / units.scales[side]).expand(factor.shape[:2])
+        centres, scales = units.centres[side], units.scales[side]
+        # A constant row's centre outweighs all else, as far as the precision allows.
+        scales = torch.where(scales > 0, scales, 1e4 * torch.finfo(scales.dtype).eps * centres.abs())
+        shifts = ratio(centres, scales).expand(factor.shape[:2])
         column = identity(factor)[side]
         for part, shift, weights in pieces(factor, shifts, sums[side]):
             yield double(torch.addcmul(part, shift[..., None], column)) * double(weights).sqrt()[..., None]

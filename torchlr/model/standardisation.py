@@ -14,6 +14,7 @@ from torchlr.backends.compiled.misfit import CompiledMisfit
 from torchlr.core.memory import quick_empty
 from torchlr.linalg.factors import Factors, power, ratio, safe_sqrt
 from torchlr.linalg.medians import median
+from torchlr.model.posterior import Posteriors
 from torchlr.operators.sampling import Sampling
 
 # Gaussian factors keep the columns' deviations within these multiples of their median, even at rank one.
@@ -22,6 +23,7 @@ _LEAST_ENTRIES = 8  # in the average column; fewer tell little of its deviation
 _TABLE_ENTRIES, _TALL = 30, 2  # a matrix with columns this well filled, and this many times as many rows, is a table
 _LEAST_DENSITY, _FEW_ENTRIES = 0.05, 2**20  # a large and sparser matrix is no table, and is spared the passes
 _WELL_FILLED = 0.5  # with this share of the entries, offsets cost nothing even where there are none
+_UNLUCKY = 16.0  # two draws are closer than their deviation over this once in 20
 _EVIDENCE = 5.0  # standard deviations by which the means must differ from zero more than chance would make them
 
 
@@ -35,10 +37,21 @@ class _Moments(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Standardisation:
-    """`centres` and `scales` hold a (B, 1 or n) tensor for each side. In each problem one side has zeros and ones."""
+    """`centres` and `scales` hold a (B, 1 or n) tensor for each side. In each problem one side has zeros and ones.
+
+    A row that is constant has the scale zero. Its z is zero, whatever value comes later.
+    """
 
     centres: Factors
     scales: Factors
+
+    @classmethod
+    def of(cls, sides: Posteriors) -> Standardisation:
+        """That which a fit's posterior has kept."""
+        left, right = sides
+        assert left.centre is not None and right.centre is not None
+        assert left.scale is not None and right.scale is not None
+        return cls(centres=(left.centre, right.centre), scales=(left.scale, right.scale))
 
     @property
     def has_units(self) -> Factors:
@@ -52,7 +65,12 @@ class Standardisation:
     def applied(self, operator: Sampling, y: Tensor) -> Tensor:
         """z, for the entries y (B, m) of the operator."""
         centre, scale = ([_at(operator, side, pair[side]) for side in (0, 1)] for pair in (self.centres, self.scales))
-        return quick_empty(y).copy_(y).sub_(operator.weigh(centre[0] + centre[1])).div_(scale[0] * scale[1])
+        return quick_empty(y).copy_(y).sub_(operator.weigh(centre[0] + centre[1])).div_(_divisor(scale[0] * scale[1]))
+
+    def scale_of(self, operator: Sampling) -> Tensor:
+        """What each of the operator's entries was divided by, (B, 1 or m); for a constant row, the largest scale."""
+        scales = _at(operator, 0, self.scales[0]) * _at(operator, 1, self.scales[1])
+        return torch.where(scales > 0, scales, scales.amax(1, keepdim=True))
 
     def restored(self, side: int, factor: Tensor, offsets: bool) -> Tensor:
         """A factor of Z as one of X. With `offsets`, the centres join those."""
@@ -65,8 +83,14 @@ class Standardisation:
         for side, factor in enumerate(factors):
             centre = self.centres[side][..., None].expand(*factor.shape[:2], 1).to(factor.dtype)
             extra = [-centre, torch.ones_like(centre)]
-            sides.append(torch.cat([factor, *(extra[::-1] if side else extra)], -1) / self.scales[side][..., None])
+            sides.append(
+                torch.cat([factor, *(extra[::-1] if side else extra)], -1) / _divisor(self.scales[side])[..., None]
+            )
         return sides[0], sides[1]
+
+
+def _divisor(scales: Tensor) -> Tensor:
+    return scales.masked_fill(scales == 0, torch.inf)
 
 
 def _at(operator: Sampling, side: int, values: Tensor) -> Tensor:
@@ -104,7 +128,7 @@ def _have_offsets(rows: _Moments, others: _Moments) -> Tensor:
 
 
 def _scale(operator: Sampling, y: Tensor, side: int, rows: _Moments) -> Tensor:
-    """The deviations; where one is unknown the typical one, and for a constant row next to nothing.
+    """The deviations. A row of one or two entries gets the typical one, or as much of it as those entries allow.
 
     A row with heavy tails gets the deviation of the Gaussian with its fourth moment. In its own, a rare value would be
     so large as to take a column of the factors, and predictions beside it would be extrapolated along that column.
@@ -112,11 +136,12 @@ def _scale(operator: Sampling, y: Tensor, side: int, rows: _Moments) -> Tensor:
     eps, size = torch.finfo(rows.deviation.dtype).eps, rows.mean.abs()
     varies = (rows.entries > 2) & (rows.deviation > 16 * eps * size)
     typical = torch.where(varies.any(1, keepdim=True), median(rows.deviation.detach(), varies), 1)
-    constant = torch.where(size > 0, 1e4 * size, typical).detach() * eps
+    allowed = torch.where(rows.deviation > 16 * eps * size, _UNLUCKY * rows.deviation, size).detach()
+    guess = torch.where(allowed > 0, allowed.minimum(typical), typical).maximum(rows.deviation.detach())
     scores = ratio(y - operator.weigh(_at(operator, side, rows.mean)), _at(operator, side, rows.deviation))
     kurtosis = ratio(operator.tally(side, power(scores).square()), rows.entries)
     deviation = rows.deviation * (kurtosis / 3).clamp(min=1) ** 0.25
-    return torch.where(varies, deviation, torch.where(rows.entries > 2, constant, typical))
+    return torch.where(varies, deviation, guess * (rows.entries <= 2))
 
 
 def _centred(operator: Sampling, y: Tensor) -> Standardisation:
@@ -133,13 +158,14 @@ def may_be_table(operator: Sampling) -> bool:
 
 
 def examine(
-    operator: Sampling, y: Tensor, *, scales: bool, offsets: bool | None
+    operator: Sampling, y: Tensor, *, scales: bool, offsets: bool | None, tables: bool = True
 ) -> tuple[Standardisation | None, Tensor | None]:
     """How to standardise the entries y (B, m), or None for not at all; and which problems get offsets, (B,).
 
     Args:
         scales: whether the columns, or else the rows, may be scaled where they have units of their own.
         offsets: None leaves it to the data.
+        tables: whether the shape of a table is evidence enough of such units.
     """
     if offsets and not scales:  # nothing is left to decide, which spares a pass over each side
         return _centred(operator, y), y.new_ones(len(y), dtype=torch.bool)
@@ -151,7 +177,7 @@ def examine(
         wanted = _have_offsets(rows, cols) | _have_offsets(cols, rows)
     height, width = (rows.entries > 0).sum(1), (cols.entries > 0).sum(1)
     is_filled = cols.entries.sum(1) >= (_LEAST_DENSITY * height).clamp(min=_TABLE_ENTRIES) * width
-    is_table = wanted & (height >= _TALL * width) & is_filled
+    is_table = tables & wanted & (height >= _TALL * width) & is_filled
     by_rows = by_columns = torch.zeros_like(wanted)
     if scales:
         by_columns = is_table | _have_units(cols)

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Misfit
 from torchlr.core.status import Cause, Status, warn
+from torchlr.model.pattern import is_uneven
 from torchlr.model.problem import Problem
 from torchlr.results.scarcity import open_rows, rests_on_few
 from torchlr.series.channels import channel_counts, channel_of
-from torchlr.solvers.restart import row_excess
+from torchlr.solvers.doubt import MAY_LOSE_A_COLUMN, clear_columns, row_excess
 from torchlr.solvers.solution import Solution
 
 SIDES = "row", "column"
@@ -20,7 +21,8 @@ _LISTED = 5  # indices that a warning names
 _OF_SOLVER: dict[int, tuple[Status, str]] = {
     Status.MAX_ITER: (
         Status.MAX_ITER,
-        "did not converge within max_iter iterations; raise max_iter or tol, or check the rank",
+        "did not converge within max_iter iterations, or the budget that goes with them; raise max_iter or tol, or "
+        "check the rank",
     ),
     Status.DIVERGED: (
         Status.DIVERGED,
@@ -100,8 +102,8 @@ def diagnose(
         return lambda _: words
 
     findings = [Finding(flag, reported(cause), fixed(words)) for cause, (flag, words) in _OF_SOLVER.items()]
-    # A learned prior that has chosen the rank has also shrunk its weak columns to what the data can fix.
-    counted = torch.ones_like(rank) if chosen and structure is None and problem.ridge is None else rank
+    shrunk = _is_shrunk(problem, solution, chosen)
+    counted = torch.where(shrunk, 1, rank)
     needed, too_few = problem.degrees_of_freedom(counted), reported(Status.UNDERDETERMINED)
     if structure is None or structure.counts_exactly:
         too_few |= count < needed
@@ -153,7 +155,13 @@ def diagnose(
         if misfit.splits_by_row and problem.ridge is not None:
             findings += _runaways(problem, solution, renumber)
         if not chosen and solution.history.shape[-1]:
-            findings += _scarcity(problem, solution, renumber)
+            findings += _scarcity(problem, solution, renumber, ~shrunk)
+        if solution.components is not None:
+            words = (
+                "is underdetermined: no entry joins {} to the rest of the matrix, so the values between the two parts "
+                "are a guess; measure some of those, or fit each part by itself"
+            )
+            findings.append(_of_mask(Status.UNDERDETERMINED, renumber(0, solution.components[0] > 0), "row", words))
     elif problem.model.symmetric:
         unobserved = ~renumber(0, misfit.weight_sums[0] + misfit.weight_sums[1] > 0)
         words = "has unobserved rows: no measurement falls on {} or their columns, so those values are a guess"
@@ -161,9 +169,22 @@ def diagnose(
     return findings
 
 
-def _scarcity(problem: Problem, solution: Solution, renumber: Renumber) -> Iterator[Finding]:
+def _is_shrunk(problem: Problem, solution: Solution, chosen: bool) -> Tensor:
+    """(B,): whether a learned prior has shrunk the columns to what the data can fix, so that their number is no matter.
+
+    It has if it chose the rank, or if it left columns idle although one more would have been found: among ample
+    measurements, or in the heavy rows of uneven ones.
+    """
+    if problem.structure is not None or not problem.model.learns_prior or chosen:
+        return torch.full_like(solution.status, chosen and problem.structure is None and problem.ridge is None).bool()
+    clear = clear_columns(problem, solution)
+    ample = problem.misfit.count >= MAY_LOSE_A_COLUMN * problem.degrees_of_freedom(clear + 1)
+    return (clear > 0) & (clear < solution.ranks) & (ample | is_uneven(problem.misfit))
+
+
+def _scarcity(problem: Problem, solution: Solution, renumber: Renumber, where: Tensor) -> Iterator[Finding]:
     """A fit on very few measurements is known to be right only if it is exact and they fix every row."""
-    few = rests_on_few(problem, solution)
+    few = where & rests_on_few(problem, solution)
     if not few.any():
         return
     exact, share = problem.is_exact(solution.history[:, -1]), problem.misfit.count / problem.degrees_of_freedom()

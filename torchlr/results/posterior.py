@@ -3,20 +3,34 @@
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, get_args, get_type_hints
 
+import torch
 from torch import Tensor
 
 from torchlr.model.poles import PoleEstimate
-from torchlr.model.priors import NewRowPrior
-from torchlr.results.factor_posterior import SidePosterior
+from torchlr.model.posterior import FactorPosterior, Posteriors
 from torchlr.series.residual.record import Record
 
-_FIRST_NAMES = {
-    "new_rows/precision": "prior_shift",
-    "new_rows/mean_covariance": "prior_blur",
-    "new_rows/linear": "prior_pull",
+_SIDES = "rows", "cols"
+_SAVED_AS = {
     "poles/inflation": "spread",
+    **{
+        f"{side}/{member}": f"{side}/{name}"
+        for side in _SIDES
+        for member, name in {
+            "covariances": "covariances/exact",
+            "weight_sums": "covariances/weight_sums",
+            "other_moment": "covariances/moment",
+            "fitted_precision": "covariances/precision",
+            "noise_variance": "covariances/noise_variance",
+            "slopes": "features/slopes",
+            "intercept": "features/intercept",
+            "feature_precision": "features/precision",
+        }.items()
+    },
 }
-"""A tensor is saved under its path of members, but for these, and the poles' own, which had names before."""
+"""A tensor is saved under its path of members, but for these, the poles' own and the `_STACKED` ones."""
+_STACKED = {"precision": "prior_shift", "other_covariance": "prior_blur", "linear": "prior_pull"}
+"""These members of the two sides are saved together, as (B, 2, ...)."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,8 +40,7 @@ class Posterior:
     Attributes:
         scale, noise_scale: (B,) those of the `Problem`.
         weighted: (B,) whether the caller stated the noise, so that `Result.noise` is relative to that.
-        rows, cols: for error bars, and for `fold_in` where the fit's factors are not the solver's.
-        new_rows: for `fold_in`: in the basis and units of `rows` and `cols`, or without those of the fit's factors.
+        rows, cols: for error bars and `fold_in`.
         poles: for `modes` and `forecast`.
         record: the samples that `recover_signal` was given, and the models of their residual.
         window: (B, d) that of a Hankel matrix with channels or several dimensions.
@@ -37,9 +50,8 @@ class Posterior:
     scale: Tensor | None = None
     noise_scale: Tensor | None = None
     weighted: Tensor | None = None
-    rows: SidePosterior | None = None
-    cols: SidePosterior | None = None
-    new_rows: NewRowPrior | None = None
+    rows: FactorPosterior | None = None
+    cols: FactorPosterior | None = None
     poles: PoleEstimate | None = None
     record: Record | None = None
     window: Tensor | None = None
@@ -47,21 +59,27 @@ class Posterior:
     settings: Tensor | None = None
 
     @property
-    def sides(self) -> tuple[SidePosterior, SidePosterior] | None:
+    def sides(self) -> Posteriors | None:
         return None if self.rows is None or self.cols is None else (self.rows, self.cols)
 
     def arrays(self) -> dict[str, Tensor]:
         """The tensors, by their saved names."""
-        return _flattened(replace(self, record=None), "") | ({} if self.record is None else self.record.arrays())
+        arrays = _flattened(replace(self, record=None), "")
+        for member, name in _STACKED.items() if self.sides else ():
+            arrays[name] = torch.stack([arrays.pop(f"{side}/{member}") for side in _SIDES], 1)
+        return arrays | ({} if self.record is None else self.record.arrays())
 
     @classmethod
     def of_arrays(cls, arrays: dict[str, Tensor]) -> "Posterior":
         """The inverse of `arrays`. A group that lacks a tensor with no default is left out."""
+        for member, name in _STACKED.items():
+            if name in arrays:
+                arrays = arrays | {f"{side}/{member}": arrays[name][:, k] for k, side in enumerate(_SIDES)}
         return replace(_built(cls, arrays, "") or cls(), record=Record.of_arrays(arrays))
 
 
 def _name(path: str) -> str:
-    return _FIRST_NAMES.get(path, path.removeprefix("poles/"))
+    return _SAVED_AS.get(path, path.removeprefix("poles/"))
 
 
 def _flattened(group: Any, prefix: str) -> dict[str, Tensor]:

@@ -21,10 +21,9 @@ from torchlr.linalg.factors import (
     rebased,
     safe_sqrt,
 )
-from torchlr.model.priors import NewRowPrior
+from torchlr.model.posterior import FactorPosterior
 from torchlr.model.problem import Problem, principal_axes
 from torchlr.model.standardisation import Standardisation
-from torchlr.results.factor_posterior import SidePosterior
 from torchlr.results.posterior import Posterior
 from torchlr.results.result import Result
 from torchlr.series.channels import channel_noise
@@ -78,12 +77,13 @@ def report(
             posterior = replace(posterior, window=ranks.new_tensor(hankel_of(problem).window).expand(len(signal), -1))
         signal = (signal * scale[:, 0]).unflatten(1, model.linear.signal_shape)
     if model.structure is None and prior is not None:
-        new_rows = prior.for_new_rows(solution.factors)
-        if keeps_basis:
-            rows, cols = (_side(problem, solution, units, side, basis[side] * turns[side]) for side in (0, 1))
-            posterior = replace(posterior, rows=rows, cols=cols, new_rows=new_rows)
-        else:
-            posterior = replace(posterior, new_rows=_in_callers_units(new_rows, basis, turns, scale))
+        sides = [prior.posterior(problem.misfit, side, solution.factors) for side in (0, 1)]
+        for side in (0, 1):
+            if keeps_basis:
+                sides[side] = _in_solvers_units(sides[side], problem, solution, units, side, basis[side] * turns[side])
+            else:
+                sides[side] = _in_callers_units(sides[side], basis[1 - side] * turns[1 - side], scale)
+        posterior = replace(posterior, rows=sides[0], cols=sides[1])
 
     def shaped(tensor: Tensor) -> Tensor:
         return tensor.reshape((*batch, *tensor.shape[1:]))
@@ -130,14 +130,15 @@ def _residual_and_noise(
         noise_scale = noise_scale.detach()
     if solution.signal is not None and problem.model.linear is not None and problem.model.linear.has_channels:
         noise, noise_scale = channel_noise(problem, solution.signal, solution.ranks, noise), noise_scale[:, None]
-    if rescaled:  # to the root mean square over the measurements
+    stated = problem.model.noise is not None  # the whitened residual is then the same in any units
+    if rescaled and not stated:  # to the root mean square over the measurements
         for side, sums in enumerate(misfit.weight_sums):
             scales, largest = _over_largest(units.scales[side].detach())
             variances = scales.square() / (1 if levels is None else levels[side])
             noise = noise * largest * safe_sqrt(ratio((sums * variances).sum(1), sums.sum(1)))
     if final and problem.standardisation is not None and isinstance(misfit, SampledMisfit):
         nothing = factors[0][..., :0], factors[1][..., :0]
-        loss, total_power = (_restored_loss(misfit, pair, units) for pair in (factors, nothing))
+        loss, total_power = (_restored_loss(misfit, pair, units, stated) for pair in (factors, nothing))
     elif rescaled and final:
         loss = misfit.loss(factors)
     return safe_sqrt(ratio(loss, total_power)), noise * noise_scale
@@ -146,13 +147,13 @@ def _residual_and_noise(
 def _over_largest(scales: Tensor) -> tuple[Tensor, Tensor]:
     """The scales (B, n) as shares of their largest, so that their squares stay in range; and that largest, (B,)."""
     largest = double(scales.detach().amax(1))
-    return double(scales) / largest[:, None], largest
+    return ratio(double(scales), largest[:, None]), largest
 
 
-def _restored_loss(misfit: SampledMisfit, factors: Factors, units: Standardisation) -> Tensor:
-    """The loss of the caller's data at factors of X itself, in units of the largest scale."""
+def _restored_loss(misfit: SampledMisfit, factors: Factors, units: Standardisation, stated: bool) -> Tensor:
+    """The loss of the caller's data at factors of X itself, in units of the largest scale or the `stated` noise."""
     factors = units.removed(factors)
-    if units.scales[0].shape[1] == units.scales[1].shape[1] == 1 and not torch.is_grad_enabled():
+    if stated or (units.scales[0].shape[1] == units.scales[1].shape[1] == 1 and not torch.is_grad_enabled()):
         return misfit.loss(factors)
     squares = (SampledMisfit if torch.is_grad_enabled() else type(misfit)).squared_errors(misfit, factors)
     rows, cols = (
@@ -179,30 +180,29 @@ def _converted(problem: Problem, solution: Solution, units: Standardisation) -> 
     return (left, right), (to_left.to(left.dtype), to_right.to(left.dtype)), ranks
 
 
-def _side(problem: Problem, solution: Solution, units: Standardisation, side: int, basis: Tensor) -> SidePosterior:
-    prior, model = solution.prior, problem.model
-    assert prior is not None
-    weights = prior.predictive_weights(side)
-    weights = torch.ones_like(problem.scale[:, None]) if weights is None else weights
-    return SidePosterior(
+def _in_solvers_units(
+    posterior: FactorPosterior, problem: Problem, solution: Solution, units: Standardisation, side: int, basis: Tensor
+) -> FactorPosterior:
+    """With the factor itself, and the way from it to the caller's."""
+    model = problem.model
+    return replace(
+        posterior,
         mean=solution.factors[side],
         centre=units.centres[side],
         scale=units.scales[side],
         basis=basis,
         has_offsets=solution.status < 0 if model.offsets is None else model.offsets,
-        noise_weights=weights if model.noise is None or model.noise_is_uniform else None,
-        covariances=prior.covariances(problem.misfit, side),
-        features=prior.slopes(side),
+        noise_weights=posterior.noise_weights if model.noise is None or model.noise_is_uniform else None,
+        component=None if solution.components is None else solution.components[side],
     )
 
 
-def _in_callers_units(prior: NewRowPrior, basis: Factors, turns: list[Tensor], scale: Tensor) -> NewRowPrior:
-    """For the factors times their `basis`, and then times `turns` (B, 1, r), each of size sqrt(scale) or zero."""
-    others = torch.stack([basis[1] * turns[1], basis[0] * turns[0]], 1)
-    return NewRowPrior(
-        precision=others.mH @ prior.precision @ others,
-        mean_covariance=others.mH @ prior.mean_covariance @ others,
-        linear=(others.mH @ prior.linear[..., None])[..., 0] * scale,
+def _in_callers_units(posterior: FactorPosterior, other: Tensor, scale: Tensor) -> FactorPosterior:
+    """The prior on a new row, where the caller's other factor is the solver's times `other` (B, r, r)."""
+    return FactorPosterior(
+        precision=other.mH @ posterior.precision @ other,
+        other_covariance=other.mH @ posterior.other_covariance @ other,
+        linear=(other.mH @ posterior.linear[..., None])[..., 0] * scale[:, 0],
     )
 
 

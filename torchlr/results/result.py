@@ -27,7 +27,7 @@ from torchlr.model.features import as_features
 from torchlr.operators.observations import observed_matrix
 from torchlr.results import prediction
 from torchlr.results.diagnosis import status_of, warn_of
-from torchlr.results.factor_posterior import deviations
+from torchlr.results.error_bars import deviations
 from torchlr.results.fold_in import fold_in
 from torchlr.results.pictures import picture
 from torchlr.results.posterior import Posterior
@@ -142,7 +142,7 @@ class Result:
 
     def _deviations(self, rows: Tensor, cols: Tensor, with_noise: bool) -> Tensor:
         sides, scale = self._posterior.sides, self._posterior.scale
-        if sides is None or scale is None or sides[0].covariances is None or sides[1].covariances is None:
+        if sides is None or scale is None or not sides[0].has_error_bars:
             raise ValueError(
                 'this fit has no error bars, which come from the posterior of a completion with ridge="auto" and no '
                 "structure; for any other, torchlr.crb(A, fit, entries=(rows, cols)).pointwise bounds the variances"
@@ -285,10 +285,10 @@ class Result:
             raise TypeError(f"{name} is complex, but the fit is real")
         fixed, values, batch = self._factors()[1 - side], seen.values.to(self.left), seen.batch
         if features is not None:
-            known = None if self._posterior.sides is None else self._posterior.sides[side].features
+            known = None if self._posterior.sides is None else self._posterior.sides[side].slopes
             features = as_features(given.features(features, side), "features", seen.shape[side], batch, values)
-            if known is None or known.slopes.shape[1] != features.width:
-                had = "none" if known is None else known.slopes.shape[1]
+            if known is None or known.shape[1] != features.width:
+                had = "none" if known is None else known.shape[1]
                 raise ValueError(f"features has {features.width} columns, but the fit had {had} for its {name}")
         operator = seen.sampling().prepared((len(fixed),), fixed.dtype, fixed.device)
         folded = fold_in(self._posterior, side, fixed, self.rank.flatten(), operator, values, features)

@@ -7,9 +7,9 @@ from torchlr.backends.sampled import SampledMisfit
 from torchlr.core.status import UNFINISHED
 from torchlr.linalg.entries import take_rows
 from torchlr.model.problem import Problem
+from torchlr.solvers.doubt import VERY_SCARCE
 from torchlr.solvers.solution import Solution
 
-_VERY_FEW = 1.5  # measurements for each degree of freedom, below which even the best search may miss
 _WELL_FIXED = 6  # spare measurements for each parameter of the shorter factor: a long table has no wrong minima then
 
 
@@ -17,7 +17,7 @@ def rests_on_few(problem: Problem, solution: Solution) -> Tensor:
     """Whether a converged fit has enough measurements for its degrees of freedom, but only just: (B,)."""
     count, rank = problem.misfit.count, solution.ranks
     needed, short = problem.degrees_of_freedom(rank), torch.minimum(*problem.misfit.measured_rows)
-    few = (count >= needed) & (count < _VERY_FEW * needed) & (count - needed < _WELL_FIXED * rank * (short - rank))
+    few = (count >= needed) & (count < VERY_SCARCE * needed) & (count - needed < _WELL_FIXED * rank * (short - rank))
     return few & (solution.status & UNFINISHED == 0)
 
 

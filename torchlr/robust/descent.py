@@ -11,7 +11,8 @@ from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.batches import choose, merge, select
 from torchlr.linalg.factors import Factors, column_power, double, ratio, squared_norm
-from torchlr.model.priors import PriorState, Ridge
+from torchlr.model.noise_edge import noise_edge
+from torchlr.model.priors.base import PriorState, Ridge
 from torchlr.model.problem import Problem
 from torchlr.robust.consensus import with_consensus
 from torchlr.robust.leverage import has_units
@@ -22,7 +23,6 @@ from torchlr.robust.rounds import (
     SCREEN,
     Round,
     after,
-    noise_edge,
     repeated,
     scale_sample_size,
     singular_values,
@@ -107,7 +107,7 @@ class Descent:
     def _descend(self, problem: Problem, sample: Sample, state: Round) -> Round:
         weighted = self._smoothly_weighted(problem, state).with_model(offsets=None)  # two free columns stand for them
         if problem.model.linear is None:
-            weighted = weighted.with_model(prior=_Threshold(_RIDGE * noise_edge(problem) * state.deviation))
+            weighted = weighted.with_model(prior=_Threshold(_RIDGE * noise_edge(problem.misfit) * state.deviation))
         control = self.control.inner(_STEPS, residual_tol=ROUGH)
         if problem.structure is None:
             control = self.control.inner(_SWEEPS, tol=0)

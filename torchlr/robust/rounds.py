@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlr.linalg.batches import merge, select
 from torchlr.linalg.factors import Factors, balancing, jitter_for, ratio
 from torchlr.linalg.medians import quantile
+from torchlr.model.noise_edge import noise_edge
 from torchlr.model.problem import Problem
 from torchlr.robust.sample import Sample, at, places_of
 from torchlr.robust.scales import overall_scale, scale_sample
@@ -88,20 +89,13 @@ def scale_sample_size(sample: Sample, state: Round) -> Tensor:
 
 def strong_columns(problem: Problem, factors: Factors, deviation: Tensor) -> Tensor:
     """(B,): how many singular values of X exceed those that white noise of this deviation would give it."""
-    edge = noise_edge(problem) * deviation
+    edge = noise_edge(problem.misfit) * deviation
     return (singular_values(problem, factors) * problem.gain[:, None] > edge[:, None]).sum(1)
 
 
 def singular_values(problem: Problem, factors: Factors) -> Tensor:
     left, right = map(problem.misfit.passes.gram, factors)
     return balancing((left, right), jitter_for(left))[1] * (left.any((1, 2)) & right.any((1, 2)))[:, None]
-
-
-def noise_edge(problem: Problem) -> Tensor:
-    """The largest singular value of A*(e) for white noise e of unit variance, (B,)."""
-    misfit = problem.misfit
-    rows, cols = misfit.measured_rows
-    return (misfit.noise_edge * ratio(misfit.weight_sums[0].sum(1), rows * cols)).sqrt().to(problem.scale.dtype)
 
 
 def watching(sample: Sample, state: Round, kept: Tensor) -> Round:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlr.linalg.batches import choose
 from torchlr.linalg.factors import Factors, power, ratio
 from torchlr.linalg.medians import median
-from torchlr.model.priors import Ridge
+from torchlr.model.priors.base import Ridge
 from torchlr.model.problem import Problem
 from torchlr.operators.sampling import Reader
 from torchlr.robust.descent import FALL, Descent
@@ -28,6 +28,8 @@ from torchlr.robust.rounds import (
 )
 from torchlr.robust.sample import Sample, at, places_of
 from torchlr.robust.scales import Scale, marginal_sizes, resolution
+from torchlr.solvers.als import MAX_ITER
+from torchlr.solvers.driver import Control
 from torchlr.solvers.solution import Solution
 
 _WILD = 20  # deviations; a table may have a column that can fit anything, so such values stay out until predicted
@@ -49,7 +51,9 @@ class OutlierSearch(Descent):
             sizes, spread = marginal_sizes(sample)
             kept, untied, wild = sizes <= SCREEN, sizes > 0, (sizes > _WILD) & has_units(given)[:, None]
             unit = _unit(sample, kept)
-        whole = given if (unit == 1).all() else _rescaled(given, unit)
+        whole, search = given, self
+        if not (unit == 1).all():
+            whole, search = _rescaled(given, unit), replace(self, control=_shown_without(unit, self.control))
         with torch.no_grad():
             problem = whole if whole.model.linear is None else whole.with_model(prior=Ridge(torch.zeros_like(unit)))
             sample, spread = sample if whole is given else Sample(problem.misfit), spread * unit[:, None]
@@ -70,15 +74,15 @@ class OutlierSearch(Descent):
             )
             if init is not None:
                 state = after(problem, sample, state, (init[0] * unit[:, None, None], init[1]))
-            state = self.descended(problem, state)
-            state = self._settled(problem, sample, state)
+            state = search.descended(problem, state)
+            state = search._settled(problem, sample, state)
             if not isinstance(problem.operator.innermost, Reader):
-                state = self._unless_all_fit(problem, sample, state)
+                state = search._unless_all_fit(problem, sample, state)
         return whole, state.factors, ~state.kept
 
     def fit(self, problem: Problem, factors: Factors | None) -> Solution:
         """A least-squares fit that is good enough to judge the measurements by."""
-        control = replace(self.control.inner(1, residual_tol=ROUGH), max_iter=None)
+        control = self.control.inner(MAX_ITER, residual_tol=ROUGH)
         if self.rank_search is None:
             return self.method.solve(problem, factors, control)
         return self.rank_search(self.method, problem, None, control)
@@ -163,6 +167,18 @@ def _unit(sample: Sample, kept: Tensor) -> Tensor:
     peak = sizes.amax(1)
     size = peak * ratio(power(ratio(sizes, peak[:, None])).sum(1), kept.sum(1)).sqrt()
     return torch.where((size > 0) & (size < 0.1), 1 / size, 1)
+
+
+def _shown_without(unit: Tensor, control: Control) -> Control:
+    """The control that shows the callback the iterates of a `_rescaled` problem in their former units."""
+    shown = control.inner_view
+
+    def view(run: Solution) -> Solution:
+        assert shown is not None
+        whole = len(run.status) == len(unit)
+        return shown(replace(run, left=run.left / unit[:, None, None], prior=None) if whole else run)
+
+    return replace(control, inner_view=shown and view)
 
 
 def _rescaled(problem: Problem, unit: Tensor) -> Problem:

@@ -6,7 +6,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchlr.backends.misfit import Accuracy
+from torchlr.backends.misfit import Accuracy, Meter
 from torchlr.core.checks import as_count, as_number
 from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
 from torchlr.linalg.host import peek
@@ -36,9 +36,9 @@ class UsesCG(Method):
         if self.cg_steps is not None:
             as_count(self.cg_steps, "cg_steps")
 
-    def accuracy(self, tol: float, steps: int) -> Accuracy:
+    def accuracy(self, tol: float, steps: int, meter: Meter | None = None) -> Accuracy:
         """The caller's settings, or else these."""
-        return Accuracy(tol if self.cg_tol is None else self.cg_tol, self.cg_steps or steps)
+        return Accuracy(tol if self.cg_tol is None else self.cg_tol, self.cg_steps or steps, meter)
 
 
 @dataclass(kw_only=True)
@@ -85,14 +85,15 @@ class ALS(UsesCG):
         """
         misfit, structure, factors, prior = problem.misfit, problem.structure, state.factors, state.prior
         assert prior is not None
-        accuracy = self.accuracy(*misfit.sweep_accuracy)
+        accuracy = self.accuracy(misfit.sweep_accuracy.tol, misfit.sweep_accuracy.steps, problem.meter)
         if structure is not None:  # each solve starts afresh from the projection, so its errors never die away
-            accuracy = self.accuracy(1e-3, 8)
+            accuracy = self.accuracy(1e-3, 8, problem.meter)
         steps, is_single = {}, structure is None and misfit.fused and len(state.loss) == 1
         moves_on = is_single and peek(state.loss) is not None  # it reads flags, which would stall an accelerator
         for side in (1, 0):
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
-            new, loss = misfit.solve(side, factors, penalty, accuracy)
+            new, loss = misfit.half_step(side, factors, penalty, accuracy)
+            problem.meter.applications += 1
             if structure is not None:
                 new = best_fit(structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side])
             new, steps[side] = misfit.passes.relaxed(factors[side], new, relaxation)

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlr.backends.misfit import Meter
 from torchlr.core.status import Status
 from torchlr.linalg.batches import Tree, choose, merge, select
 from torchlr.linalg.factors import Factors
 from torchlr.linalg.host import Watch
 from torchlr.model.model import Model
-from torchlr.model.priors import PriorState
+from torchlr.model.priors.base import PriorState
 from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
@@ -58,11 +59,23 @@ class Monitor:
     stopped = False
 
     def __call__(self, residual: Tensor, snapshot: Callable[[], Solution] | None) -> None:
-        """`snapshot` builds the present fit, and is None in a solver's inner runs. Set `stopped` to end the solve."""
+        """`snapshot` builds the present fit, and is None where there is none. Set `stopped` to end the solve."""
 
     def agreed(self, tree: Tree) -> Tree:
         """The state as every process is to see it. Processes that share a solve may differ in their rounding."""
         return tree
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The runs that share a budget end once its `meter` has reached the `limit`."""
+
+    meter: Meter
+    limit: float
+
+    @property
+    def is_spent(self) -> bool:
+        return self.meter.applications >= self.limit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,10 +94,29 @@ class Control:
     """Turns a run's solution into that of the whole solve; None for a run that the caller does not see."""
     spent: Tensor | None = None
     """(B,) iterations that earlier runs took from `max_iter`."""
+    inner_view: Callable[[Solution], Solution] | None = None
+    """The `view` of the `inner` runs."""
+    budget: Budget | None = None
+
+    @property
+    def is_over(self) -> bool:
+        """Whether the caller has asked to stop, or the budget is spent."""
+        return self.monitor.stopped or (self.budget is not None and self.budget.is_spent)
 
     def inner(self, max_iter: int, tol: float | None = None, residual_tol: float = _RESIDUAL_TOL) -> "Control":
-        """For a run that is part of a start or a search: neither counted nor shown to the callback."""
-        return Control(tol=tol, max_iter=max_iter, monitor=self.monitor, residual_tol=residual_tol, view=None)
+        """For a run that is part of a start or a search. It is not counted, but is no longer than the caller's."""
+        max_iter = max_iter if self.max_iter is None else min(max_iter, max(self.max_iter, 1))
+        return replace(self, tol=tol, max_iter=max_iter, residual_tol=residual_tol, view=self.inner_view, spent=None)
+
+    def limited(self, meter: Meter, applications: float) -> "Control":
+        """With at most so many more applications of the operator."""
+        limit = meter.applications + applications
+        return replace(self, budget=Budget(meter, limit if self.budget is None else min(limit, self.budget.limit)))
+
+    def has_time(self, fit: Solution) -> Tensor:
+        """(B,): whether `max_iter` leaves any iterations after those of this run."""
+        used = fit.iterations if self.spent is None else fit.iterations + self.spent
+        return used >= 0 if self.max_iter is None else used < self.max_iter
 
     def for_model(self, model: Model) -> "Control":
         """Looser where the prior is learned: it goes on drifting long after the fit has settled."""
@@ -134,7 +166,7 @@ class _Run:
     state: State
     status: Tensor
     iterations: Tensor
-    budget: Tensor
+    allowed: Tensor
     active: Tensor
     residual: Tensor
 
@@ -147,21 +179,22 @@ def iterate(
     max_iter: int,
     give_up: Callable[[S], Tensor] | None = None,
 ) -> tuple[Solution, S]:
-    """Repeat `step` until each problem has converged, failed or used up its iterations (`max_iter` by default).
+    """Repeat `step` until each problem has converged, failed or used up its iterations or the budget.
 
-    A finished problem is frozen, and dropped from the work once half of the batch has finished. Where `give_up`
-    holds, a problem ends early with the status MAX_ITER, for another method to take over.
+    `max_iter` is the default. A finished problem is frozen, and dropped from the work once half of the batch has
+    finished. Where `give_up` holds, a problem ends early with the status MAX_ITER, for another method to take over.
     """
     state = control.monitor.agreed(state)
+    spent = None if control.max_iter is None else control.spent
     max_iter = max_iter if control.max_iter is None else control.max_iter
     zeros = torch.zeros_like(state.loss, dtype=torch.int64)
-    budget = max_iter - (zeros if control.spent is None else control.spent)
+    allowed = max_iter - (zeros if spent is None else spent)
     run = _Run(
         state=state,
         status=zeros + int(Status.MAX_ITER),
         iterations=zeros,
-        budget=budget,
-        active=budget > 0,
+        allowed=allowed,
+        active=allowed > 0,
         residual=problem.relative(state.loss),
     )
     del state  # the start's factors may be large
@@ -184,8 +217,8 @@ def iterate(
             prior=final.state.prior,
         )
 
-    is_spent = control.spent is not None and not bool(run.active.any())
-    for _ in range(0 if control.monitor.stopped or is_spent else max_iter):
+    is_spent = spent is not None and not bool(run.active.any())
+    for _ in range(0 if control.is_over or is_spent else max_iter):
         problem = problem.reweighted(run.state.factors, run.state.prior)
         run = _advance(run, step(problem, run.state), problem, control, give_up)  # type: ignore[arg-type]
         run = control.monitor.agreed(run)
@@ -193,7 +226,7 @@ def iterate(
         view = control.view
         control.monitor(history[-1], view and (lambda view=view: view(solution(gathered()))))  # type: ignore[misc]
         active = watch(run.active)
-        if control.monitor.stopped or (active is not None and not active.any()):
+        if control.is_over or (active is not None and not active.any()):
             break
         if active is not None and 2 * active.sum() <= len(active):
             keep = torch.from_numpy(np.flatnonzero(active)).to(zeros.device, non_blocking=True)
@@ -213,7 +246,7 @@ def _advance(run: _Run, new: State, problem: Batch, control: Control, give_up: C
     residual = torch.where(accepted, problem.relative(loss), run.residual)
     status = run.status.masked_fill(run.active ^ accepted, int(Status.DIVERGED))
     iterations = run.iterations + accepted
-    active = accepted & (iterations < run.budget)
+    active = accepted & (iterations < run.allowed)
     if control.tol != 0:
         # A change this small that has stopped falling is rounding noise, whatever the tolerance.
         rounding = (new.change <= 1e3 * torch.finfo(new.left.dtype).eps) & (new.change >= run.state.change)

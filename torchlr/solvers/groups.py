@@ -8,9 +8,8 @@ from torch.nn.functional import pad
 
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors
-from torchlr.model.frozen_prior import FrozenPrior
-from torchlr.model.learned_prior import LearnedPrior
-from torchlr.model.learned_state import LearnedState
+from torchlr.model.priors.base import PriorState
+from torchlr.model.priors.frozen import FrozenPrior
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.solution import Solution
@@ -22,7 +21,11 @@ class Group:
 
     index: Tensor
     factors: Factors
-    state: LearnedState | None = None
+    state: PriorState | None = None
+
+    @property
+    def width(self) -> int:
+        return self.factors[0].shape[-1]
 
     def taken(self) -> Factors:
         """The factors, which the group lets go of: a method that has started from them can then free them."""
@@ -35,16 +38,24 @@ def everyone(problem: Problem) -> Tensor:
     return torch.arange(len(problem.like), device=problem.like.device)
 
 
-def part_of(problem: Problem, index: Tensor, state: LearnedState | None = None) -> Problem:
+def blank(problem: Problem, width: int) -> Solution:
+    """Factors of zeros, after no iterations."""
+    y = problem.like
+    zeros = torch.zeros(len(y), dtype=torch.int64, device=y.device)
+    left, right = (y.new_zeros(len(y), n, width) for n in problem.shape)
+    history = problem.misfit.count.new_zeros(len(y), 0)
+    return Solution(left=left, right=right, status=zeros, iterations=zeros, history=history, rank=zeros + 1)
+
+
+def part_of(problem: Problem, index: Tensor, state: PriorState | None = None) -> Problem:
     """The problems at `index`, which all have offsets or none, going on from `state`."""
-    part = problem if len(index) == len(problem.like) else problem.select(index)
+    part = problem.select(index)
     if part.model.offsets is not None and not part.model.offsets.any():
         part = part.with_model(offsets=None)
-    prior = part.model.prior
-    return part.with_model(prior=replace(prior, earlier=state)) if isinstance(prior, LearnedPrior) else part
+    return part.with_model(prior=part.model.prior.continuing(state))
 
 
-def grouped(index: Tensor, factors: Factors, widths: Tensor, state: LearnedState | None = None) -> list[Group]:
+def grouped(index: Tensor, factors: Factors, widths: Tensor, state: PriorState | None = None) -> list[Group]:
     """The problems at `index`, by width, with their factors cut to it. A negative width leaves a problem out."""
     widths, groups = torch.where(widths == 0, 1, widths), []
     for width in widths[widths > 0].unique().tolist():
@@ -58,21 +69,17 @@ def fit_groups(method: Method, problem: Problem, groups: list[Group], control: C
     """Fit each group at its rank, and pad the factors with zero columns to one width."""
 
     def problem_of(group: Group) -> Problem:
-        return replace(part_of(problem, group.index, group.state), rank=group.factors[0].shape[-1])
+        return replace(part_of(problem, group.index, group.state), rank=group.width)
 
     if len(groups) == 1:
         return method.solve(problem_of(groups[0]), groups[0].factors, control)
-    width, y = max(group.factors[0].shape[-1] for group in groups), problem.like
+    width = max(group.width for group in groups)
 
     def widened(fit: Solution) -> Solution:
         left, right = (pad(factor, (0, width - factor.shape[-1])) for factor in fit.factors)
         return replace(fit, left=left, right=right, rank=fit.ranks, prior=None, signal=None, poles=None)
 
-    zeros = torch.zeros(len(y), dtype=torch.int64, device=y.device)
-    left, right = (y.new_zeros(len(y), n, width) for n in problem.shape)
-    history = problem.misfit.count.new_zeros(len(y), 0)
-    whole = Solution(left=left, right=right, status=zeros, iterations=zeros, history=history, rank=zeros + 1)
-    priors, outer = [], control.view
+    whole, priors, outer = blank(problem, width), [], control.view
     for group in groups:
         part, index = problem_of(group), group.index
 

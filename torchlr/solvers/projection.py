@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.sampled import SampledMisfit
-from torchlr.linalg.batches import choose
+from torchlr.linalg.batches import choose, select, tree_map
 from torchlr.linalg.factors import Factors, diagonal, double, negligible, outer, ratio, with_side
 from torchlr.linalg.host import peek
 from torchlr.linalg.rows import invert_each, times_rows
@@ -25,7 +25,7 @@ from torchlr.solvers.trials import Penalties, Trial, descents, mean_curvature, p
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 1500, 6000
 _BANDED_DEPTH = 8  # of `Tiling.depth`; scattered entries that fix a solution give at most 4
 _FEW_PAIRS, _PAIRS_AN_ENTRY = 2**24, 2**10  # forming the system costs either little, or in proportion to the entries
-_MEMORY = 2**26  # elements of a batch's reduced systems, and of the longer factor's normal matrices
+_MEMORY = 2**26  # elements of the reduced systems, and of the longer factor's normal matrices, that are held at a time
 _STRIP = 2**17  # pairs that are formed at a time, so that they stay in the cache
 _SHORTER = 0.5, 0.25  # lengths for a step that fails: each costs far less to try than a new factorisation
 _REUSES = 2  # further steps with the same factorisation after one that succeeds; the matrix soon goes stale
@@ -50,12 +50,16 @@ def _tiling(misfit: SampledMisfit) -> Tiling:
     return misfit.operator.cached("tiling", build)
 
 
+def problems_at_a_time(misfit: Misfit, rank: int) -> int:
+    """How many problems' reduced systems the memory may hold."""
+    short, long = sorted(misfit.operator.shape)
+    return _MEMORY // max((short * rank) ** 2, long * rank**2, long * short * misfit.operator.is_sharded)
+
+
 def affords_projection(misfit: Misfit, rank: int) -> bool:
     """Whether the entries are sampled, and the shorter factor's reduced system is worth forming and factorising."""
-    short, long = sorted(misfit.operator.shape)
-    unknowns = short * rank
-    size = len(misfit.like) * max(unknowns**2, long * rank**2, long * short * misfit.operator.is_sharded)
-    if not isinstance(misfit, SampledMisfit) or unknowns > _MOST_UNKNOWNS or size > _MEMORY:
+    unknowns = min(misfit.operator.shape) * rank
+    if not isinstance(misfit, SampledMisfit) or unknowns > _MOST_UNKNOWNS or not problems_at_a_time(misfit, rank):
         return False
     tiling = _tiling(misfit)
     cheap_to_form = tiling.pairs <= max(_FEW_PAIRS, _PAIRS_AN_ENTRY * misfit.size.entries)
@@ -67,6 +71,12 @@ def projected(
 ) -> Trial:
     """Eliminate the longer factor exactly and damp only the other. A step that fails is shortened."""
     assert isinstance(misfit, SampledMisfit)
+    if len(damping) > (size := problems_at_a_time(misfit, factors[0].shape[-1])):
+        parts = []
+        for index in torch.arange(len(damping), device=damping.device).split(size):
+            part, (at, terms, damped) = misfit.select(index), select((factors, penalties, damping), index)
+            parts.append(projected(part, part.linearise(at), at, terms, damped, accuracy))
+        return tree_map(lambda *tensors: torch.cat(tensors), *parts)
     kept = _kept_side(misfit)
     gone, rank = 1 - kept, factors[0].shape[-1]
     matrix, descent = reduced_system(misfit, factors, penalties, descents(near, factors, penalties))

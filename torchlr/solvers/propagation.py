@@ -33,7 +33,8 @@ from torchlr.operators.sampling import Sampling
 from torchlr.solvers.driver import Control, State, iterate, unknown
 
 _MAX_ITER = 150  # an exact fit takes 30 to 80 iterations
-_BUDGET = 2**25  # of m r^2: an iteration then takes about a second, and compiled Gauss-Newton steps are cheaper
+_MOST_OPERATIONS = 2**25  # of m r^2: an iteration then takes a second, and compiled Gauss-Newton steps less
+_TINY = 16  # degrees of freedom: too few measurements to learn a noise level from
 _CHUNK = 2**20  # elements of the entries' r x r matrices that are held at a time
 _PRIOR_OFFSET = 0.3  # deviations: each row's prior mean is drawn at random, as a column of zeros would stay zero
 _LEAST_NOISE = 0.01  # of the prediction error; the noise is updated by a factor, so it must not reach zero
@@ -67,11 +68,13 @@ class _Beliefs(State):
 
 
 def affords_propagation(problem: Problem) -> bool:
-    """Whether the measurements are entries of a matrix without structure, and not too many."""
+    """Whether the measurements are entries of a matrix without structure, and neither too few nor too many."""
     misfit = problem.misfit
     if not isinstance(misfit, SampledMisfit) or problem.structure is not None:
         return False
-    return misfit.size.entries * problem.rank**2 <= _BUDGET
+    if problem.rank * (sum(problem.shape) - problem.rank) <= _TINY:
+        return False
+    return float(misfit.count.max()) * problem.rank**2 <= _MOST_OPERATIONS
 
 
 def propagate(problem: Problem, control: Control) -> Factors:
@@ -82,7 +85,9 @@ def propagate(problem: Problem, control: Control) -> Factors:
     problem = _without_padding(problem)
     assert isinstance(problem.misfit, SampledMisfit)
     operator, y, rank = problem.misfit.operator, double(problem.y), problem.rank
-    offsets = [_PRIOR_OFFSET * gaussian((1, n, rank), y, problem.seed + side) for side, n in enumerate(problem.shape)]
+    offsets = [
+        _PRIOR_OFFSET * gaussian((1, n, rank), y, 2 * problem.seed + side) for side, n in enumerate(problem.shape)
+    ]
     moment = identity(offsets[0]).expand(len(y), -1, -1) / rank**0.5
     left, right = (offset @ moment.sqrt() for offset in offsets)
     ones = torch.ones_like(problem.misfit.count)
@@ -109,6 +114,7 @@ def propagate(problem: Problem, control: Control) -> Factors:
         return (state.idle > patience) | (state.loss <= exact)
 
     def step(problem: Problem, state: _Beliefs) -> _Beliefs:
+        problem.meter.applications += 2
         return _step(problem, state, offsets)
 
     state = iterate(step, problem, state, control.inner(_MAX_ITER), _MAX_ITER, finished)[1]

@@ -71,14 +71,13 @@ class QuasiNewtonFirst(Method):
         """Whether this is a single, well-determined problem of least squares with a ridge, and a compiled sparse A."""
         if not isinstance(problem.misfit, SparseMisfit) or len(problem.like) > 1 or problem.ridge is None:
             return False
-        return problem.model.loss.name == "squares"
+        return problem.model.likelihood.is_quadratic and not problem.model.likelihood.rejects
 
     def solve(self, problem: Problem, init: Factors | None, control: Control) -> Solution:
         if control.tol == 0 or problem.misfit.count < _PLENTIFUL * problem.degrees_of_freedom():
             return self.then.solve(problem, init, control)
         first = iterate(_iteration, problem, _start(problem, init), control, MAX_ITER, lambda state: state.stalled)[0]
-        spent = first.iterations + (0 if control.spent is None else control.spent)
-        if control.monitor.stopped or spent >= (MAX_ITER if control.max_iter is None else control.max_iter):
+        if control.is_over or not control.has_time(first):
             return replace(first, status=torch.where(first.status == Status.CONVERGED, Status.MAX_ITER, first.status))
         rest = self.then.solve(problem, first.factors, control.following(first, first.iterations.new_zeros(1)))
         return rest.after(first.iterations, first.history)

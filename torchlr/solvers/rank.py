@@ -9,17 +9,19 @@ from torchlr.backends.misfit import Misfit
 from torchlr.linalg.batches import select
 from torchlr.linalg.factors import Factors, ratio
 from torchlr.linalg.host import peek
-from torchlr.model.learned_prior import LearnedPrior
-from torchlr.model.learned_state import LearnedState
+from torchlr.model.noise_edge import noise_share
 from torchlr.model.offsets import OFFSETS
 from torchlr.model.pattern import is_uneven
+from torchlr.model.priors.base import Prior, PriorState
+from torchlr.model.priors.learned import LearnedPrior
 from torchlr.model.problem import Problem, principal_axes
 from torchlr.solvers.als import SweepState
-from torchlr.solvers.auto import RelaxedSweeps
 from torchlr.solvers.driver import Control, Method
+from torchlr.solvers.exact_fits import reconsidered
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.groups import Group, everyone, fit_groups, grouped, part_of
 from torchlr.solvers.solution import Solution
+from torchlr.solvers.sweeps import RelaxedSweeps
 
 _FIRST_COLUMNS, _WIDEST = 8, 256
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
@@ -37,7 +39,7 @@ _MOST, _PROMISING_SHARE = 0.75, 3e-3  # more columns are tried if over so many o
 
 def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
     """Choose each problem's rank as if it had no structure, then fit it with `method` and its own model."""
-    predicts = problem.structure is None and problem.ridge is None
+    predicts = problem.structure is None and problem.model.learns_prior
     plain = problem if predicts else problem.with_model(prior=LearnedPrior(), structure=None)
     kinds, groups = _is_table(problem) + (0 if problem.model.offsets is None else 2 * problem.model.offsets), []
     for kind in kinds.unique().tolist():
@@ -67,7 +69,7 @@ def _is_table(problem: Problem) -> Tensor:
     return torch.logical_or(*problem.standardisation.has_units).long()
 
 
-def _next_columns(problem: Problem, prior: LearnedPrior, columns: int, extra: int) -> int:
+def _next_columns(problem: Problem, prior: Prior, columns: int, extra: int) -> int:
     """How many columns to try after so many, besides the `extra` ones for offsets."""
     if columns >= _FIRST_COLUMNS:
         width = 3 * (columns + extra) // 2
@@ -81,20 +83,18 @@ def _next_columns(problem: Problem, prior: LearnedPrior, columns: int, extra: in
 def _search(method: Method, problem: Problem, start: Group, control: Control, predicts: bool) -> list[Group]:
     """Widen the fit for as long as more columns promise to help. Unless it `predicts`, only clear columns count."""
     extra, prior = OFFSETS * problem.model.has_offsets, problem.model.prior
-    assert isinstance(prior, LearnedPrior)
     widest = min(min(problem.shape) - bool(extra), _WIDEST - extra)
     have = 0 if start.factors is None else start.factors[0].shape[-1] - extra
     columns = max(have, min(widest, _next_columns(problem, prior, have, extra)))
-    problem = replace(problem.with_model(prior=replace(prior, searching=True)), rank=columns + extra)
+    problem = replace(problem.with_model(prior=prior.continuing(prior.earlier, searching=True)), rank=columns + extra)
     if have or not _is_table(problem).any():
         return _judged(method, problem, start, control, predicts, columns < widest)
     # Most of a table's spare columns die at once, and the sweeps cost less without them.
     fit = method.solve(problem, None, control.inner(_FIRST_SWEEPS))
-    assert isinstance(fit.prior, LearnedState)
-    alive = (_shares(fit.prior.column_strengths(problem.misfit), problem.misfit) > _DEAD_SHARE).sum(1).clamp(min=1)
+    alive = (_shares(_strengths(fit.prior, problem.misfit), problem.misfit) > _DEAD_SHARE).sum(1).clamp(min=1)
     groups = []
     for group in grouped(everyone(problem), fit.factors, (alive + _SPARE).clamp(max=columns) + extra, fit.prior):
-        part = replace(part_of(problem, group.index, group.state), rank=group.factors[0].shape[-1])
+        part = replace(part_of(problem, group.index, group.state), rank=group.width)
         groups += _judged(
             method, part, replace(group, index=start.index[group.index]), control, predicts, columns < widest
         )
@@ -106,9 +106,10 @@ def _judged(
 ) -> list[Group]:
     """Fit at the problem's width, and keep what survives or search on."""
     extra = OFFSETS * problem.model.has_offsets
-    fit = method.solve(problem, start.taken(), control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL))
-    assert isinstance(fit.prior, LearnedState)
-    strengths = fit.prior.column_strengths(problem.misfit)
+    inner = control.inner(_SWEEPS, residual_tol=_RESIDUAL_TOL)
+    fit = method.solve(problem, start.taken(), inner)
+    assert fit.prior is not None
+    strengths = _strengths(fit.prior, problem.misfit)
     kept, wider = _verdict(strengths, problem.misfit, fit.prior, predicts)
     if _is_table(problem).any():  # its sweeps cost the most, and new columns live only beside clear ones
         wider &= (strengths > 1).all(1)
@@ -116,7 +117,10 @@ def _judged(
         may_widen and not control.monitor.stopped
     )
     widths = torch.where(wider, -1, kept.clamp(min=1) + extra)
-    groups = grouped(start.index, fit.factors, widths, fit.prior if predicts else None)
+    groups = grouped(everyone(problem), fit.factors, widths, fit.prior if predicts else None)
+    if fit.history.shape[-1] and problem.misfit.count.max() < _LARGE:
+        groups = reconsidered(method, problem, fit, groups, inner)
+    groups = [replace(group, index=start.index[group.index]) for group in groups]
     if len(index := wider.nonzero()[:, 0]):
         onward = Group(start.index, fit.factors, fit.prior)
         onward = onward if len(index) == len(wider) else select(onward, index)
@@ -133,24 +137,29 @@ def _too_narrow(problem: Problem, old: SweepState, new: SweepState) -> Tensor:
     large = (problem.misfit.count >= _LARGE) & (problem.misfit.count > 2 * problem.degrees_of_freedom())
     if (seen := peek(large)) is not None and not seen.any():
         return large
-    assert isinstance(new.prior, LearnedState)
-    clear = (new.prior.column_strengths(problem.misfit) > _GAP).all(1)
+    clear = (_strengths(new.prior, problem.misfit) > _GAP).all(1)
     return large & clear & (new.loss > _LEVELLED_OFF * old.loss) & (_is_table(problem) == 0)
+
+
+def _strengths(state: PriorState | None, misfit: Misfit) -> Tensor:
+    strengths = None if state is None else state.column_strengths(misfit)
+    assert strengths is not None
+    return strengths
 
 
 def _shares(strengths: Tensor, misfit: Misfit) -> Tensor:
     """What each column explains, over the noise's power."""
-    return strengths * ratio(misfit.noise_edge, misfit.count)[:, None]
+    return strengths * ratio(noise_share(misfit), misfit.count)[:, None]
 
 
-def _has_gap(strengths: Tensor, misfit: Misfit, state: LearnedState) -> Tensor:
+def _has_gap(strengths: Tensor, misfit: Misfit, state: PriorState) -> Tensor:
     """(B,): whether the columns that stand clear of the noise all stand far clear of it."""
     clear = strengths > 1
     weakest, following = strengths.where(clear, torch.inf).amin(1), strengths.where(~clear, 0).amax(1)
     return clear.any(1) & (weakest > (_DROP * following * (is_uneven(misfit) | state.levels_differ)).clamp(min=_GAP))
 
 
-def _verdict(strengths: Tensor, misfit: Misfit, state: LearnedState, predicts: bool) -> tuple[Tensor, Tensor]:
+def _verdict(strengths: Tensor, misfit: Misfit, state: PriorState, predicts: bool) -> tuple[Tensor, Tensor]:
     """How many of the leading columns to keep, and whether to try more: (B,) each."""
     columns, clear = strengths.shape[1], strengths > 1
     shares = _shares(strengths, misfit)
@@ -162,15 +171,16 @@ def _verdict(strengths: Tensor, misfit: Misfit, state: LearnedState, predicts: b
 
 def _rank_of_x(problem: Problem, group: Group) -> Tensor:
     """Offsets take no columns of their own where the others span them, up to the noise."""
-    width, state = torch.full_like(group.index, group.factors[0].shape[-1]), group.state
+    width, state = torch.full_like(group.index, group.width), group.state
     if not problem.model.has_offsets or state is None:
         return width
     problem = problem.reweighted(group.factors, state)
     misfit, eps, sizes = problem.misfit, torch.finfo(problem.scale.dtype).eps, principal_axes(problem, group.factors)[1]
-    strengths = state.column_strengths(misfit)
+    strengths, deviation = _strengths(state, misfit), state.deviation
+    assert deviation is not None
     has_gap = _has_gap(strengths, misfit, state)
     chance = (_LEAST_SHARE * misfit.count).clamp(min=1 + _EVIDENCE * 2**0.5)  # what the sample mean adds
-    edge = torch.where(has_gap, misfit.noise_edge, chance) * state.deviation.square()
+    edge = torch.where(has_gap, noise_share(misfit), chance) * deviation.square()
     edge = (edge + eps * misfit.total_power)[:, None] + (4 * eps) ** 2 * sizes[:, :1]
     rank = (sizes > edge).sum(1).clamp((strengths > 1).sum(1).clamp(min=1), width)
     # Without a gap a table's weak columns are real, and which of them the offsets span would depend on its units.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchlr.linalg import batches
 from torchlr.linalg.factors import Factors
 from torchlr.model.poles import PoleEstimate
-from torchlr.model.priors import PriorState
+from torchlr.model.priors.base import PriorState
 
 
 @dataclass(kw_only=True)
@@ -23,6 +23,7 @@ class Solution:
         rank: (B,) where the solver chose it; the columns past it are zero.
         rank_of_x: (B,) where it is less, as the other columns span the offsets.
         poles: those of a pole fit.
+        components: for each side, (B, n): the part of the matrix that each row lies in, where no entry joins some.
     """
 
     left: Tensor
@@ -36,6 +37,7 @@ class Solution:
     rank: Tensor | None = None
     rank_of_x: Tensor | None = None
     poles: PoleEstimate | None = None
+    components: Factors | None = None
 
     @property
     def factors(self) -> Factors:
@@ -58,6 +60,10 @@ class Solution:
         """With the problems at `index` replaced. Both have the same optional fields."""
         length = max(self.history.shape[-1], part.history.shape[-1])
         return batches.merge(self._padded(length), index, part._padded(length))
+
+    def continued(self, index: Tensor, rest: "Solution") -> "Solution":
+        """With the problems at `index` replaced by a run that went on from them."""
+        return self.merged(index, rest.after(self.iterations[index], self.history[index]))
 
     def _padded(self, length: int) -> "Solution":
         last = self.history[:, -1:] if self.history.shape[-1] else self.history.new_ones(len(self.history), 1)

@@ -13,18 +13,29 @@ from torchlr.linalg.batches import choose, per_problem
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.factors import Factors, balance, column_power, negligible, power, ratio, safe_sqrt, with_side
 from torchlr.linalg.svd import truncated_svd
-from torchlr.model.learned_prior import LearnedPrior
+from torchlr.model.noise_edge import noise_edge
 from torchlr.model.offsets import OFFSETS
-from torchlr.model.priors import PriorState
+from torchlr.model.priors.base import PriorState
 from torchlr.model.problem import Problem
 from torchlr.solvers.relaxation import best_relaxation
 
-FEW_ROWS = 1024  # of both factors; wrong minima grow rare with size, and are not seen above this
+_FEW_ENTRIES, _FEW_OPERATIONS = 2**18, 2**28  # wrong minima grow rare with size, and sweeps dear
 _ROUGH_SVD_SWEEPS = 3  # A*(y) is far from X, so its singular vectors need not be exact
-_FALLING_RIDGES = 0.3, 0.1  # of the largest singular value that the holes alone would give the data
+_FIRST_RIDGE, _COOLING = 0.25, 0.9  # of the residual's noise edge; and the share of that which each step keeps
+_RIDGE_SWEEPS = 2
 # The first sweeps of a small problem go without the bookkeeping, which on a tiny one costs five times the sweep.
 _BARE_SWEEPS, _TINY_BARE_SWEEPS, _TINY = 3, 6, 2**12  # the last is in cells of X
 _STILL_FALLING = 0.25  # of the loss before the last third of those sweeps
+
+
+def falling_ridge(problem: Problem, loss: Tensor, steps: Tensor | int) -> Tensor:
+    """(B,): the ridge of a start that has taken so many `steps` and leaves this `loss`.
+
+    A weak ridge lets a row with few entries fit the start's mistakes by growing huge, and it seldom comes back. This
+    one holds back what the residual could pass for noise, and vanishes with it.
+    """
+    deviation = safe_sqrt(ratio(loss, problem.misfit.count))
+    return (_FIRST_RIDGE * _COOLING**steps * noise_edge(problem.misfit) * deviation).to(problem.scale.dtype)
 
 
 def extended(problem: Problem, factors: Factors | None, columns: int) -> Factors:
@@ -48,21 +59,20 @@ def _with_directions(problem: Problem, factors: Factors | None, directions: Tens
     return problem.misfit.solve(0, (left, right), penalty, ROUGH)[0], right
 
 
-def from_entries(problem: Problem, spare: int, ridges: Sequence[float]) -> Factors:
-    """A start for sampled entries: sweeps at falling `ridges` with `spare` more columns, which are then dropped.
+def annealed(problem: Problem, first: Factors, sweeps: int) -> Factors:
+    """A start for sampled entries: so many `sweeps` under the falling ridge, from factors with columns to spare.
 
-    A weak ridge lets a row with few entries fit the start's mistakes by growing huge, and it seldom comes back.
-    And in a wrong minimum two parts of the matrix disagree on the basis: a spare column lets one turn to the other.
+    In a wrong minimum two parts of the matrix disagree on the basis, and such a column lets one turn to the other.
     """
-    misfit, rank = problem.misfit, problem.rank
-    first = extended(problem, None, min(rank + spare, *problem.shape))
-    rows, cols = misfit.measured_rows
-    edge = safe_sqrt(ratio(misfit.total_power, (rows * cols).sqrt())).to(problem.scale.dtype)
-    right = balance(_swept(problem, first, [share * edge for share in ridges]))[0][1][..., :rank]
+    rank = problem.rank
+    factors = first
+    for sweep in range(sweeps):
+        factors = _swept(problem, factors, [falling_ridge(problem, problem.misfit.loss(factors), sweep)])
+    right = balance(factors)[0][1][..., :rank]
     if problem.operator.is_sharded:  # an SVD may pick other signs on another machine, so all take the first's basis
         right = problem.operator.pooled(right.flatten(1))[:, : right[0].numel()].reshape(right.shape)
     # The ridges shrink weak columns, perhaps to nothing, so only the directions are kept.
-    right = torch.where(column_power(right)[:, None] > negligible(edge), right, first[1][..., :rank])
+    right = torch.where(column_power(right)[:, None] > negligible(problem.scale), right, first[1][..., :rank])
     return _with_directions(problem, None, ratio(right, safe_sqrt(column_power(right))[:, None]))
 
 
@@ -73,6 +83,7 @@ def _swept(problem: Problem, factors: Factors, ridges: Sequence[Tensor], relaxat
     factors = factors[0] * stretch, factors[1] / stretch
     reach = None if relaxation is None else relaxation[:, None, None].to(factors[0].dtype)
     for ridge in ridges:
+        problem.meter.applications += 2
         for side in (1, 0):
             new = problem.misfit.ridge_fit(side, factors, ridge.view(-1, 1, 1))
             factors = with_side(factors, side, new if reach is None else torch.lerp(factors[side], new, reach))
@@ -81,9 +92,11 @@ def _swept(problem: Problem, factors: Factors, ridges: Sequence[Tensor], relaxat
 
 def _is_small(problem: Problem) -> bool:
     """Whether this is a plain completion whose sweeps cost so little that its start may take several."""
-    misfit = problem.misfit
-    few_rows = misfit.splits_by_row and sum(problem.shape) <= FEW_ROWS  # however large the batch is
-    return problem.structure is None and (few_rows or misfit.affords_row_matrices(problem.rank + 1))
+    misfit, width = problem.misfit, problem.rank + 1
+    if problem.structure is not None or not misfit.splits_by_row:
+        return False
+    most_entries = min(_FEW_ENTRIES, _FEW_OPERATIONS / width**2 - sum(problem.shape) * width)
+    return math.prod(problem.shape) <= most_entries or float(misfit.count.max()) <= most_entries
 
 
 def _settled(problem: Problem, factors: Factors) -> tuple[Factors, Tensor | bool]:
@@ -97,7 +110,7 @@ def _settled(problem: Problem, factors: Factors) -> tuple[Factors, Tensor | bool
     relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
     if problem.ridge is not None:
         return _swept(problem, factors, [problem.ridge] * sweeps, relaxation), False
-    if not isinstance(prior, LearnedPrior) or prior.searching or problem.model.has_offsets:
+    if prior.searching or problem.model.has_offsets:
         return factors, True
     swept, losses = factors, []
     for count in (sweeps * 2 // 3, sweeps // 3):
@@ -131,8 +144,18 @@ def rescaled(problem: Problem, factors: Factors) -> Factors:
     return factors[0] * root, factors[1] * root
 
 
+def at_zero(problem: Problem) -> Problem:
+    """The least-squares problem that a start fits: the likelihood's working problem at X = 0."""
+    if problem.model.likelihood.is_quadratic:
+        return problem
+    left, right = (problem.like.new_zeros(len(problem.like), n, 1) for n in problem.shape)
+    return problem.reweighted((left, right))
+
+
 def first_iterate(problem: Problem, init: Factors | None) -> tuple[Factors, Tensor, PriorState]:
     """The factors that sweeps begin with, their loss, and the prior's state."""
+    if init is None:
+        problem = at_zero(problem)
     factors = starting_factors(problem, init)
     rough: Tensor | bool = init is None
     if init is None and _is_small(problem):
@@ -162,7 +185,7 @@ def widened(problem: Problem, factors: Factors) -> Factors:
     if factors[0].shape[-1] >= problem.rank:
         return factors
     prior, extra = problem.model.prior, OFFSETS * problem.model.has_offsets
-    weighted = problem.reweighted(factors, prior.earlier if isinstance(prior, LearnedPrior) else None)
+    weighted = problem.reweighted(factors, prior.earlier)
     left, right = extended(weighted, factors, problem.rank - factors[0].shape[-1])
     left[..., :extra] = factors[0][..., :extra]
     return left, right
@@ -174,7 +197,8 @@ def spectral(problem: Problem) -> Factors:
     if structure is not None:
         factors = truncated_svd(structure.matrix(least_squares_parameters(problem)), *sizes, problem.y, problem.seed)
     elif _is_small(problem):  # at rank 1, the rows may have too few entries to feed a second column
-        return from_entries(problem, int(problem.rank > 1), _FALLING_RIDGES)
+        width = min(problem.rank + (problem.rank > 1), *problem.shape)
+        return annealed(problem, extended(problem, None, width), _RIDGE_SWEEPS)
     elif problem.misfit.splits_by_row:
         return extended(problem, None, problem.rank)
     else:

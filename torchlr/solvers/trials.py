@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
-from torchlr.linalg.cg import Map, conjugate_gradient
+from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, column_power, ratio
 
 Penalties = tuple[Penalty, Penalty]
@@ -57,7 +57,7 @@ def descents(near: Linearised, factors: Factors, penalties: Penalties) -> Factor
 
 
 def _solve(normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
-    step = conjugate_gradient(normal, descent, precondition, tol=accuracy.tol, max_steps=accuracy.steps)
+    step = accuracy.solution(normal, descent, precondition)
     return step, (step.conj() * descent).real.sum((1, 2))
 
 

@@ -157,11 +157,10 @@ class SparseMisfit(Misfit):
             return self._sparse.layout.residual_products(pair, y, self._weights, sides=(side,))
 
         (descent,), error = products(x, self.y)
-        step = self._step(
+        step = accuracy.solution(
             lambda direction: penalty.times(direction) - products(direction, None)[0][0],
             penalty.descent(x) + descent,
             self.preconditioner(side, factors[1 - side], penalty),
-            accuracy,
         )
         return x + step, self.squares(error)
 
