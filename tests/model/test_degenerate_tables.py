@@ -94,7 +94,9 @@ def test_a_long_band_and_a_stray_entry_are_no_such_parts(rng):
     M = np.stack([np.where(seen, 3 + noisy(rng, 80, 60, 1) / 10, np.nan)] * 2)
     M[1, :40, 30:] = M[1, 40:, :30] = np.nan
     with pytest.warns(RecoveryWarning, match="first number 1.* no entry joins"):
-        assert (torchlr.complete(M, 1).status & Status.UNDERDETERMINED).bool().tolist() == [False, True]
+        assert (
+            torchlr.complete(M, 1, method="als", tol=0, max_iter=3).status & Status.UNDERDETERMINED
+        ).bool().tolist() == [False, True]
 
 
 def test_idle_columns_are_no_want_of_measurements(rng):
@@ -107,11 +109,11 @@ def test_the_robust_loss_has_a_gradient_for_complex_data(rng):
     step = torch.tensor(normal(rng, 24, 14, is_complex=True))
 
     def value(M):
-        return torchlr.complete(M, loss="robust", tol=1e-9).matrix().abs().square().sum()
+        return torchlr.complete(M, loss="robust").matrix().abs().square().sum()
 
     (gradient,) = torch.autograd.grad(value(M), M)
     with torch.no_grad():
-        expected = (value(M + 1e-5 * (step + M)) - value(M - 1e-5 * (step + M))) / 2e-5
+        expected = (value(M + 1e-3 * (step + M)) - value(M - 1e-3 * (step + M))) / 2e-3
         assert float((gradient.conj() * (step + M)).real.sum()) == pytest.approx(float(expected), rel=0.01)
 
 

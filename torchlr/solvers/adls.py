@@ -96,7 +96,7 @@ class ADLS(UsesCG):
             nonlocal prior, loss
             assert prior is not None
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
-            new, loss = misfit.solve(side, factors, penalty.plus(weight, centre), self.accuracy(0.1, 4))
+            new, loss = misfit.half_step(side, factors, penalty.plus(weight, centre), self.accuracy(0.1, 4))
             return new
 
         project = None if problem.structure is None else partial(problem.structure.project, scale=problem.scale)

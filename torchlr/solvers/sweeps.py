@@ -16,9 +16,7 @@ from torchlr.solvers.solution import Solution
 
 _WINDOW, _PROGRESS = 10, 0.2  # sweeps pay while ten of them cut their step to a fifth
 _NEARLY_THERE = 10  # times the tolerance: from such a step even slow sweeps soon converge
-# A learned prior drifts, and no other method follows that faster. A sweep is more than drift if it lowers the loss by
-# the first share, or moves X by the second share of the residual.
-_FALL, _MOVE = 0.03, 0.1
+_FALL = 0.03  # of the loss, in one sweep
 
 Until = Callable[[Problem, SweepState, SweepState], Tensor]
 
@@ -57,12 +55,10 @@ class RelaxedSweeps(Method):
             if self.until_slow:
                 new.recent = torch.cat([state.recent[:, 1:], new.moved[:, None]], -1)
             if self.until_slow and next(numbers) >= _WINDOW:
-                residual = problem.relative(new.loss)
-                near = _NEARLY_THERE * control.threshold(residual, new.left.dtype)
+                near = _NEARLY_THERE * control.threshold(problem.relative(new.loss), new.left.dtype)
                 new.ended = new.moved > torch.maximum(near, _PROGRESS * state.recent[:, 0])
-                if learns:
-                    moving = (new.moved > _MOVE * residual) & (not self.patient)
-                    new.ended &= moving | (new.loss < (1 - _FALL) * state.loss)
+                if learns and self.patient:  # the prior drifts, and no other method follows that faster
+                    new.ended &= new.loss < (1 - _FALL) * state.loss
             return new
 
         first = [_first_state(problem, init)]
