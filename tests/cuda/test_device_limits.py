@@ -6,8 +6,10 @@ import sys
 
 import pytest
 import torch
+from gpu_checks.cases import waves
 from gpu_checks.pretend_cuda import PretendCuda
 
+import torchlr
 from torchlr.core.memory import TooLargeError, check_memory
 from torchlr.linalg.cg import conjugate_gradient
 from torchlr.linalg.decompositions import invert
@@ -74,3 +76,16 @@ for fit in torchlr.complete(X.to_sparse(), 1, ridge=0), torchlr.recover(A, X.fla
     assert torchlr.nmse(X, fit) < 1e-8
 """
     subprocess.run([sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
+
+
+@pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
+def test_a_batch_of_short_series_is_searched_on_the_host_and_a_large_one_on_the_device(cuda, monkeypatch):
+    x = waves(2, length=24)
+    found, launches = [], []
+    for most in (x.numel(), x.numel() - 1):
+        monkeypatch.setattr("torchlr.series.poles.solver._MOST_ON_HOST", most)
+        cuda.reset()
+        found.append(torchlr.recover_signal(x.to("cuda"), 2, callback=lambda fit: not fit.signal.is_cuda).signal)
+        launches.append(sum(count for line, count in cuda.launches.items() if "peaks" in line))
+    assert launches[0] == 0 < launches[1] and found[0].is_cuda
+    torch.testing.assert_close(*found)

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from torchlr.core.status import Cause, Status
-from torchlr.linalg.batches import merge, select, tree_map
+from torchlr.linalg.batches import Tree, merge, select, tree_map
 from torchlr.linalg.factors import Factors
 from torchlr.model.problem import Problem
 from torchlr.series.poles.esprit import factor_poles
 from torchlr.series.poles.finish import finish
 from torchlr.series.poles.newton import amplitudes, polish
-from torchlr.series.poles.observations import Observations, hankel_of, observe
+from torchlr.series.poles.observations import Observations, Samples, hankel_of, observe
 from torchlr.series.poles.order import Path, at_best_rank, at_rank, order_penalty
 from torchlr.series.poles.peaks import Scanner
 from torchlr.series.poles.rescue import residual_tests
@@ -25,6 +25,9 @@ from torchlr.solvers.solution import Solution
 
 MOST_POLES = 64
 """The search costs O(m r^3): past this rank `method="auto"` takes ADLS, and `rank="auto"` stops."""
+# A search takes a hundred small steps, each of which waits for the host's eigenvalues. Up to this many samples in a
+# batch, the host does all their arithmetic in about the time that it would take to launch them on an accelerator.
+_MOST_ON_HOST = 2**16
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class PoleFit(Method):
             return solve_checked(problem, init, control)
         data, rank, poles = observe(problem), problem.rank, _poles_of(problem, init)
         chosen = _found(at_rank(_search(problem, data, control), rank), rank) if poles is None else _full(poles)
-        return finish(problem, data, chosen, control, rank)
+        return finish(problem, data, _beside(data, chosen), control, rank)
 
 
 def search_by_poles(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
@@ -57,25 +60,26 @@ def solve_checked(problem: Problem, init: Factors | None, control: Control) -> S
     poles = _poles_of(problem, init)
     if poles is not None:
         # A warm start stands if the caller counts its iterations, or if it leaves no mode in the residual.
-        warm = None if control.max_iter is not None else search.settle(Beam.of(poles[:, None]))
+        warm = None if control.max_iter is not None else search.settle(Beam.of(_beside(search.data, poles)[:, None]))
         if warm is None or not residual_tests(search, warm)[0].any():
             return finish(problem, data, _full(poles), control, rank)
     path = at_rank(search, rank)
     if poles is not None and warm is not None and rank < len(path.fits):
         path.record(warm)
     chosen = _without_runaway_modes(search, _found(path, rank), lambda again: _best_scored(at_rank(again, rank), rank))
-    solution = finish(problem, data, chosen, control, rank)
+    solution = finish(problem, data, _beside(data, chosen), control, rank)
     if control.monitor.stopped or control.max_iter is not None:
         return solution
-    return _without_surplus_modes(problem, path, solution, control)
+    return _without_surplus_modes(problem, data, path, solution, control)
 
 
 def select_rank(problem: Problem, init: Factors | None, control: Control) -> Solution:
     """The fit at the rank that the data support. Every rank is searched afresh, with no `init` and no ridge."""
-    search, most = _search(problem, observe(problem), control), min(*problem.shape, MOST_POLES)
+    data, most = observe(problem), min(*problem.shape, MOST_POLES)
+    search = _search(problem, data, control)
     chosen = _without_runaway_modes(search, at_best_rank(search, most), lambda again: at_best_rank(again, most))
     width = max(1, int(chosen.rank.max()))
-    return finish(problem, search.data, replace(chosen, poles=chosen.poles[..., :width]), control, 1)
+    return finish(problem, data, _beside(data, replace(chosen, poles=chosen.poles[..., :width])), control, 1)
 
 
 def _search(problem: Problem, data: Observations, control: Control) -> Search:
@@ -83,7 +87,7 @@ def _search(problem: Problem, data: Observations, control: Control) -> Search:
 
     def snapshot(chosen: PoleSet) -> Solution:
         assert view is not None
-        fit = finish(problem, data, chosen, Control(max_iter=0, view=None), 1)
+        fit = finish(problem, data, _beside(data, chosen), Control(max_iter=0, view=None), 1)
         assert fit.poles is not None
         return view(fit.after(fit.iterations + 1, data.relative(fit.poles.loss)[:, None]))
 
@@ -91,7 +95,14 @@ def _search(problem: Problem, data: Observations, control: Control) -> Search:
     def show(chosen: PoleSet, loss: Tensor) -> None:
         control.monitor(data.relative(loss), lambda: snapshot(tree_map(Tensor.clone, chosen)))
 
-    return Search(data=data, scanner=Scanner.of(data), control=control, show=view and show)
+    is_small = isinstance(data, Samples) and data.y.numel() <= _MOST_ON_HOST
+    searched = replace(tree_map(lambda part: part.cpu(), data)) if is_small else data  # `replace` drops what was cached
+    return Search(data=searched, scanner=Scanner.of(searched), control=control, show=view and show)
+
+
+def _beside(data: Observations, tree: Tree) -> Tree:
+    """Tensors on the device of `data`."""
+    return tree_map(lambda part: part.to(data.y.device), tree)
 
 
 def _full(poles: Tensor) -> PoleSet:
@@ -131,38 +142,26 @@ def _without_runaway_modes(search: Search, chosen: PoleSet, find: Callable[[Sear
     return merge(chosen, index, find(replace(search.select(index), penalise_gaps=True))) if len(index) else chosen
 
 
-def _without_surplus_modes(problem: Problem, path: Path, solution: Solution, control: Control) -> Solution:
+def _without_surplus_modes(
+    problem: Problem, data: Observations, path: Path, solution: Solution, control: Control
+) -> Solution:
     """Where modes that only fit noise are far larger in the gaps than on the data, or ran away, do without them."""
-    data, rank, poles = path.search.data, problem.rank, solution.poles
+    searched, rank, poles = path.search.data, problem.rank, solution.poles
     assert poles is not None
-    runaway = (solution.status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & lies_in_gap(poles.inflation, rank)
+    status, ranks, loss, inflation = _beside(searched, (solution.status, solution.rank, poles.loss, poles.inflation))
+    runaway = (status & (Cause.RUNAWAY | Cause.ALIASED) != 0) & lies_in_gap(inflation, rank)
     inflations = torch.cat([fit.inflation for fit in path.fits[:rank]], 1)
     criteria = torch.stack(path.criteria[:rank], 1).masked_fill(
         runaway[:, None] & lies_in_gap(inflations, rank), torch.inf
     )
     their_criterion, lower = criteria.min(1)
     their_inflation = inflations.gather(1, lower[:, None])[:, 0]
-    criterion = score_of(data, poles.loss + GAP_PENALTY * runaway, poles.inflation) + order_penalty(data, rank)
-    surplus = (poles.inflation > 2 * their_inflation + 4 * rank) | (solution.status & Status.MAX_ITER != 0)
-    surplus &= (criterion > their_criterion) & (solution.rank == rank) & ~path.exact()[0]
-    index = torch.arange(len(surplus), device=surplus.device)
-    return _refitted(problem, data, solution, index, path.at(lower, rank), surplus, control)
-
-
-def _refitted(
-    problem: Problem,
-    data: Observations,
-    solution: Solution,
-    index: Tensor,
-    chosen: PoleSet,
-    where: Tensor,
-    control: Control,
-) -> Solution:
-    """Go on from other poles where the mask holds. `data`, `chosen` and `where` cover the problems at `index`."""
-    kept = where.nonzero()[:, 0]
-    if len(kept) == 0:
+    criterion = score_of(searched, loss + GAP_PENALTY * runaway, inflation) + order_penalty(searched, rank)
+    surplus = (inflation > 2 * their_inflation + 4 * rank) | (status & Status.MAX_ITER != 0)
+    surplus &= (criterion > their_criterion) & (ranks == rank) & ~path.exact()[0]
+    if not len(index := surplus.nonzero()[:, 0]):
         return solution
-    index = index[kept]
+    index, chosen = _beside(data, (index, select(path.at(lower, rank), index)))
     onward = replace(control.following(solution, index), spent=None)
-    part = finish(problem.select(index), data.select(kept), select(chosen, kept), onward, problem.rank)
+    part = finish(problem.select(index), data.select(index), chosen, onward, rank)
     return solution.merged(index, part.after(solution.iterations[index], solution.history[index]))
