@@ -1,7 +1,7 @@
-"""Check the Triton kernels against PyTorch on this machine's GPU, and time both (docs/gpu.md).
+"""Check torchlr on this machine's GPU against the CPU, and time its Triton kernels (docs/gpu.md).
 
-With --emulate no GPU is needed: the checks run in Triton's interpreter, a sweep's work is counted, and the kernels are
-compiled ahead of time. The exit status is 0 if everything holds.
+With --emulate no GPU is needed: calls run on a pretend device and kernels in Triton's interpreter, a sweep's work is
+counted, and the kernels are compiled ahead of time. The exit status is 0 if everything holds.
 """
 
 import argparse
@@ -12,12 +12,15 @@ import os
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from unittest import mock
 
 import torch
 from benchmarks import harness
-from gpu_checks import counting
+from gpu_checks import counting, training
+from gpu_checks.cases import CASES
+from gpu_checks.pretend_cuda import PretendCuda
 
 import torchlr
 from torchlr.backends import choose
@@ -36,6 +39,17 @@ def report(holds, text):
 
 def without_triton():
     return mock.patch.dict(os.environ, {gate.SWITCH: "0"})
+
+
+def check_cases(device, emulate):
+    """Every entry point, loss and prior."""
+    for name, case in CASES.items():
+        with warnings.catch_warnings(action="ignore"):
+            expected = case("cpu")
+            with PretendCuda() if emulate else nullcontext():
+                found = [part.cpu() for part in case(device)]
+        holds = all(torch.allclose(*pair, rtol=2e-2, atol=2e-2) for pair in zip(found, expected, strict=True))
+        yield report(holds, f"{name}, as on the CPU")
 
 
 def check_kernels(device):
@@ -174,24 +188,27 @@ def main():
     if importlib.util.find_spec("triton") is None:
         sys.exit("Triton is not installed; on Linux, run: pip install triton")
     os.environ.pop(gate.SWITCH, None)
+    if options.emulate:
+        os.environ["TRITON_INTERPRET"] = "1"  # before the compiler imports Triton
+        torch.set_num_threads(1)
+
+    device = torch.device("cpu" if options.emulate else options.device)
+    outcomes = [*check_cases(options.device, options.emulate), *itertools.starmap(report, training.check_all(device))]
 
     # Small problems would be kept as dense tables, and large ones on the CPU would go to its own kernels.
     choose.suits_table, choose.COMPILE_FROM = lambda *_: False, float("inf")
 
-    device = torch.device("cpu" if options.emulate else options.device)
     checks = itertools.chain(check_kernels(device), check_solves(device), check_fallback(device))
     if options.emulate:
-        os.environ["TRITON_INTERPRET"] = "1"
         from torchlr.backends.triton import launch
 
         launch.LONGEST_PIECE = EMULATED_PIECE
         gate.DEVICE_TYPES.add("cpu")
-        torch.set_num_threads(1)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             compiling = pool.submit(compile_all)
-            outcomes = [*checks, *check_counts(), *itertools.starmap(report, compiling.result())]
+            outcomes += [*checks, *check_counts(), *itertools.starmap(report, compiling.result())]
     else:
-        outcomes = list(checks)
+        outcomes += checks
         if all(outcomes):
             benchmark(device, options.entries)
     print(f"\n{sum(outcomes)} passed, {len(outcomes) - sum(outcomes)} failed")

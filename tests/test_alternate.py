@@ -372,7 +372,7 @@ def test_a_compiled_step_has_the_same_value_and_gradient():
             found = model(y.requires_grad_(), mask)
         return found, torch.autograd.grad((found - X).square().sum(), (y, layer.ridge))
 
-    compiled = torch.compile(layer, fullgraph=True, backend="eager")
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(step(compiled), step(layer), atol=1e-4, rtol=1e-4)
 
 

@@ -1,10 +1,14 @@
 """Batches of small problems beside hand-written ALS: how often a fit is wrong, and what a training step costs."""
 
+import resource
 import statistics
+import sys
+import time
 import warnings
 from collections import Counter
 from functools import partial
 from itertools import product
+from pathlib import Path
 
 import by_hand
 import harness
@@ -69,7 +73,9 @@ def compare(label, solvers, X, repeats):
 
     for _ in range(repeats + 1):
         for name, solve in solvers.items():
+            start = time.process_time()
             taken, found = harness.timed(partial(step, solve))
+            taken = time.process_time() - start if X.is_cpu and torch.get_num_threads() == 1 else taken
             seconds[name].append(taken)
             errors[name] = float(((found - X).norm(dim=(1, 2)) / X.norm(dim=(1, 2))).mean())
     medians = {name: statistics.median(times[1:]) for name, times in seconds.items()}
@@ -113,9 +119,61 @@ def steps(device, repeats):
             step(*size, device, repeats * (5 if size[0] == 1 else 1))
 
 
+def small_batch(device):
+    """48 matrices of 36 x 28 and rank 3, their noisy copies, masks that keep half, and the generator's `draw`."""
+    left, right, draw = drawn(48, 36, 3, torch.float32, device)
+    X = left @ right[..., :28]
+    return X, (X + NOISE * draw(*X.shape)).requires_grad_(), draw(*X.shape) > 0, draw
+
+
+def alternated(data, mask):
+    left, right = torchlr.nn.alternate(mask, data, 3, steps=12, ridge=RIDGE)
+    return left @ right
+
+
+def alternate_step(device, repeats):
+    X, data, mask, _ = small_batch(device)
+    compiled = torch.compile(alternated, fullgraph=True)
+    seconds = harness.timed(lambda: compiled(data, mask).sum().backward())[0]
+    cpu = sum(sum(resource.getrusage(who)[:2]) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    print(f"alternate, 12 steps: compiled in {seconds:.0f} s; {cpu:.0f} CPU seconds so far, the C++ compiler's too")
+    solvers = {
+        "by hand": lambda: by_hand.complete(data, mask, 3, RIDGE),
+        "eager": lambda: alternated(data, mask),
+        "compiled": lambda: compiled(data, mask),
+    }
+    compare("48 x 36 x 28", solvers, X, repeats)
+
+
+def launches():
+    sys.path.append(str(Path(__file__).parents[1]))
+    from gpu_checks.pretend_cuda import PretendCuda
+
+    print("Launches and waits of a forward and a backward pass, on the pretend device")
+    with PretendCuda() as cuda:
+        X, data, mask, draw = small_batch("cuda")
+        A = draw(550, 36 * 28) / 550**0.5
+        y = (X.flatten(1) @ A.mT + NOISE * draw(48, 550)).requires_grad_()
+        angles = 0.15 + 2.8 * torch.special.ndtr(draw(64, 2, 1))
+        x = (angles * torch.arange(128, device="cuda") + 3 * draw(64, 2, 1)).cos().sum(1) + NOISE * draw(64, 128)
+        calls = {
+            "by hand": lambda: by_hand.complete(data, mask, 3, RIDGE),
+            "alternate": lambda: alternated(data, mask),
+            "complete with a ridge": lambda: torchlr.complete(data, 3, mask=mask, ridge=RIDGE).matrix(),
+            "complete with defaults": lambda: torchlr.complete(data, 3, mask=mask).matrix(),
+            "recover, dense A": lambda: torchlr.recover(A, y, 3, shape=(36, 28)).matrix(),
+            "64 series at rank 4": lambda: torchlr.recover_signal(x.requires_grad_(), 4).signal,
+            "64 series, automatic rank": lambda: torchlr.recover_signal(x.requires_grad_()).signal,
+        }
+        for name, call in calls.items():
+            cuda.reset()
+            call().sum().backward()
+            print(f"  {name}: {cuda.launches.total():,} launches, {cuda.waits.total()} waits", flush=True)
+
+
 def main():
     options = harness.parser(__doc__)
-    options.add_argument("--only", choices=["minima", "steps"])
+    options.add_argument("--only", choices=["minima", "steps", "alternate", "launches"])
     options.add_argument("--problems", type=int, default=200, help="of each kind; fewer above side 32 (default: 200)")
     options.add_argument("--sides", type=int, nargs="+", default=SIDES)
     options.add_argument("--ranks", type=int, nargs="+", default=RANKS)
@@ -125,9 +183,13 @@ def main():
     options = options.parse_args()
     torch.manual_seed(0)  # for the hand-written start
     print(harness.machine())
-    if options.only != "minima":
+    if options.only in (None, "steps"):
         steps(options.device, options.repeats)
-    if options.only != "steps":
+    if options.only in (None, "alternate"):
+        alternate_step(options.device, 15 * options.repeats)
+    if options.only in (None, "launches"):
+        launches()
+    if options.only in (None, "minima"):
         warnings.simplefilter("ignore", torchlr.RecoveryWarning)
         minima(options.problems, options.sides, options.ranks, options.ridges, options.device)
 
