@@ -13,7 +13,8 @@ _HOMES = {
     "api.series": ("recover_signal",),
     "api.systems": ("identify",),
     "results.system": ("System",),
-    "results.result": ("Result", "load"),
+    "results.loading": ("load",),
+    "results.result": ("Result",),
     "bounds": ("crb", "Bound"),
     "results.metrics": ("srer", "nmse", "smnr"),
     "series.modes": ("Modes",),
@@ -48,11 +49,11 @@ if TYPE_CHECKING:
     from torchlr.operators.linear_operator import LinearOperator as LinearOperator
     from torchlr.operators.rank_one import RankOne as RankOne
     from torchlr.operators.sampling import Sampling as Sampling
+    from torchlr.results.loading import load as load
     from torchlr.results.metrics import nmse as nmse
     from torchlr.results.metrics import smnr as smnr
     from torchlr.results.metrics import srer as srer
     from torchlr.results.result import Result as Result
-    from torchlr.results.result import load as load
     from torchlr.results.system import System as System
     from torchlr.series.modes import Modes as Modes
     from torchlr.solvers.adls import ADLS as ADLS

@@ -41,7 +41,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ridge: as in `torchlr.complete`.
         tol: as in `torchlr.complete`.
         max_iter: as in `torchlr.complete`.
-        random_state: seeds the start of the fit.
+        sample_posterior: draw each fill from its predictive distribution. Each `transform` draws afresh, so several
+            give the tables of a multiple imputation.
+        random_state: seeds the start of the fit, and the draws.
 
     Attributes:
         result_: the `torchlr.Result` for the training table.
@@ -69,6 +71,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         ridge: float | Literal["auto"] = "auto",
         tol: float | None = None,
         max_iter: int | None = None,
+        sample_posterior: bool = False,
         random_state: Any = 0,
     ) -> None:
         self.rank = rank
@@ -78,6 +81,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.ridge = ridge
         self.tol = tol
         self.max_iter = max_iter
+        self.sample_posterior = sample_posterior
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> LowRankImputer:
@@ -90,14 +94,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._limits = low[self._sources], high[self._sources]
         self._empty = np.isnan(X).all(0)
         X = X if self._empty.all() else X[:, ~self._empty]
+        if self.sample_posterior and self.ridge != "auto":
+            raise ValueError('sample_posterior=True needs ridge="auto", as a fit with a fixed ridge has no posterior')
         seed: Any = self.random_state
+        self._generator = check_random_state(seed)
         self.result_ = complete(
             X,
             min(self.rank, *X.shape) if isinstance(self.rank, int | np.integer) else self.rank,
             ridge=self.ridge,
             tol=self.tol,
             max_iter=self.max_iter,
-            seed=seed if isinstance(seed, int) else check_random_state(seed).randint(2**31 - 1),
+            seed=seed if isinstance(seed, int) else self._generator.randint(2**31 - 1),
             progress=False,
         )
         self.n_iter_ = max(int(self.result_.iterations), 1)
@@ -113,7 +120,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if len(rows := table[wanted]):
             # `fold_in` refuses a table with no values at all, whose rows should still get the prior's mean.
             rows = np.vstack([rows, self.result_.left[:1].numpy() @ self.result_.right.numpy()])
-            guesses[wanted] = self.result_.fold_in(rows=rows).matrix().numpy()[:-1]
+            fit = self.result_.fold_in(rows=rows)
+            seed = self._generator.randint(2**31 - 1) if self.sample_posterior else None
+            guesses[wanted] = (fit.fill(rows) if seed is None else fit.sample(rows, 1, seed=seed)[0])[:-1]
         table = np.where(holes, guesses.clip(*self._limits), table).astype(table.dtype)
         return self._decoded(X, table, cells) if cells else table
 

@@ -167,3 +167,10 @@ def the_layer(device):
         layer = torchlr.nn.LowRankRecovery(A.to(device), 2, shape=SHAPE, ridge=0.1, **options)
         results += with_gradient(layer(y), y)
     return results
+
+
+@case
+def second_day(device):
+    M = with_holes(matrices()[0]).to(device)
+    fit = torchlr.complete(M, 2, init=torchlr.complete(M[:-2], 2, max_iter=STEPS), max_iter=STEPS)
+    return fit.sample(M, 1)[0], *fit.interval([0, N1], [N2, 0], unknown="prior")

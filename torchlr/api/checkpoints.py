@@ -13,7 +13,8 @@ from torchlr.api.options import Checkpoint, Options
 from torchlr.core.status import warn
 from torchlr.linalg.factors import gaussian
 from torchlr.model.problem import Problem
-from torchlr.results.result import Result, load
+from torchlr.results.loading import load
+from torchlr.results.result import Result
 
 _SETTINGS = "ridge", "rank", "method or loss", "structure", "offsets", "row_features", "col_features"
 _SAME = 1e-3  # relative; the order of a sum over the measurements may differ between runs

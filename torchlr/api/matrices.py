@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from torchlr.api.options import Callback, CheckpointPath, Gradient, LossName, Options, Rank, Ridge
 from torchlr.api.run import run
+from torchlr.api.warm_start import matched_init
 from torchlr.core.checks import as_tensor, check_finite, working_dtype
 from torchlr.core.precision import eager
 from torchlr.labelled.matrices import matrix_input
@@ -128,11 +129,14 @@ def complete(
         row_features: (n1, k), dense or sparse: what is known of each row, such as a user's age. The prior's mean is
             regressed on it, so a row without entries gets a real prediction. Its units do not matter.
         col_features: (n2, k), likewise.
+        init: an earlier fit is matched by label, and its learned prior is carried over. M may have new rows and
+            columns, which come last if there are no labels.
         variance: broadcasts against M, or holds one value for each stored entry of a sparse M.
         covariance: that of the observed entries, in row-major order, or in stored order for a sparse M.
     """
     given = matrix_input(M, triplets, (row_features, col_features))
     row_features, col_features = given.features(row_features, 0), given.features(col_features, 1)
+    init = matched_init(init, given)
     keep_layout = structure is None and covariance is None and whitener is None
     seen = observed_matrix(
         given.values, given.alike(mask, "mask"), given.alike(variance, "variance"), keep_layout=keep_layout

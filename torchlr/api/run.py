@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.api import routing
+from torchlr.api.carried_prior import carried_over
 from torchlr.api.checkpoints import Checkpointer
 from torchlr.api.compaction import Compaction
 from torchlr.api.modelling import FEATURES, set_up
@@ -32,6 +33,7 @@ from torchlr.results.report import report
 from torchlr.results.result import Result
 from torchlr.robust.check import overwhelmed, suspected
 from torchlr.solvers.driver import Control
+from torchlr.solvers.rank import keep_rank
 from torchlr.solvers.solution import Solution
 from torchlr.structures import Structure
 
@@ -98,8 +100,15 @@ def run(
     if problem.model.linear is None and options.tol != 0:
         control = replace(control, inner_view=search_view(problem))
     with bar:
-        with torch.set_grad_enabled(traced and unrolling):
-            init = initial_factors(saved or options.init, problem, batch, options, compaction)
+        init: Factors | None
+        if carried := carried_over(saved or options.init, problem, options, compaction):
+            problem, init = carried.problem, carried.factors
+            plan = (
+                replace(plan, rank_search=keep_rank) if plan.rank_search and carried.searched_at is not None else plan
+            )
+        else:
+            with torch.set_grad_enabled(traced and unrolling):
+                init = initial_factors(saved or options.init, problem, batch, options, compaction)
         if problem.model.likelihood.rejects:
             problem, init, outliers = without_outliers(problem, plan, init, control, unrolling=unrolling)
         with torch.set_grad_enabled(traced and unrolling):
@@ -114,6 +123,8 @@ def run(
         solution, loss = attach(plan.minimum, problem, solution)
     with torch.set_grad_enabled(traced):
         result = present(solution, final=True, loss=loss)
+    if carried:
+        result = replace(result, _posterior=replace(result._posterior, searched_at=carried.searched_at))
     if saver is not None:
         saver.save(result)
     # With tol=0 the caller asked for exactly max_iter iterations.

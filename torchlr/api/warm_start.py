@@ -1,8 +1,10 @@
 """The argument `init`, as factors that a method can start from."""
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -10,17 +12,49 @@ from torchlr.api.compaction import Compaction
 from torchlr.api.options import Options
 from torchlr.core.checks import as_tensor, broadcast, check_finite
 from torchlr.gradients.guards import refuse_forward_mode
+from torchlr.labelled.containers import library_of
+from torchlr.labelled.matrices import MatrixInput
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors, implicit
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.offsets import OFFSETS, with_offsets
 from torchlr.model.problem import Problem
+from torchlr.results.posterior import Posterior
 from torchlr.results.result import Result
 from torchlr.solvers.start import extended
 
 
+@dataclass(frozen=True)
+class MatchedFit:
+    """An earlier fit, and for each side where the new problem's rows are in it: -1 for a new row, None for in place."""
+
+    fit: Result
+    places: list[Tensor | None]
+
+    def taken(self, side: int, factor: Tensor) -> Tensor:
+        """The rows of a factor (..., n, r) of the fit. A new one is their mean."""
+        places = self.places[side]
+        return factor if places is None else torch.cat([factor, factor.mean(-2, keepdim=True)], -2)[..., places, :]
+
+
+def matched_init(init: Any, given: MatrixInput) -> Any:
+    """The `init` of `complete`, on the rows and columns of its matrix."""
+    if isinstance(init, tuple | list) and len(init) == 2 and any(map(library_of, init)):
+        return given.features(init[0], 0, "init"), given.features(init[1].T, 1, "init").T
+    if not isinstance(init, Result):
+        return given.as_table(init, "init")
+    places, transpose = given.places_in(init._axes, init.metadata)
+    if transpose:
+        init = replace(init, left=init.right.mT, right=init.left.mT, _posterior=Posterior())
+    if "batch" in init.metadata and "batch" in given.metadata and init.metadata["batch"] != given.metadata["batch"]:
+        raise ValueError("init differs from M in the names or labels of its batch dimensions: put M in its order")
+    return MatchedFit(init, [None if part is None else torch.from_numpy(part).to(init.left.device) for part in places])
+
+
 def init_parts(init: Any) -> list[Tensor]:
     """The argument `init` as nothing, a matrix or two factors."""
+    if isinstance(init, MatchedFit):
+        return [init.taken(0, init.fit.left), init.taken(1, init.fit.right.mT).mT]
     if isinstance(init, Result):
         return [init.left, init.right]
     is_pair = isinstance(init, tuple | list) and len(init) == 2 and all(hasattr(part, "shape") for part in init)

@@ -20,6 +20,7 @@ from torchlr.files.data import check_cells, put_means
 from torchlr.files.features import read_features
 from torchlr.files.writers import check_writable
 from torchlr.labelled.categories import Categories
+from torchlr.labelled.labels import Axis
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 def run(args: Namespace) -> None:
     check_outputs(args, args.file, args.mask, args.row_features, args.col_features)
+    if args.init and args.holdout:
+        raise ValueError("--init has seen the values that --holdout would hide, and so flatters it: pass only one")
     fit_and_report(Completion(read_matrix(args.file, read_options(args), args.mask), args), args)
 
 
@@ -48,6 +51,7 @@ class Completion(Task):
         }
         self.shape = height, width = matrix.values.shape
         self.rows, self.cols, self.values = matrix.entries()
+        self.init = self._earlier_fit(args.init) if args.init else None
         for path in args.out:
             if path.suffix.lower() != SAVED:
                 cure = "save the fit with -o FIT.tlr, and ask `torchlr predict` for the entries you need"
@@ -61,13 +65,25 @@ class Completion(Task):
         labels = [label for k, levels in coded for label in levels.labels(table.extras[k][1])]
         return replace(table, values=values, col_labels=None if table.col_labels is None else table.col_labels + labels)
 
+    def _earlier_fit(self, path: str) -> Any:
+        from torchlr.api.warm_start import matched_init
+        from torchlr.labelled.matrices import MatrixInput
+
+        axes = Axis("row", self.shape[0], self.matrix.row_labels), Axis("column", self.shape[1], self.matrix.col_labels)
+        return matched_init(torchlr.load(path), MatrixInput(self.matrix.values, axes))
+
     def _entries(self, part: np.ndarray | slice = slice(None)) -> sparse.coo_array:
         return sparse.coo_array((self.values[part], (self.rows[part], self.cols[part])), shape=self.shape)
 
     def solve(self, part: np.ndarray | slice = slice(None), **options: Any) -> Result:
         offsets: Any = "auto" if self.args.offsets is None else self.args.offsets
         return torchlr.complete(
-            self._entries(part), structure=self.args.structure, offsets=offsets, **self.features, **options
+            self._entries(part),
+            structure=self.args.structure,
+            offsets=offsets,
+            init=self.init,
+            **self.features,
+            **options,
         )
 
     def holdouts(self, fraction: float, rng: np.random.Generator) -> dict[str, Holdout]:

@@ -81,6 +81,7 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     add("--offsets", action=argparse.BooleanOptionalAction,
         help="give each row and column an offset (default: with --rank auto, if the data call for it)")  # fmt: skip
     add("--row-features", metavar="FILE", help="a line for each row: its label, then numbers or categories")
+    add("--init", metavar="FIT", help="go on from a saved fit, matched by label; FILE may have new rows and columns")
     add("--col-features", metavar="FILE", help="the same for the columns")
     _add_filling(parser)
     add = _add_reading(parser)
@@ -141,6 +142,8 @@ def _predict(parser: argparse.ArgumentParser) -> None:
     wanted.add_argument("--top", type=_count, metavar="K", help="the K columns with the largest values in each row")
     parser.add_argument("--row", action="append", help="with --top, only this row; repeatable")
     parser.add_argument("--exclude", metavar="FILE", help="with --top, skip the entries of this table or triplets")
+    parser.add_argument("--unknown", choices=("raise", "prior"), default="raise",
+                        help="what a label that the fit has not seen gets: an error, or the prior's mean")  # fmt: skip
     _add_predicted(parser.add_argument)
     parser.add_argument("-o", "--out", type=Path, action="append", default=[],
                         help="where to write them (default: standard output, as CSV); repeatable")  # fmt: skip

@@ -18,9 +18,10 @@ from torchlr.cli.signal import forecast_of
 from torchlr.cli.summary import show
 from torchlr.files import Matrix, ReadOptions, Series, TimeAxis, read_matrix, writers
 from torchlr.files.cells import clean_label
-from torchlr.files.data import Bounds, Long, check_cells
+from torchlr.files.data import Bounds, Long, check_cells, note
 from torchlr.files.readers import open_sheet
 from torchlr.labelled.labels import Axis
+from torchlr.labelled.triplets import ROLES, keyword
 
 if TYPE_CHECKING:
     from torchlr.results.result import Result
@@ -49,10 +50,10 @@ def _is_signal(result: Result) -> bool:
 
 
 def _predicted(result: Result, rows: np.ndarray, cols: np.ndarray, args: Namespace) -> tuple[np.ndarray, Bounds | None]:
-    values = limited(result.predict(rows, cols).numpy(), args)
+    values = limited(result.predict(rows, cols, unknown=args.unknown).numpy(), args)
     if not args.interval:
         return values, None
-    low, high = result.interval(rows, cols, args.interval)
+    low, high = result.interval(rows, cols, args.interval, unknown=args.unknown)
     return values, (limited(low.numpy(), args), limited(high.numpy(), args))
 
 
@@ -90,9 +91,15 @@ def _check_single(result: Result, args: Namespace) -> None:
 
 def _entries(result: Result, args: Namespace) -> None:
     _check_single(result, args)
-    rows, cols = _top(result, args) if args.top else _named(result, args)
+    if args.top:
+        rows, cols = _top(result, args)
+        row_labels, col_labels = list(map(str, result.row_labels[rows])), list(map(str, result.col_labels[cols]))
+    else:
+        row_labels, col_labels, where = _named(result, args)
+        sides = zip(_axes(result), (row_labels, col_labels), strict=True)
+        found = (axis.find(labels, where, or_new=args.unknown == "prior") for axis, labels in sides)
+        rows, cols = (np.where(places < 0, size, places) for places, size in zip(found, result.shape, strict=True))
     values, bounds = _predicted(result, rows, cols, args)
-    row_labels, col_labels = list(map(str, result.row_labels[rows])), list(map(str, result.col_labels[cols]))
     _deliver(
         args,
         lambda path: writers.write_entries(path, row_labels, col_labels, values, bounds),
@@ -101,15 +108,12 @@ def _entries(result: Result, args: Namespace) -> None:
     )
 
 
-def _named(result: Result, args: Namespace) -> tuple[np.ndarray, np.ndarray]:
-    """The entries that --at or the PAIRS file name."""
-    axes = _axes(result)
-    if args.at:
-        rows, cols = ([clean_label(label) for label in side] for side in zip(*args.at, strict=True))
-        where: Callable[[int], str] = lambda _: "--at"  # noqa: E731
-    else:
-        rows, cols, where = _read_pairs(args.pairs, read_options(args), axes)
-    return axes[0].find(rows, where), axes[1].find(cols, where)
+def _named(result: Result, args: Namespace) -> tuple[list[str], list[str], Callable[[int], str]]:
+    """The labels of the entries that --at or the PAIRS file name, and where each was named."""
+    if not args.at:
+        return _read_pairs(args.pairs, read_options(args), _axes(result))
+    rows, cols = ([clean_label(label) for label in side] for side in zip(*args.at, strict=True))
+    return rows, cols, lambda _: "--at"
 
 
 def _top(result: Result, args: Namespace) -> tuple[np.ndarray, np.ndarray]:
@@ -145,6 +149,10 @@ def _read_pairs(
     rows, cols = map(sheet.cells, columns)
     unknown = rows[0] not in axes[0] and cols[0] not in axes[1]
     first = int(unknown and options.header is None and not named and len(rows) > 1)
+    if first and not any(
+        role.fullmatch(keyword(label)) for role, label in zip(ROLES, (rows[0], cols[0]), strict=False)
+    ):
+        note(f"{sheet.where(0)}: read as column names, since the fit has neither label (--no-header makes it a pair)")
     return rows[first:], cols[first:], lambda k: sheet.where(k + first)
 
 

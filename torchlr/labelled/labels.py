@@ -113,7 +113,7 @@ class Axis:
             raise ValueError(f"{where(k)}: {owner} has no {self.name} {labels[k]!r}, only those {known}")
         return found
 
-    def positions(self, positions: Any, labels: Any, keywords: tuple[str, str]) -> Any:
+    def positions(self, positions: Any, labels: Any, keywords: tuple[str, str], or_new: bool = False) -> Any:
         """The positions that a caller gave, or those of the labels given instead, in the same shape."""
         if (positions is None) == (labels is None):
             raise TypeError(f"pass either {keywords[0]}, which are positions, or {keywords[1]}")
@@ -125,7 +125,7 @@ class Axis:
             labels = plain_labels(labels)
         labels = column_labels(labels) if hasattr(getattr(labels, "dtype", None), "time_unit") else labels
         labels = np.asarray(labels, object if isinstance(labels, list) else None)
-        return self.find(plain_labels(labels.ravel()), lambda _: keywords[1]).reshape(labels.shape)
+        return self.find(plain_labels(labels.ravel()), lambda _: keywords[1], or_new=or_new).reshape(labels.shape)
 
     def order_of(self, other: Axis, name: str, owner: str = "the fit") -> np.ndarray | None:
         """Where each row or column of `other` lies on this axis, or None if they pair off as they stand."""
@@ -137,3 +137,11 @@ class Axis:
         if other.labels is None and not set(others) <= set(own if self.labels else ()):
             raise ValueError(f"{name} has {other.size} {self.name}s, but {owner} has {self.size}")
         return self.find(other.labels or range(other.size), lambda _: name, owner)
+
+    def places_of(self, other: Axis, name: str, owner: str) -> np.ndarray | None:
+        """`order_of`, where `other` may also have new rows or columns, which are at -1."""
+        unlabelled = self.labels is None or other.labels is None
+        if self.labels == other.labels and self.size >= other.size:
+            return None
+        places = self.find(other.labels or range(other.size), lambda _: name, owner, or_new=True)
+        return None if unlabelled and self.size == other.size and (places < 0).all() else places

@@ -75,11 +75,35 @@ class MatrixInput:
         table = [Dimension(str(key or ""), len(labels), np.array(labels, object)) for key, labels in sides]
         return matched(unpack(other, name), table, name, "M")[entries.codes]
 
-    def features(self, features: Any, side: int) -> Any:
+    def places_in(self, axes: Axes, metadata: Mapping[str, Any]) -> tuple[list[np.ndarray | None], bool]:
+        """Where each row, and each column, is in an earlier fit with these `axes`; and whether that is the transpose.
+
+        A new one is at -1, and None says that all are in place. Without labels, new ones come last.
+        """
+        names = [metadata.get(name) for name in _NAMES]
+        transpose = len(set(names)) == 2 and names[::-1] == [self.metadata.get(name) for name in _NAMES]
+        shape = self.values.shape[-2:] if hasattr(self.values, "shape") else np.shape(self.values)[-2:]
+        own = self.axes or [Axis(axis.name, size, None) for axis, size in zip(axes, shape, strict=False)]
+        places = [
+            old.places_of(new, "M", "init") for old, new in zip(axes[:: -1 if transpose else 1], own, strict=False)
+        ]
+        if places and all(found is not None and found.max(initial=-1) < 0 for found in places):
+            raise ValueError(
+                "init has none of M's rows and columns: check the labels, or pass init=(fit.left, fit.right)"
+            )
+        return places, transpose
+
+    def as_table(self, other: Any, name: str) -> Any:
+        """An argument with a value for every row and column, in their order."""
+        if self.entries is None or self.axes is None or not library_of(other):
+            return self.alike(other, name) if library_of(other) else other
+        return matched(unpack(other, name), _dimensions(self.axes, self.metadata), name, "M")
+
+    def features(self, features: Any, side: int, name: str = "") -> Any:
         """Features with one row for each row (`side` 0) or column of the matrix, matched by label if both have them."""
         if not library_of(features):
             return features
-        name = _FEATURES[side]
+        name = name or _FEATURES[side]
         key = self.metadata.get("triplets", [self.metadata.get(name) for name in _NAMES])[side]
         own, values = _labelled_features(features, name, key)
         if self.axes is None:

@@ -44,6 +44,7 @@ class Posterior:
         poles: for `modes` and `forecast`.
         record: the samples that `recover_signal` was given, and the models of their residual.
         window: (B, d) that of a Hankel matrix with channels or several dimensions.
+        searched_at: (B,) the measurements at the last search for the rank, if a warm start has since gone without one.
         sketch, settings: what ties a checkpoint to its data, and to the settings that change the answer.
     """
 
@@ -55,6 +56,7 @@ class Posterior:
     poles: PoleEstimate | None = None
     record: Record | None = None
     window: Tensor | None = None
+    searched_at: Tensor | None = None
     sketch: Tensor | None = None
     settings: Tensor | None = None
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, fields
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -15,24 +16,24 @@ from torch import Tensor
 
 from torchlr.backends.choose import entries_of
 from torchlr.core import storage
-from torchlr.core.checks import as_count, as_index, broadcast
+from torchlr.core.checks import as_count, as_index, as_tensor, broadcast, check_choice
 from torchlr.core.memory import check_memory
 from torchlr.core.precision import eager_methods
 from torchlr.core.status import UNFINISHED, Status
 from torchlr.labelled.containers import library_of
 from torchlr.labelled.labels import Axis
-from torchlr.labelled.matrices import Placed, excluded_entries, new_input, place_matrix
+from torchlr.labelled.matrices import Placed, excluded_entries, place_matrix
 from torchlr.labelled.series import place_series
-from torchlr.model.features import as_features
-from torchlr.operators.observations import observed_matrix
 from torchlr.results import prediction
-from torchlr.results.diagnosis import status_of, warn_of
+from torchlr.results.draws import sample
 from torchlr.results.error_bars import deviations
-from torchlr.results.fold_in import fold_in
+from torchlr.results.new_rows import UNSEEN, folded_in, with_unseen
 from torchlr.results.pictures import picture
 from torchlr.results.posterior import Posterior
 from torchlr.results.series import SeriesResult
 from torchlr.series.modes import Modes, SeriesFit
+
+Unknown = Literal["raise", "prior"]
 
 
 @eager_methods
@@ -100,12 +101,25 @@ class Result:
     def _axes(self) -> tuple[Axis, Axis]:
         return Axis.of_fit(self.metadata, "row", self.shape[0]), Axis.of_fit(self.metadata, "column", self.shape[1])
 
-    def _index(self, side: int, positions: Any, labels: Any) -> Tensor:
+    def _index(self, side: int, positions: Any, labels: Any, unknown: str = "raise") -> Tensor:
         """Checked rows (`side` 0) or columns, which the caller gave by position or by label."""
-        keywords = ("cols", "col_labels") if side else ("rows", "row_labels")
-        return as_index(self._axes[side].positions(positions, labels, keywords), keywords[0], self.shape[side])
+        check_choice(unknown, "unknown", ("raise", "prior"))
+        keywords, size = ("cols", "col_labels") if side else ("rows", "row_labels"), self.shape[side]
+        positions = self._axes[side].positions(positions, labels, keywords, or_new=unknown == "prior")
+        if unknown == "raise":
+            return as_index(positions, keywords[0], size)
+        index = as_index(positions, keywords[0], sys.maxsize) if labels is None else as_tensor(positions, keywords[1])
+        return index.long().masked_fill(index >= size, UNSEEN)
 
-    def predict(self, rows: Any = None, cols: Any = None, *, row_labels: Any = None, col_labels: Any = None) -> Tensor:
+    def predict(
+        self,
+        rows: Any = None,
+        cols: Any = None,
+        *,
+        row_labels: Any = None,
+        col_labels: Any = None,
+        unknown: Unknown = "raise",
+    ) -> Tensor:
         """X[..., rows, cols], without forming X.
 
         Args:
@@ -113,32 +127,53 @@ class Result:
             cols: integer positions.
             row_labels: in place of `rows`, labels from the frame or the file that was fitted.
             col_labels: in place of `cols`, likewise.
+            unknown: "prior" gives a label that the fit has not seen, or a position past its end, the prior's mean.
         """
-        rows, cols = self._index(0, rows, row_labels), self._index(1, cols, col_labels)
+        index = self._index(0, rows, row_labels, unknown), self._index(1, cols, col_labels, unknown)
+        return with_unseen(self, *index, Result._entries)
+
+    def _entries(self, rows: Tensor, cols: Tensor) -> Tensor:
         shape = broadcast("rows and cols", rows.shape, cols.shape)
         whole = (*self.status.shape, *shape)
         check_memory(whole, self.left.dtype, self.left.device, "the prediction", "ask for fewer entries at a time")
         index = (part.to(self.left.device).expand(shape).reshape(1, -1) for part in (rows, cols))
         return entries_of(*self._factors(), *index).reshape(whole)
 
-    def stderr(self, rows: Any = None, cols: Any = None, *, row_labels: Any = None, col_labels: Any = None) -> Tensor:
+    def stderr(
+        self,
+        rows: Any = None,
+        cols: Any = None,
+        *,
+        row_labels: Any = None,
+        col_labels: Any = None,
+        unknown: Unknown = "raise",
+    ) -> Tensor:
         """The posterior standard deviation of X[..., rows, cols]. The arguments are those of `predict`.
 
         Raises:
             ValueError: the fit has no posterior, which takes sampled entries, `ridge="auto"` and no structure.
         """
-        return self._deviations(self._index(0, rows, row_labels), self._index(1, cols, col_labels), with_noise=False)
+        index = self._index(0, rows, row_labels, unknown), self._index(1, cols, col_labels, unknown)
+        return with_unseen(self, *index, partial(Result._deviations, with_noise=False))
 
     def interval(
-        self, rows: Any = None, cols: Any = None, level: float = 0.95, *, row_labels: Any = None, col_labels: Any = None
+        self,
+        rows: Any = None,
+        cols: Any = None,
+        level: float = 0.95,
+        *,
+        row_labels: Any = None,
+        col_labels: Any = None,
+        unknown: Unknown = "raise",
     ) -> tuple[Tensor, Tensor]:
         """(low, high), which hold a new measurement of X[..., rows, cols] with probability `level`.
 
         They allow for the noise as well as for `stderr`. Complex ones bound the real and the imaginary part, each by
         itself.
         """
-        rows, cols = self._index(0, rows, row_labels), self._index(1, cols, col_labels)
-        return prediction.interval(self.predict(rows, cols), self._deviations(rows, cols, with_noise=True), level)
+        index = self._index(0, rows, row_labels, unknown), self._index(1, cols, col_labels, unknown)
+        deviation = with_unseen(self, *index, partial(Result._deviations, with_noise=True))
+        return prediction.interval(with_unseen(self, *index, Result._entries), deviation, level)
 
     def _deviations(self, rows: Tensor, cols: Tensor, with_noise: bool) -> Tensor:
         sides, scale = self._posterior.sides, self._posterior.scale
@@ -194,6 +229,16 @@ class Result:
             deviation[..., holes[0], holes[1]] = self._deviations(holes[0], holes[1], with_noise=True)
             low, high = prediction.interval(estimate, deviation, level)
         return prediction.filled(data, values, low), prediction.filled(data, values, high)
+
+    def sample(self, data: Any, draws: int, *, seed: int = 0) -> list[Any]:
+        """Copies of the data with their holes drawn from the predictive distribution, for multiple imputation.
+
+        Args:
+            data: as for `fill`. A matrix needs a fit with error bars.
+            draws: how many copies.
+            seed: the same one gives the same draws. The global generator is not touched.
+        """
+        return sample(self, data, as_count(draws, "draws"), np.random.default_rng(as_count(seed, "seed", 0)))
 
     def plot(self, data: Any = None, *, forecast: int = 0) -> Any:
         """Draw the fit, as the command's `--plot` does. This needs matplotlib.
@@ -271,42 +316,7 @@ class Result:
         They are given as to `torchlr.complete`. The result is the fit of the new rows or columns alone.
         Where the fit had features for that side, `features` (k, ...) are those of the new ones.
         """
-        if (rows is None) == (cols is None):
-            raise TypeError("fold_in takes either rows= or cols=")
-        if self.structure is not None:
-            raise ValueError(f"fold_in is for fits without structure, but this one is {self.structure}")
-        side, name = (0, "rows") if cols is None else (1, "cols")
-        given = new_input(cols if side else rows, side, self._axes, self.metadata, self.status.shape)
-        seen = observed_matrix(given.values, given.alike(mask, "mask"), None, name, may_be_empty=features is not None)
-        if seen.batch != self.status.shape or seen.shape[1 - side] != self.shape[1 - side]:
-            wanted = (*self.status.shape, *((self.shape[0], "k") if side else ("k", self.shape[1])))
-            raise ValueError(f"{name} must have shape {wanted}, but has shape {(*seen.batch, *seen.shape)}")
-        if seen.values.is_complex() and not self.left.is_complex():
-            raise TypeError(f"{name} is complex, but the fit is real")
-        fixed, values, batch = self._factors()[1 - side], seen.values.to(self.left), seen.batch
-        if features is not None:
-            known = None if self._posterior.sides is None else self._posterior.sides[side].slopes
-            features = as_features(given.features(features, side), "features", seen.shape[side], batch, values)
-            if known is None or known.shape[1] != features.width:
-                had = "none" if known is None else known.shape[1]
-                raise ValueError(f"features has {features.width} columns, but the fit had {had} for its {name}")
-        operator = seen.sampling().prepared((len(fixed),), fixed.dtype, fixed.device)
-        folded = fold_in(self._posterior, side, fixed, self.rank.flatten(), operator, values, features)
-        warn_of(folded.findings)
-        new, residual = folded.factor.reshape(*batch, *folded.factor.shape[1:]), folded.residual.reshape(batch)
-        return replace(
-            self,
-            left=self.left if side else new,
-            right=new.mT if side else self.right,
-            status=status_of(self.status.flatten() & UNFINISHED, folded.findings).reshape(batch),
-            iterations=torch.ones_like(self.iterations),
-            history=residual.detach().to(self.history.dtype)[..., None],
-            residual=residual.to(self.residual.dtype),
-            noise=folded.noise.to(self.noise.dtype).reshape(batch),
-            metadata=given.metadata,
-            outliers=None,
-            _posterior=folded.posterior,
-        )
+        return folded_in(self, rows, cols, mask, features)
 
     def modes(self, interval: float | Sequence[float] = 1.0) -> Modes:
         """The damped sinusoids of a Hankel or Toeplitz fit, for samples that are `interval` apart."""
@@ -380,24 +390,3 @@ class Result:
             f"Result({size}, rank {int(self.rank)}, {Status(int(self.status)).name} after {int(self.iterations)} "
             f"iterations, residual {self.residual.item():.3g}, noise {noise})"
         )
-
-
-def load(path: str | os.PathLike[str], *, device: torch.device | str = "cpu") -> Result:
-    """Read what `Result.save` wrote."""
-    arrays, meta = storage.read(path)
-    tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
-    required = ("left", "right", "rank", "status", "iterations", "history", "residual", "noise")
-    if missing := [name for name in required if name not in tensors]:
-        raise storage.FormatError(f"{path} is damaged: it lacks {', '.join(missing)}")
-    left, right, batch = tensors["left"].shape, tensors["right"].shape, tensors["status"].shape
-    if len(left) != len(batch) + 2 or left[:-2] != batch or right[:-1] != (*batch, left[-1]):
-        raise storage.FormatError(f"{path} is damaged: its factors have shapes {tuple(left)} and {tuple(right)}")
-    extras = {name.removeprefix("extras/"): part for name, part in tensors.items() if name.startswith("extras/")}
-    return Result(
-        **{name: tensors[name] for name in required},  # type: ignore[arg-type]
-        signal=tensors.get("signal"),
-        outliers=tensors.get("outliers"),
-        structure=meta.get("structure"),
-        metadata=meta.get("metadata", {}),
-        _posterior=Posterior.of_arrays(extras),
-    )

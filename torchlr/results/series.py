@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlr.core.checks import as_count
 from torchlr.core.memory import check_memory
 from torchlr.linalg.factors import ratio
+from torchlr.results.draws import normal
 from torchlr.results.posterior import Posterior
 from torchlr.results.prediction import interval
 from torchlr.series.forecast import continuation, continuation_variance, last_modes, shown_growth, warn_of_growth
@@ -57,17 +59,42 @@ class SeriesResult:
         steps = as_count(steps, "steps", 0)
         return self._interval(level, self._ahead(steps, True), (*self.fit.signals.shape[1:-1], steps))
 
+    def draws(self, count: int, steps: int, rng: np.random.Generator) -> Tensor:
+        """Joint draws of every sample of the record, and of so many `steps` after it: (count, *signal's shape).
+
+        Each sample has the distribution that its interval states, and the model's errors say how they go together.
+        """
+        parts = [self._drawn(self._on_record(True, count, rng), self.fit.signals.shape[1:])]
+        if steps:
+            parts.append(self._drawn(self._ahead(steps, True, count, rng), (*self.fit.signals.shape[1:-1], steps)))
+        return torch.cat(parts, -1)
+
+    def _drawn(self, predicted: Predicted, shape: Sequence[int]) -> Tensor:
+        mean, scores, rng = predicted.mean, predicted.scores, predicted.rng
+        assert predicted.variance is not None and scores is not None and rng is not None
+        freedom = predicted.degrees_of_freedom.numpy(force=True).clip(max=1e9)
+        levels = predicted.variance.new_tensor(freedom / rng.chisquare(freedom, (len(scores), *freedom.shape)))
+        errors = scores * (levels[..., None] * (predicted.variance + predicted.noise[..., None])).sqrt()
+        values = mean + errors
+        for at, over_median in predicted.logarithmic.items():
+            values[:, at[0], at[1]] = mean[at] / over_median * errors[:, at[0], at[1]].exp()
+        if self._screening and not values.is_complex():
+            values = values.where(~self._screening.intermittent[..., None], values.clamp(min=0))
+        return values.to(mean.dtype).reshape(len(scores), *self.fit.batch, *shape)
+
     def _shaped(self, values: Tensor, shape: Sequence[int]) -> Tensor:
         return values.reshape(*self.fit.batch, *shape)
 
-    def _on_record(self, with_variance: bool) -> Predicted:
+    def _on_record(self, with_variance: bool, draws: int = 0, rng: np.random.Generator | None = None) -> Predicted:
         shape = len(self.fit.signals), self.fit.structure.channels, -1
         variance = signal_variance(self.fit).reshape(shape) if with_variance else None
         predicted = self._of_modes(self.fit.signals.reshape(shape).clone(), variance)
-        self._add_residual(predicted, 0)
+        self._add_residual(predicted, 0, draws, rng)
         return predicted
 
-    def _ahead(self, steps: int, with_variance: bool) -> Predicted:
+    def _ahead(
+        self, steps: int, with_variance: bool, draws: int = 0, rng: np.random.Generator | None = None
+    ) -> Predicted:
         fit, signals = self.fit, self.fit.signals.detach()
         if len(fit.structure.grid) > 1:
             raise ValueError(
@@ -81,12 +108,18 @@ class SeriesResult:
         shares = ratio(sizes, signals.abs().amax(-1).reshape(len(signals), -1, 1).double())
         predicted.growth = shown_growth(exponents.real[:, None], shares, signals.shape[-1], steps).amax(-1)
         if steps:
-            self._add_residual(predicted, steps)
+            self._add_residual(predicted, steps, draws, rng)
         warn_of_growth(predicted.mean, float(predicted.growth.max()))
         return predicted
 
-    def _add_residual(self, predicted: Predicted, steps: int) -> None:
+    def _add_residual(self, predicted: Predicted, steps: int, draws: int, rng: np.random.Generator | None) -> None:
         """Replace what the modes alone predict wherever there is more to the signal; on the record, if `steps` is 0."""
+        if rng is not None:
+            parts = 1 + predicted.mean.is_complex()
+            predicted.scores, predicted.rng = (
+                parts**0.5 * normal(rng, (draws, *predicted.mean.shape), predicted.mean),
+                rng,
+            )
         screening, structure = self._screening, self.fit.structure
         if screening is None:
             return

@@ -45,7 +45,19 @@ def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, con
     for kind in kinds.unique().tolist():
         index = (kinds == kind).nonzero()[:, 0]
         start = Group(index, None if init is None else select(init, index))  # type: ignore[arg-type]
-        groups += _search(RelaxedSweeps(until=_too_narrow), part_of(plain, index), start, control, predicts)
+        groups += _search(
+            RelaxedSweeps(until=_too_narrow), part_of(plain, index, plain.model.prior.earlier), start, control, predicts
+        )
+    return _fit_at_ranks(method, problem, groups, control, predicts)
+
+
+def keep_rank(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
+    """`search_by_sweeps`, for a fit that goes on from one whose search still holds."""
+    assert init is not None
+    return _fit_at_ranks(method, problem, [Group(everyone(problem), init, problem.model.prior.earlier)], control, True)
+
+
+def _fit_at_ranks(method: Method, problem: Problem, groups: list[Group], control: Control, predicts: bool) -> Solution:
     if predicts:
         control = replace(control, residual_tol=_RESIDUAL_TOL)
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:

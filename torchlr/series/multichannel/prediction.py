@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import power, ratio
-from torchlr.series.multichannel.field import DRAW, DRAWS
+from torchlr.series.multichannel.field import DRAW, DRAWS, Field
 from torchlr.series.multichannel.forecast import by_increments, continued, drifts, sources
 from torchlr.series.multichannel.holdout import variance_inflation
 from torchlr.series.multichannel.selection import Group, find_groups, inputs, less_modes, rounds_for, varies
@@ -48,6 +48,13 @@ def _apply_group(predicted: Predicted, screening: Screening, group: Group, varia
         spread = variance[..., sources(field, grid[0], steps)] if steps else variance[on_record]
         spread = (spread * field.scale.square()).flatten(2)
 
+    if predicted.scores is not None and predicted.rng is not None:
+        deviation = (_field_variance(field) / parts).sqrt()
+        for scores in predicted.scores:
+            errors = field.solve(field.noise(field.values, int(predicted.rng.integers(2**31))), DRAW) / deviation
+            errors = errors[..., sources(field, grid[0], steps)] if steps else errors[on_record]
+            scores[at] = errors.flatten(2).to(scores.dtype).where(errors.flatten(2) != 0, scores[at])
+
     completed = less_modes(on_samples, -signals, group.about_modes)
     if steps and (drifting := drifts(field, completed.detach())).any():
         summed, growing = by_increments(completed, field.periods.tolist(), steps, spread is not None)
@@ -75,14 +82,20 @@ def _hold_constants(predicted: Predicted, screening: Screening) -> None:
 
 
 @torch.no_grad()
-def _variance(group: Group, screening: Screening) -> Tensor:
-    """That of the field's values times the envelope, from draws. Each sample's own innovation is known exactly."""
-    field = group.field
+def _field_variance(field: Field) -> Tensor:
+    """That of the field's values, from draws. Each sample's own innovation is known exactly."""
     own = 1 / field.spectrum.precision_diagonal(field.bands).view(field.scale.shape)
     variance = own.expand(field.values.shape).clone()
     for seed in range(DRAWS):
         errors = field.solve(field.noise(field.values, -seed), DRAW)
         variance += power(errors - own * field.precision(errors)) / DRAWS
+    return variance
+
+
+@torch.no_grad()
+def _variance(group: Group, screening: Screening) -> Tensor:
+    """That of the field's values times the envelope, as held-out gaps bear it out."""
+    field, variance = group.field, _field_variance(group.field)
     samples, signals, seen = inputs(screening, group.problems, group.channels)
     values = less_modes(samples, signals, group.about_modes)
     inflation = variance_inflation(values, seen, field.periods.tolist(), rounds_for(seen)).float()

@@ -35,6 +35,12 @@ class Banded:
         """Q^-1 times each of `rows[k]`, flattened."""
         return self._solve(self.factor.T, rows.reshape(len(rows), -1).T, lower=1)[0].T.reshape(rows.shape)
 
+    def coloured(self, white: np.ndarray) -> np.ndarray:
+        """Rows of the covariance Q^-1, from rows of `white` noise."""
+        from scipy.linalg import get_lapack_funcs
+
+        return get_lapack_funcs("tbtrs", (self.factor,))(self.factor.T, white.T, uplo="L", trans="C")[0].T
+
     def inverse_diagonal(self, taps: np.ndarray = _IDENTITY) -> np.ndarray:
         """The diagonal of F Q^-1 F^H, where F filters by the real `taps` (q + 1,) and drops the first q samples.
 

@@ -118,6 +118,15 @@ class Smoother:
         """(N,) the posterior variance of the process, for one noise."""
         return self._posterior.inverse_diagonal(self._average[0])
 
+    def draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, N): draws of a new sample's difference from the process's mean, for one noise."""
+
+        def white(size: int) -> np.ndarray:
+            return rng.standard_normal((count, size * self.parts)).view(self._filter.dtype)
+
+        process = _filtered(self._average, self._posterior.coloured(white(self._size))[None])[0]
+        return process + np.sqrt(self.noise.white) * white(len(self.weights))
+
     def smooth(self, rows: np.ndarray) -> np.ndarray:
         """(K, c, N): the mean of the process, were each of the rows (c, N) the data."""
         return self.covariance_times(rows * self.precision[:, None])

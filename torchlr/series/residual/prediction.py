@@ -39,6 +39,11 @@ class Prediction:
         """That of each real part of the mean's error, for innovations of unit variance."""
         return self.smoother.variance() + np.square(np.abs(self._effects)).sum(0) / self.smoother.parts
 
+    def scores(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, N): joint draws of the errors of new samples, each real part in units of its deviation."""
+        errors = self.smoother.draws(count, rng) + rng.standard_normal((count, len(self._effects))) @ self._effects
+        return errors / np.sqrt(self.unit_variance() + self.smoother.noise.white)
+
     def variance(self) -> np.ndarray:
         """That of each real part of a new sample's error, at the noise level of its stretch of the record."""
         fit, smoother = self.fit, self.smoother

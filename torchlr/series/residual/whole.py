@@ -30,6 +30,8 @@ class Predicted:
         degrees_of_freedom: (B, C) those of the estimated noise level.
         growth: (B, C) the fastest growth rate that shows in a forecast.
         logarithmic: the channels whose `variance` is that of the logarithm, each with its mean over its median.
+        scores: (draws, B, C, n) if they are asked for, standard normal numbers from `rng`. A model of the residual
+            makes them go together as its errors do.
     """
 
     mean: Tensor
@@ -38,6 +40,8 @@ class Predicted:
     degrees_of_freedom: Tensor
     growth: Tensor
     logarithmic: dict[Channel, float] = field(default_factory=dict)
+    scores: Tensor | None = None
+    rng: np.random.Generator | None = None
 
 
 class _Linear(torch.autograd.Function):
@@ -93,6 +97,9 @@ def _apply_single(
     if predicted.variance is not None:  # that of the mixture: where the models disagree, the interval widens
         each = [one.variance() + np.abs(one.mean - mean) ** 2 / one.smoother.parts for one in predictions]
         predicted.variance[at] = predicted.variance.new_tensor(mixed(each)[times[-steps:]] * data.deviation**2)
+    if predicted.scores is not None and predicted.rng is not None:
+        scores = predictions[shares[:, times[-steps:]].sum(1).argmax()].scores(len(predicted.scores), predicted.rng)
+        predicted.scores[:, at[0], at[1]] = predicted.scores.new_tensor(scores[:, times[-steps:]])
     predicted.noise[at], predicted.degrees_of_freedom[at] = 0, max(fits[0].smoother.count - fits[0].parameters, 1)
 
     rates = np.concatenate([fit.terms.exponents.real for fit in fits])
