@@ -1,5 +1,7 @@
 """The banded likelihoods and smoothers, against dense covariance matrices."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import solve_discrete_lyapunov, toeplitz
@@ -18,7 +20,7 @@ def random_noise(rng, is_complex, order):
     return Noise(partials=0.95 * partials / (1 + np.abs(partials)), white=np.asarray(0.3))
 
 
-def covariance(noise, size):
+def autoregression_covariance(noise, size):
     """That of the autoregression, from the stationary state of its companion form."""
     order = len(noise.partials)
     if not order:
@@ -28,9 +30,30 @@ def covariance(noise, size):
     return toeplitz([(np.linalg.matrix_power(companion, lag) @ state)[0, 0] for lag in range(size)])
 
 
+def covariance(noise, size):
+    """That of the whole process: seasonally correlated innovations, through the autoregression and the averages."""
+    period, (correlation, average) = noise.period, noise.seasonal if noise.period else (0, 0)
+    early = period + len(noise.moving_average)
+    lags, eye = np.arange(size + early), np.eye(size + early)
+    innovations = toeplitz((lags % period == 0) * correlation ** (lags // period)) if period else eye
+    averages = (eye - noise.moving_average.sum() * np.eye(len(eye), k=-1)) @ (
+        eye - average * np.eye(len(eye), k=-period)
+    )
+    root = averages[early:] @ np.linalg.cholesky(autoregression_covariance(noise, size + early))
+    return root @ innovations @ root.conj().T / (1 - correlation**2)
+
+
+FURTHER = {
+    "plain": {},
+    "averaged": {"moving_average": np.array([0.6])},
+    "seasonal": {"moving_average": np.array([-0.3]), "period": 4, "seasonal": np.array([0.9, 0.5])},
+}
+
+
+@pytest.mark.parametrize("further", FURTHER)
 @pytest.mark.parametrize("order", [0, 1, 2, 5])
-def test_the_smoother_matches_a_dense_covariance(order, is_complex, rng):
-    noise, rows = random_noise(rng, is_complex, order), draw(rng, is_complex, 3, 23)
+def test_the_smoother_matches_a_dense_covariance(order, further, is_complex, rng):
+    noise, rows = replace(random_noise(rng, is_complex, order), **FURTHER[further]), draw(rng, is_complex, 3, 23)
     weights = rng.uniform(0.5, 2, 23) * (rng.random(23) < 0.7)
     smoother, seen, prior = Smoother(noise, weights), weights > 0, covariance(noise, 23)
     total = prior[np.ix_(seen, seen)] + np.diag(noise.white / weights[seen])

@@ -1,4 +1,4 @@
-"""With rank="auto", the robust loss tells a spike near an end of a series from a transient there."""
+"""The robust loss tells a spike from a transient, a season, a new level and a jump."""
 
 import numpy as np
 import pytest
@@ -36,3 +36,24 @@ def test_a_true_transient_is_kept(transient):
     signal = np.cos(1.1 * T) + transient
     fit = torchlr.recover_signal(noisy(signal), loss="robust")
     assert not fit.outliers.any() and np.abs(fit.signal.numpy() - signal).max() < 0.3
+
+
+def listed(x, rank="auto"):
+    return np.flatnonzero(torchlr.recover_signal(x, rank, loss="robust").outliers).tolist()
+
+
+@pytest.mark.parametrize("pattern", [np.where(np.arange(7) < 5, 100, 40), 50 + 40 * (np.arange(24) == 18)])
+def test_weekends_and_daily_peaks_are_kept_beside_a_bad_value(pattern, rng):
+    x = np.resize(pattern, 12 * len(pattern)) + rng.uniform(-5, 5, 12 * len(pattern))
+    x[31] = -999
+    assert listed(x, 1) == [31]
+
+
+def test_a_new_level_is_kept(rng):
+    assert listed(rng.uniform(-1, 1, 100) + 20 * (np.arange(100) >= 92)) == []
+
+
+def test_spikes_on_a_random_walk_are_listed_and_its_jumps_are_not(rng):
+    x = 100 + (rng.uniform(-2, 2, 300) + 15 * (np.arange(300) == 120)).cumsum()
+    x[[50, 200, 260]] += [12, -12, 12]
+    assert listed(x, 1) == [50, 200, 260]

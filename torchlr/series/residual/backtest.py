@@ -46,10 +46,11 @@ class Naive:
         methods = [level.under(noise) for noise in (random_walk(dtype), white_noise(dtype), *seasons)]
         errors = np.round([backtest(one) for one in methods], 12)  # so that rounding does not break a tie
         self.fit, self._error = methods[errors.argmin()], errors.min()
-        # A quiet end, such as a run of zeros, must not make every other forecast look bad.
-        self._least_error = min(one.step_variance for one in methods) + 1e-12
+        self._step_variance = min(one.step_variance for one in methods)
 
     def merit(self, fit: Regression) -> float:
         """The inverse of a model's error in the backtest, or zero if that is much worse than this method's."""
-        error = max(backtest(fit), self._least_error)
-        return 1 / error if error <= max(_MUCH_WORSE**2 * self._error, self._least_error) else 0.0
+        # A quiet end, such as a run of zeros, must not make an error of the usual size look bad.
+        usual = min(self._step_variance, fit.step_variance) + 1e-12
+        error = max(backtest(fit), usual)
+        return 1 / error if error <= max(_MUCH_WORSE**2 * self._error, usual) else 0.0

@@ -88,7 +88,8 @@ class NoiseLikelihood:
         self, residual: np.ndarray, fixed: np.ndarray, weights: np.ndarray, budget: Budget, even: bool = False
     ) -> None:
         self.budget, seen = budget, np.flatnonzero(weights)
-        window = slice(seen[-_ENOUGH_SAMPLES:][0], seen[-1] + 1)
+        recent = np.count_nonzero(seen > seen[-1] - 8 * _ENOUGH_SAMPLES)  # where few are seen, fewer must do
+        window = slice(seen[-np.clip(recent, _ENOUGH_SAMPLES // 16, _ENOUGH_SAMPLES) :][0], seen[-1] + 1)
         self.rows, self.weights = np.vstack([fixed[:, window], residual[window]]), weights[window]
         self.stretches, self.seen = Stretches(self.weights, even), int(np.count_nonzero(self.weights))
         self.count = self.seen * (1 + np.iscomplexobj(self.rows))

@@ -47,9 +47,11 @@ def criterion(fit: Regression) -> float:
     level = math.log(fit.squares) + Stretches(smoother.weights, even=fit.intermittent).log_level(fit.energy())[0]
     deviance = smoother.log_determinant[0] + (count - len(constant)) * level + np.log(constant**2).sum()
     of_trend = smoother.parts * (terms.slope + len(terms.shifts)) + (1 + _SEARCHED) * len(terms.shifts)
-    parameters = of_trend + _mode_parameters(terms).sum() + smoother.noise.parameters
+    # The noise's coefficients are fewer than it could use, so they pay Hannan and Quinn's lower price.
+    noise = smoother.noise.parameters
+    penalty = price(fit) * (of_trend + _mode_parameters(terms).sum()) + 2 * math.log(math.log(count)) * noise
     # As in the corrected AIC, a parameter costs more as the parameters approach the samples in number.
-    return deviance + price(fit) * parameters * (1 + 2 * (fit.parameters + smoother.noise.parameters) / count)
+    return deviance + penalty * (1 + 2 * (fit.parameters + noise) / count)
 
 
 def _harmonics(terms: Terms) -> np.ndarray:
@@ -117,7 +119,11 @@ def _other_orders(fit: Regression, budget: Budget) -> Iterator[Proposal]:
     if len(partials) > 1 or (len(partials) and noise.period):
         yield fit, replace(noise, partials=partials[:-1])
     yield fit, replace(noise, moving_average=np.full(1 - len(noise.moving_average), 0.1))
-    if not noise.period and len((longer := _likelihood(fit, budget).burg(noise)).partials) > len(partials) + 1:
+
+
+def _longer_memory(fit: Regression, budget: Budget) -> Iterator[Proposal]:
+    noise = fit.smoother.noise
+    if not noise.period and len((longer := _likelihood(fit, budget).burg(noise)).partials) > len(noise.partials) + 1:
         yield fit, longer
 
 
@@ -162,12 +168,9 @@ def likely_periods(fit: Regression) -> list[int]:
     lags = np.outer(periods, multiples)
     weights, lags = _SEASON_MEMORY**multiples * (lags < length), lags % length
     spread = np.sqrt((weights**2 * pairs[lags]).sum(1) + 1) / seen.sum()
-    scores = (weights * correlations[lags]).sum(1) / correlations[0] / spread
-    return [
-        int(periods[k])
-        for k in np.argsort(-scores)[:2]
-        if scores[k] > max(math.sqrt(2 * price(fit)), 0.7 * scores.max())
-    ]
+    scores = ((weights * correlations[lags]).sum(1) / correlations[0] / spread).clip(0) ** 2
+    scores -= periods / 8  # a long period is seen fewer times, and costs far more to try
+    return [int(periods[k]) for k in np.argsort(-scores)[:2] if scores[k] > max(2 * price(fit), scores.max() / 2)]
 
 
 def _without_weak_modes(fit: Regression) -> Regression:
@@ -243,6 +246,8 @@ class Search:
             starts = sorted(dict.fromkeys(starts), key=lambda start: start.score)
             ends = [self._improved(one, changes) for one in starts if one.score < self.ranked()[0].score + _HOPELESS]
             starts = [end for end in ends if end not in starts]
+        # A long autoregression is costly to fit, so it comes last.
+        self._improved(self.ranked()[0], [_longer_memory, _other_trends])
 
     def ranked(self) -> list[Candidate]:
         """The models, best first."""
@@ -269,11 +274,12 @@ class Search:
 
 def select(modes: Terms, searches: Sequence[Search]) -> Search:
     """Of the searches, one for each transform of a series, that which finds the best model."""
+    reserve = searches[0].budget.work / 2  # for the other starts, whatever a long season costs the first
     starts = {search: search.first(modes) for search in searches}
     limit = min(search.ranked()[0].score for search in searches) + _HOPELESS
     hopeful = [search for search in searches if search.ranked()[0].score < limit and modes.length <= LONG_RECORD]
     for search in hopeful:
-        search.budget.work /= len(hopeful)
+        search.budget.work = max(search.budget.work, reserve) / len(hopeful)
         search.finish(*starts[search])
     return min(searches, key=lambda search: search.ranked()[0].score)
 
