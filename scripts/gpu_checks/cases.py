@@ -125,6 +125,13 @@ def a_series_with_variances_and_its_gradient(device):
 
 
 @case
+def a_robust_series_on_a_log_scale(device):
+    x = (0.1 * draw(40).cumsum(0) + torch.arange(40, device="cpu") / 10).exp() + 50 * (draw(40, seed=5) > 1.8)
+    fit = torchlr.recover_signal(x.to(device), 1, loss="robust", max_iter=20)
+    return fit.outliers, fit.forecast(2), *fit.forecast_interval(2)
+
+
+@case
 def a_series_with_outliers(device):
     x = waves() + 5 * (draw(40, seed=5) > 1.8)
     fit = torchlr.recover_signal(x.to(device), 2, loss="robust")

@@ -55,11 +55,16 @@ def test_a_level_shift_is_kept_and_may_happen_again(rng):
 
 
 @pytest.mark.parametrize("lasting", [1, 2, 9])
-def test_a_flat_price_that_has_changed_stays_within_its_range(lasting):
+def test_a_flat_price_that_has_changed_stays_at_its_new_level(lasting):
     x = np.r_[np.full(30, 4.5), np.full(lasting, 6.0), np.nan, np.nan]
     fit = torchlr.recover_signal(x)
     later = np.r_[fit.fill(x)[-2:], fit.forecast(20)]
-    assert ((later > 4.49) & (later < 6.01)).all() and (lasting == 1 or np.abs(later - 6).max() < 0.01)
+    assert np.abs(later - 6).max() < 0.01
+
+
+def test_a_first_price_is_not_run_back_into_a_gap_before_it():
+    x = np.r_[np.nan, np.nan, 6.0, 6.0, np.full(30, 4.5)]
+    assert np.abs(torchlr.recover_signal(x).fill(x)[:2] - 6).max() < 0.01
 
 
 def test_intermittent_demand_is_forecast_near_its_mean(rng):

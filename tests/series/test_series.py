@@ -247,6 +247,9 @@ def test_iteration_limits_and_the_callback():
     assert torchlr.recover_signal(x, 4, tol=0, max_iter=5).iterations.tolist() == [5, 5]
     torchlr.recover_signal(x, 4, callback=seen.append)
     assert error(seen[-1].signal, x) < 0.2
+    assert [fit.rank.tolist() for fit in seen[:4]] == [[1, 1], [2, 1], [3, 1], [4, 1]]  # the search climbs
+    early = torchlr.recover_signal(x[0], callback=lambda fit: int(fit.rank) == 2)
+    assert (int(early.status), int(early.rank)) == (Status.STOPPED, 2)
     stopped = torchlr.recover_signal(x[0], 4, tol=1e-14, callback=lambda fit: True)
     assert (int(stopped.status), int(stopped.iterations)) == (Status.STOPPED, 1)
     with pytest.warns(RecoveryWarning, match="did not converge"):

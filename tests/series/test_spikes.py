@@ -49,11 +49,12 @@ def test_weekends_and_daily_peaks_are_kept_beside_a_bad_value(pattern, rng):
     assert listed(x, 1) == [31]
 
 
-def test_a_new_level_is_kept(rng):
-    assert listed(rng.uniform(-1, 1, 100) + 20 * (np.arange(100) >= 92)) == []
+@pytest.mark.parametrize(("lasting", "noise"), [(4, 1), (8, 0)])
+def test_a_new_level_is_kept(lasting, noise, rng):
+    assert listed(5 + noise * rng.uniform(-1, 1, 100) + 20 * (np.arange(100) >= 100 - lasting), 1) == []
 
 
 def test_spikes_on_a_random_walk_are_listed_and_its_jumps_are_not(rng):
     x = 100 + (rng.uniform(-2, 2, 300) + 15 * (np.arange(300) == 120)).cumsum()
-    x[[50, 200, 260]] += [12, -12, 12]
-    assert listed(x, 1) == [50, 200, 260]
+    x[[50, 200, 260, 261]] += [12, -12, 15, 15]
+    assert listed(x, 1) == [50, 200, 260, 261]

@@ -53,9 +53,8 @@ class Path:
         self.fits: list[Beam] = []
         self.criteria: list[Tensor] = []
         self._steps = torch.zeros_like(search.data.count)
-        self._correlated = torch.zeros_like(search.data.count, dtype=torch.bool)
         self._residual: Tensor | None = None
-        """If `coloured`, that of the fit that was recorded last, and whether it is correlated."""
+        """If `coloured`, that of the fit that was recorded last."""
         self.last_gain = torch.zeros_like(search.data.count)
         """The `correlation_gain` at the highest rank tried."""
         self.record(search.empty())
@@ -74,7 +73,6 @@ class Path:
             residual = weighted_residual(part, beam.poles[index, 0])
             gain = torch.zeros_like(criterion).index_copy(0, index, correlation_gain(part, residual))
             criterion, self._residual = criterion + gain, torch.zeros_like(data.y).index_copy_(0, index, residual)
-            self._correlated = gain < 0
             if rank == len(self.fits):
                 self.last_gain = torch.where(criterion.isfinite(), gain, self.last_gain)
         self.fits[rank : rank + 1], self.criteria[rank : rank + 1] = [beam], [criterion]
@@ -106,7 +104,7 @@ class Path:
     def climb(self, top: Tensor, patient: bool) -> None:
         """Add modes up to rank `top` (B,), or an exact fit; unless `patient`, only while they may pay."""
         search, carried = self.search, list[Beam]()
-        while not search.control.monitor.stopped:
+        while not search.control.is_over:
             beam = self.fits[-1]
             going = beam.score[:, 0].isfinite() & (beam.rank < top) & ~self.exact()[0]
             if not patient:
@@ -128,7 +126,7 @@ class Path:
         """Whether a higher rank may yet beat the best: that is near, or the residual of a series holds more modes."""
         data = self.search.data
         # A residual that is correlated may hold many modes that pass for such noise.
-        ahead = torch.where(self._correlated & (len(data.grid) == 1), _LOOK_AHEAD[True], _LOOK_AHEAD[data.real])
+        ahead = torch.where((self.last_gain < 0) & (len(data.grid) == 1), _LOOK_AHEAD[True], _LOOK_AHEAD[data.real])
         near = rank < self.preferred() + ahead
         near |= (data.count <= _SHORT_COUNT) & (rank * data.unknowns < _SHORT_PARAMETERS)
         if self._residual is None or data.channels > 1 or len(data.grid) > 1 or not (going & ~near).any():

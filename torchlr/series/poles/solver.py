@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchlr.core.status import Cause, Status
 from torchlr.linalg.batches import Tree, merge, select, tree_map
@@ -83,11 +84,12 @@ def select_rank(problem: Problem, init: Factors | None, control: Control) -> Sol
 
 
 def _search(problem: Problem, data: Observations, control: Control) -> Search:
-    view = control.inner(1).view
+    view = None if control.tol == 0 else control.inner_view or control.view  # tol=0 asks for the Newton steps alone
 
     def snapshot(chosen: PoleSet) -> Solution:
         assert view is not None
-        fit = finish(problem, data, _beside(data, chosen), Control(max_iter=0, view=None), 1)
+        wide = replace(chosen, poles=pad(chosen.poles, (0, max(problem.rank - chosen.poles.shape[-1], 0))))
+        fit = finish(problem, data, _beside(data, wide), Control(max_iter=0, view=None), 1)
         assert fit.poles is not None
         return view(fit.after(fit.iterations + 1, data.relative(fit.poles.loss)[:, None]))
 

@@ -38,6 +38,7 @@ class Naive:
 
     Attributes:
         fit: that method, as a model.
+        error: its `backtest`.
     """
 
     def __init__(self, fit: Regression) -> None:
@@ -45,7 +46,7 @@ class Naive:
         level, seasons = line.with_terms(slope=False), [seasonal_walk(dtype, one) for one in likely_periods(line)]
         methods = [level.under(noise) for noise in (random_walk(dtype), white_noise(dtype), *seasons)]
         errors = np.round([backtest(one) for one in methods], 12)  # so that rounding does not break a tie
-        self.fit, self._error = methods[errors.argmin()], errors.min()
+        self.fit, self.error = methods[errors.argmin()], errors.min()
         self._step_variance = min(one.step_variance for one in methods)
 
     def merit(self, fit: Regression) -> float:
@@ -53,4 +54,4 @@ class Naive:
         # A quiet end, such as a run of zeros, must not make an error of the usual size look bad.
         usual = min(self._step_variance, fit.step_variance) + 1e-12
         error = max(backtest(fit), usual)
-        return 1 / error if error <= max(_MUCH_WORSE**2 * self._error, usual) else 0.0
+        return 1 / error if error <= max(_MUCH_WORSE**2 * self.error, usual) else 0.0

@@ -104,7 +104,10 @@ class Screening:
         has_level = (slow.sum(1) > exponents.shape[1] - self.fit.ranks)[:, None]
         has_level = has_level | (self.samples.real >= 0).all(-1) | (self.samples.real <= 0).all(-1)
         chosen = self.record.rank_chosen & (self.count < LONG_RECORD)
-        return self.correlated | (chosen & ((self.has_residual & has_level) | self.intermittent))
+        # A mode that is over at once says nothing of a gap before it, however well it fits.
+        runs_back = (exponents.real < -_STEEP_GROWTH).any(1, keepdim=True) & (self.weights[..., 0] == 0)
+        runs_back &= self.count >= FEWEST_SAMPLES
+        return self.correlated | runs_back | (chosen & ((self.has_residual & has_level) | self.intermittent))
 
     def steep(self, exponents: Tensor) -> Tensor:
         """Whether a mode may rest on the last samples alone, as it can in an exact fit too."""

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from torchlr.series.forecast import last_modes
-from torchlr.series.residual.backtest import Naive
-from torchlr.series.residual.estimation import Budget
+from torchlr.series.residual.backtest import Naive, backtest
+from torchlr.series.residual.estimation import Budget, random_walk
 from torchlr.series.residual.noise import Smoother
 from torchlr.series.residual.record import Channel, ChannelModel, Models
 from torchlr.series.residual.regression import Regression, Terms
@@ -41,7 +41,8 @@ def find_models(screening: Screening) -> Models:
         samples, weights = screening.on_host((problem, channel))
         modes = Terms.of_modes(exponents[problem, : screening.fit.ranks[problem]].numpy(force=True), samples)
         fit = Regression.in_white_noise(modes, Transform().apply(samples, weights)[0].values, weights)
-        if doubtful[problem, channel] or not Naive(fit).merit(fit):
+        # A steep mode stands only if it foretold the record's end.
+        if doubtful[problem, channel] or 2 * backtest(fit) >= Naive(fit).error:
             transforms = _transforms(screening, fit, samples)
             single[problem, channel] = _models(modes, samples, weights, transforms, Budget.of(len(samples), steps))
     return Models(single=single)
@@ -99,6 +100,9 @@ def _models(
 ) -> list[ChannelModel]:
     """The models to average, all of one transform."""
     steady, is_long = _without_abrupt_end(samples, weights), len(samples) > LONG_RECORD
+    if len(np.unique(samples[steady > 0])) == 1:  # flat until then, so the last value stands
+        level, walk = modes.only(np.arange(0)), random_walk(samples.dtype)
+        return [ChannelModel(share=1.0, forecast_share=1.0, transform=Transform(), terms=level, noise=walk)]
     transform, ranked = searched(modes, samples, steady, transforms, budget)
     # Each of the lesser models would follow some of a jump at the end.
     shares = averaging_shares(ranked[:1] if is_long or (steady != weights).any() else ranked)
@@ -130,6 +134,5 @@ def _without_abrupt_end(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     steps = np.abs(np.diff(values[seen]))
     jumps = steps[-_LAST_SAMPLES:] > _JUMP * steps[:-_LAST_SAMPLES].max()
     kept = weights.copy()
-    if steps[:-_LAST_SAMPLES].any():
-        kept[seen[-_LAST_SAMPLES:][jumps.cumsum() > 0]] = 0
+    kept[seen[-_LAST_SAMPLES:][jumps.cumsum() > 0]] = 0
     return kept

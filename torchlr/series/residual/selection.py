@@ -49,7 +49,8 @@ def criterion(fit: Regression) -> float:
     of_trend = smoother.parts * (terms.slope + len(terms.shifts)) + (1 + _SEARCHED) * len(terms.shifts)
     # The noise's coefficients are fewer than it could use, so they pay Hannan and Quinn's lower price.
     noise = smoother.noise.parameters
-    penalty = price(fit) * (of_trend + _mode_parameters(terms).sum()) + 2 * math.log(math.log(count)) * noise
+    each = price(fit) if fit.intermittent else 2 * math.log(math.log(count))
+    penalty = price(fit) * (of_trend + _mode_parameters(terms).sum()) + each * noise
     # As in the corrected AIC, a parameter costs more as the parameters approach the samples in number.
     return deviance + penalty * (1 + 2 * (fit.parameters + noise) / count)
 
