@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from gpu_checks.cases import waves
+from gpu_checks.cases import draw, waves
 from gpu_checks.pretend_cuda import PretendCuda
 
 import torchlr
@@ -89,3 +89,13 @@ def test_a_batch_of_short_series_is_searched_on_the_host_and_a_large_one_on_the_
         launches.append(sum(count for line, count in cuda.launches.items() if "peaks" in line))
     assert launches[0] == 0 < launches[1] and found[0].is_cuda
     torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize(("options", "most"), [({"ridge": 0.1}, 1600), ({}, 4800)], ids=["ridge", "learned"])
+def test_a_batch_of_completions_keeps_to_its_launches(cuda, options, most):
+    X = draw(48, 36, 3) @ draw(48, 3, 28, seed=1)
+    data, mask = (X + 0.1 * draw(*X.shape, seed=2)).float().to("cuda"), (draw(*X.shape, seed=3) > 0).to("cuda")
+    cuda.reset()
+    found = torchlr.complete(data.requires_grad_(), 3, mask=mask, **options).matrix()
+    found.sum().backward()
+    assert cuda.launches.total() <= most and torchlr.nmse(X, found.cpu()).max() < 0.01

@@ -24,8 +24,6 @@ def deterministic():
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_device_gives_the_hosts_answer_in_deterministic_mode(name, deterministic):
-    if name in ("recover with the learned prior", "recover at an automatic rank", "recover with operators"):
-        pytest.skip("the learned prior does not yet take other operators than entries on a device")
     with torch.device("meta"):  # a tensor that follows the default device, and not the data, has no values
         expected = CASES[name]("cpu")
     with PretendCuda():

@@ -11,7 +11,7 @@ from torchlr.backends.misfit import Accuracy, Linearised, Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import Clipped, SampledMisfit, clip
 from torchlr.linalg.cg import Map
-from torchlr.linalg.factors import Factors, Implicit, jitter_for, power, ratio, safe_sqrt
+from torchlr.linalg.factors import Factors, Implicit, jitter_for, power, ratio, safe_sqrt, transposed
 from torchlr.linalg.rows import invert_each, solve_each, times_rows
 from torchlr.operators.masked import Masked, thin_products
 
@@ -50,7 +50,7 @@ class DenseMisfit(SampledMisfit):
     def _tables(self) -> tuple[_Table, _Table]:
         data, weights = (part.reshape(len(part), *self.operator.shape) for part in self._gathered[:2])
         natural = _Table(data=data, weights=weights, squared_weights=weights.square().to(data.dtype))
-        return _Table(*(part.mT.contiguous() for part in natural)), natural
+        return _Table(*map(transposed, natural)), natural
 
     @cached_property
     def _back_projection(self) -> list[Tensor]:
@@ -109,10 +109,10 @@ class DenseMisfit(SampledMisfit):
         return sums.mT.unflatten(2, moments.shape[2:])
 
     def _normal_matrices(self, side: int, columns: Tensor) -> Tensor:
-        """`row_sums` of the outer products of a factor, from its contiguous transpose (B, r, n)."""
+        """`row_sums` of the outer products of a factor, from its transpose (B, r, n)."""
         (problems, rank, _), weights = columns.shape, self._tables[side].squared_weights
         if rank < _HALVED_FROM or columns.is_complex():
-            sums = torch.bmm((columns.conj().unsqueeze(2) * columns.unsqueeze(1)).view(problems, rank**2, -1), weights)
+            sums = torch.bmm((columns.conj().unsqueeze(2) * columns.unsqueeze(1)).flatten(1, 2), weights)
         else:
             first, second, place = self.operator.cached(("triangle", rank), lambda: _triangle(rank, columns.device))
             sums = torch.bmm(columns.index_select(1, first) * columns.index_select(1, second), weights)
@@ -127,7 +127,7 @@ class DenseMisfit(SampledMisfit):
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:
         own, fixed, table = factors[side], factors[1 - side], self._tables[side]
-        errors, columns = self._errors(side, own, fixed), fixed.mT.contiguous()
+        errors, columns = self._errors(side, own, fixed), transposed(fixed)
         descent = torch.bmm(columns.conj(), errors * table.weights).mT + penalty.descent(own)
 
         def normal(x: Tensor) -> Tensor:
@@ -144,7 +144,7 @@ class DenseMisfit(SampledMisfit):
     def ridge_fit(self, side: int, factors: Factors, ridge: Tensor) -> Tensor:
         if not self.affords_row_matrices(factors[0].shape[-1]):
             return super().ridge_fit(side, factors, ridge)
-        columns = factors[1 - side].mT.contiguous()
+        columns = transposed(factors[1 - side])
         matrices = self._normal_matrices(side, columns)
         rounding = torch.finfo(ridge.dtype).eps ** 2
         matrices.diagonal(dim1=2, dim2=3).mul_(1 + jitter_for(matrices)).add_(ridge + rounding)

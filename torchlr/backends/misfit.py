@@ -13,6 +13,7 @@ from torchlr.backends.penalty import Penalty
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.decompositions import qr
 from torchlr.linalg.factors import Factors, Implicit, negligible, power, ratio
+from torchlr.linalg.host import is_host
 from torchlr.linalg.passes import FactorPasses
 from torchlr.linalg.svd import truncated_svd
 from torchlr.operators.base import Operator
@@ -72,6 +73,8 @@ def largest_modulus(v: Tensor) -> Tensor:
     """Along the last dimension, with no temporary as long as v. A process of a sharded solve may hold no values."""
     if not v.shape[-1]:
         return v.real.new_zeros(v.shape[:-1])
+    if not is_host(v):
+        return torch.linalg.vector_norm(v, torch.inf, -1)  # one launch, but slow on the host
     if not v.is_complex():
         return torch.maximum(v.amax(-1), -v.amin(-1))
     return torch.stack([part.abs().amax(-1) for part in v.split(2**20, -1)]).amax(0)

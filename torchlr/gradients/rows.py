@@ -11,11 +11,13 @@ from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.cg import Map, conjugate_gradient, inner
 from torchlr.linalg.factors import Factors, identity, negligible, outer, ratio
+from torchlr.linalg.host import is_host
 from torchlr.linalg.rows import invert_each, times_rows
 
 _MOST_STEPS = 40  # a problem that needs more is near singular, where only CG on the whole Hessian is safe
 _MARGIN = 0.8  # of the squared residual that is allowed, since the caller's check rounds differently
-_MOST_DIRECT = 2**24  # multiplications to form a batch's complements; below this, CG's many small steps cost more
+# Multiplications to form a batch's complements, on the host or not; below this, CG's many small steps cost more.
+_MOST_DIRECT = {True: 2**24, False: 2**29}
 
 
 class RowBlocks:
@@ -36,7 +38,7 @@ class RowBlocks:
         The residual is to fall to `tol` times the force, whose squared norm under the preconditioner is `size`.
         """
         (problems, n1, rank), n2 = force[0].shape, force[1].shape[1]
-        small = problems * max(n1, n2) * n2**2 * rank**3 <= _MOST_DIRECT
+        small = problems * max(n1, n2) * n2**2 * rank**3 <= _MOST_DIRECT[is_host(force[0])]
         direct = small and not force[0].is_complex()  # the coupling conjugates, so it is no complex matrix
         steps = self._factorised(force, tol) if direct else self._iterated(force, _MARGIN * tol**2 * size)
         return torch.cat(steps, 1).nan_to_num(0, 0, 0)

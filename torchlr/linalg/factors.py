@@ -8,14 +8,17 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import threshold
 
 from torchlr.linalg.decompositions import svd
+from torchlr.linalg.host import is_host
 
 T = TypeVar("T")
 Factors = tuple[Tensor, Tensor]
 Implicit = Callable[[int, Tensor], Tensor]
 """A matrix M known by its products: (0, right) gives M conj(right), and (1, left) gives M^T conj(left)."""
 _PIECE = 2**14  # rows
+_MOST_ON_HOST = 2**11  # elements of a batch's r x r matrices, whose balancing takes the host less than its launches
 
 
 def with_side(factors: tuple[T, T], side: int, new: T) -> tuple[T, T]:
@@ -35,6 +38,8 @@ def factored(factors: Factors) -> Implicit:
 
 def ratio(top: Tensor, bottom: Tensor, valid: Tensor | None = None) -> Tensor:
     """`top / bottom` where `valid` (by default, where `bottom` is positive) and zero elsewhere, gradients included."""
+    if valid is None and bottom.is_floating_point():
+        return top / threshold(bottom, 0, torch.inf)  # in half of the launches
     return top / torch.where(bottom > 0 if valid is None else valid, bottom, torch.inf)
 
 
@@ -58,6 +63,11 @@ def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real
 
 
+def transposed(matrices: Tensor) -> Tensor:
+    """The transposes. On the host they are copied, as its products are several times faster for it."""
+    return matrices.mT.contiguous() if is_host(matrices) else matrices.mT
+
+
 def gram(factor: Tensor) -> Tensor:
     """factor^H factor."""
     if factor.is_complex() and factor.device.type == "cpu" and factor.shape[-2] > 2**15:
@@ -79,8 +89,10 @@ def negligible(like: Tensor) -> float:
 def cholesky(matrix: Tensor, jitter: float) -> Tensor:
     """A lower factor of a semidefinite matrix whose diagonal is inflated by `jitter`; always invertible."""
     scale = diagonal(matrix).abs()  # rounding may have left an element below zero
-    top = scale.amax(-1, keepdim=True)
-    extra = torch.where(top > negligible(scale), jitter * scale + torch.finfo(scale.dtype).eps ** 2 * top, 1)
+    floor = torch.finfo(scale.dtype).eps ** 2
+    extra = torch.add(
+        floor * threshold(scale.amax(-1, keepdim=True), negligible(scale), 1 / floor), scale, alpha=jitter
+    )
     factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(extra))
     return torch.where((failed > 0)[..., None, None], torch.diag_embed((scale + extra).sqrt()).to(factor), factor)
 
@@ -119,7 +131,17 @@ def balancing(moments: Factors, jitter: float) -> tuple[Factors, Tensor]:
 
     A Gram matrix that is zero counts as the identity.
     """
-    first, second = cholesky(double(torch.stack(moments)), jitter).mH.unbind()
+    both = torch.stack(moments)
+    if not is_host(both) and moments[0].numel() <= _MOST_ON_HOST and not both.requires_grad:  # the SVD waits anyway
+        (to_left, to_right), s = _balancing(both.cpu(), jitter)
+        packed = torch.cat([to_left, to_right, s[..., None]], -1).to(both.device, non_blocking=True)
+        to_left, to_right, s = packed.split(s.shape[-1], -1)
+        return (to_left, to_right), s[..., 0].real
+    return _balancing(both, jitter)
+
+
+def _balancing(moments: Tensor, jitter: float) -> tuple[Factors, Tensor]:
+    first, second = cholesky(double(moments), jitter).mH.unbind()
     u, s, _ = square_svd(first @ second.mT, jitter**0.5)
     # The second is the exact inverse of the first, however inexact the smallest singular values are.
     floor = torch.finfo(s.dtype).eps ** 2 * s[..., :1]
@@ -134,7 +156,7 @@ def balance(factors: Factors) -> tuple[Factors, Tensor]:
     """The same matrix as (U sqrt(s), conj(V) sqrt(s)), and its singular values s."""
     moments = gram(factors[0]), gram(factors[1])
     (to_left, to_right), s = balancing(moments, jitter_for(factors[0]))
-    live = (diagonal(moments[0]).amax(-1) > 0) & (diagonal(moments[1]).amax(-1) > 0)
+    live = diagonal(torch.stack(moments)).amax(-1).amin(0) > 0
     return (factors[0] @ to_left, factors[1] @ to_right), s * live[..., None]
 
 
@@ -179,7 +201,8 @@ def column_power(factor: Tensor) -> Tensor:
 
 def quadratic_forms(factor: Tensor, matrix: Tensor) -> Tensor:
     """x^H matrix x for each row x, (B, n)."""
-    return torch.cat([torch.linalg.vecdot(part, part @ matrix.mT).real for (part,) in pieces(factor)], -1)
+    forms = [torch.linalg.vecdot(part, part @ matrix.mT).real for (part,) in pieces(factor)]
+    return forms[0] if len(forms) == 1 else torch.cat(forms, -1)
 
 
 def largest_entries(factor: Tensor) -> Tensor:
@@ -198,4 +221,4 @@ def rebased(factors: Factors, change: Factors) -> Factors:
 
 def safe_sqrt(square: Tensor) -> Tensor:
     """The square root, with a zero derivative at an exact fit."""
-    return torch.where(square == 0, 0, torch.where(square == 0, 1, square).sqrt())
+    return threshold(square, 0, 0).sqrt()

@@ -30,8 +30,12 @@ class FactorPasses:
             new = torch.lerp(old, new, relaxation[:, None, None].to(new.dtype))
         return new, column_power(new - old)
 
+    def rebased(self, factor: Tensor, change: Tensor) -> Tensor:
+        """`factor @ change` for (B, r, r) matrices, which may overwrite `factor`."""
+        return factor @ change
+
     def transformed(self, factor: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        """`factor @ change` for (B, r, r) matrices, which may overwrite `factor`; and its `column_power`."""
+        """`rebased`, and its `column_power`."""
         factor = factor @ change
         return factor, column_power(factor)
 

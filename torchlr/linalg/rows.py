@@ -7,6 +7,7 @@ elimination with the systems along the last dimension does them all in a few vec
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.nn.functional import threshold
 
 from torchlr.linalg.decompositions import solve_definite
 from torchlr.linalg.factors import diagonal, identity, jitter_for, negligible
@@ -50,17 +51,19 @@ def _suits_elimination(matrices: Tensor, *others: Tensor) -> bool:
     return not (torch.is_grad_enabled() and any(part.requires_grad for part in (matrices, *others)))
 
 
-def _damping(scale: Tensor, jitter: float, dim: int) -> Tensor:
-    """What to add to diagonals `scale` (along `dim`) to make the matrices invertible; a zero matrix becomes I."""
-    top = scale.amax(dim, keepdim=True)
-    return torch.add(
-        (top * torch.finfo(top.dtype).eps ** 2).masked_fill(top <= negligible(top), 1), scale, alpha=jitter
-    )
+def _damp(scale: Tensor, original: Tensor, jitter: float, dim: int) -> None:
+    """Raise diagonals `scale` (along `dim`) in place, to make the matrices invertible; a zero matrix becomes I.
+
+    Autograd keeps the `original` diagonals, which must then be a copy.
+    """
+    floor = torch.finfo(scale.dtype).eps ** 2
+    top = threshold(original.amax(dim, keepdim=True), negligible(scale), 1 / floor)
+    scale.mul_(1 + jitter).add_(top, alpha=floor)
 
 
 def _damped(matrices: Tensor) -> Tensor:
     damped = matrices.clone()
-    damped.diagonal(0, -2, -1).add_(_damping(diagonal(matrices), jitter_for(matrices), -1))
+    _damp(diagonal(damped), diagonal(matrices), jitter_for(matrices), -1)
     return damped
 
 
@@ -77,7 +80,7 @@ def _eliminated(matrices: Tensor, targets: Tensor, definite: bool) -> Tensor:
         torch.cat([side.permute(2, 3, 0, 1) for side in part], 1, out=table)
         if not definite:
             scale = table.diagonal().real.movedim(-1, 0)
-            scale += _damping(scale, jitter_for(matrices), 0)
+            _damp(scale, scale, jitter_for(matrices), 0)
         for k in range(rank):
             column, table = table.split((1, table.shape[1] - 1), 1)
             pivot_row = table[k]

@@ -91,7 +91,7 @@ def sampled_subspace(
         if previous is not None:
             image.sub_(previous)
         change = orthonormalising(passes.gram(image))
-        previous, current = passes.transformed(current, change)[0], passes.transformed(image, change)[0]
+        previous, current = passes.rebased(current, change), passes.rebased(image, change)
     return current
 
 
@@ -116,7 +116,7 @@ def nonbacktracking_subspace(
         previous, current = current, _scaled(image, scales[side])
         if side:
             change = orthonormalising(passes.gram(current))
-            previous, current = passes.transformed(previous, change.conj())[0], passes.transformed(current, change)[0]
+            previous, current = passes.rebased(previous, change.conj()), passes.rebased(current, change)
             changes.append(change)
     if current.shape[-1] == rank:
         return current

@@ -263,7 +263,7 @@ def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, see
 
 
 def _positive(scale: Tensor) -> Tensor:
-    return torch.where(scale > 0, scale, 1)
+    return torch.nn.functional.threshold(scale, 0, 1)
 
 
 def principal_axes(problem: Problem, factors: Factors) -> tuple[Factors, Tensor]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlr.linalg.factors import Implicit
+from torchlr.linalg.factors import Implicit, transposed
 from torchlr.operators.base import LinearMap, Operator
 from torchlr.operators.sampling import Sampling
 
@@ -55,4 +55,4 @@ class Masked(Sampling):
 def thin_products(matrix: Tensor) -> Implicit:
     """The products of dense matrices, taken with the thin factor first, which BLAS does several times as fast."""
     forms = matrix.mT, matrix
-    return lambda side, other: torch.bmm(other.mH.contiguous(), forms[side]).mT
+    return lambda side, other: torch.bmm(transposed(other.conj()), forms[side]).mT

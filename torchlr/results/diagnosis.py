@@ -1,5 +1,6 @@
 """Why a fit should not be taken on trust: each cause, with its status flag and its own warning."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -202,8 +203,11 @@ def _scarcity(problem: Problem, solution: Solution, renumber: Renumber, where: T
 def status_of(status: Tensor, findings: Iterable[Finding]) -> Tensor:
     """A solver's `status`, without its private causes and with the findings' flags."""
     status = status & ~int(sum(Cause))
+    by_flag = defaultdict(list)
     for finding in findings:
-        status = status | finding.where * int(finding.flag)
+        by_flag[int(finding.flag)].append(finding.where)
+    for flag, places in by_flag.items():
+        status = status | torch.stack(places).any(0) * flag
     return status
 
 

@@ -1,6 +1,7 @@
 """Alternating least squares, plain and lift-and-project (the paper's section II)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import torch
@@ -8,12 +9,13 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Accuracy, Meter
 from torchlr.core.checks import as_count, as_number
-from torchlr.linalg.factors import Factors, best_fit, column_power, relative_change, vanishing, with_side
+from torchlr.linalg.factors import Factors, column_power, relative_change, vanishing, with_side
 from torchlr.linalg.host import peek
 from torchlr.model.problem import Problem
 from torchlr.solvers.driver import Control, Method, State, iterate, unknown
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import first_iterate
+from torchlr.solvers.steps import SIDES, als_update
 
 MAX_ITER = 500
 
@@ -90,12 +92,12 @@ class ALS(UsesCG):
             accuracy = self.accuracy(1e-3, 8, problem.meter)
         steps, is_single = {}, structure is None and misfit.fused and len(state.loss) == 1
         moves_on = is_single and peek(state.loss) is not None  # it reads flags, which would stall an accelerator
-        for side in (1, 0):
+        project = None if structure is None else partial(structure.project, scale=problem.scale)
+        for side in SIDES:
             penalty, prior = prior.penalty(misfit, side, factors[1 - side])
             new, loss = misfit.half_step(side, factors, penalty, accuracy)
             problem.meter.applications += 1
-            if structure is not None:
-                new = best_fit(structure.project(with_side(factors, side, new), problem.scale), side, factors[1 - side])
+            new = als_update(side, factors, new, project)
             new, steps[side] = misfit.passes.relaxed(factors[side], new, relaxation)
             factors = with_side(factors, side, new)
             if moves_on and not (loss + steps[side].sum()).isfinite():

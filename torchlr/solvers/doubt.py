@@ -6,6 +6,7 @@ from torch import Tensor
 from torchlr.backends.misfit import largest_modulus
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.factors import Factors, power, quadratic_forms, ratio
+from torchlr.linalg.medians import median
 from torchlr.model.noise_edge import noise_edge
 from torchlr.model.pattern import is_uneven
 from torchlr.model.problem import Problem
@@ -71,7 +72,7 @@ def has_stray_rows(problem: Problem, fit: Solution) -> Tensor:
     counts = torch.cat([misfit.entries_per_row(side) for side in (0, 1)], 1)
     variances = torch.cat(misfit.squared_errors(fit.factors), 1) / counts  # NaN for a row with no entries
     # The cube root of a chi-square variable is nearly normal (Wilson and Hilferty).
-    scores = ((variances / variances.nanquantile(0.5, 1, keepdim=True)) ** (1 / 3) - 1) * (4.5 * counts).sqrt()
+    scores = ((variances / median(variances)) ** (1 / 3) - 1) * (4.5 * counts).sqrt()
     return possible & (runaway | (scores > _OUT_OF_LINE).any(1))
 
 

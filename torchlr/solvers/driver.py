@@ -13,7 +13,7 @@ from torchlr.backends.misfit import Meter
 from torchlr.core.status import Status
 from torchlr.linalg.batches import Tree, choose, merge, select
 from torchlr.linalg.factors import Factors
-from torchlr.linalg.host import Watch
+from torchlr.linalg.host import Watch, is_launch_bound
 from torchlr.model.model import Model
 from torchlr.model.priors.base import PriorState
 from torchlr.model.problem import Problem
@@ -201,7 +201,8 @@ def iterate(
     whole: _Run | None = None
     index: Tensor | None = None
     history: list[Tensor] = []
-    watch = Watch()
+    waits = is_launch_bound(run.state.left)  # a step too many would then cost far more
+    watch = Watch(waits)
 
     def gathered() -> _Run:
         return run if whole is None or index is None else merge(whole, index, run)
@@ -231,7 +232,7 @@ def iterate(
         if active is not None and 2 * active.sum() <= len(active):
             keep = torch.from_numpy(np.flatnonzero(active)).to(zeros.device, non_blocking=True)
             whole, index = gathered(), keep if index is None else index[keep]
-            run, problem, watch = select(run, keep), problem.select(keep), Watch()
+            run, problem, watch = select(run, keep), problem.select(keep), Watch(waits)
 
     final = gathered()
     if control.monitor.stopped:

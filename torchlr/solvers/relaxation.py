@@ -11,6 +11,7 @@ def best_relaxation(degrees_of_freedom: Sequence[Tensor | float], count: Tensor)
     With a share q of the measurements spent on each factor, it cuts the error by q / (1 - q) a sweep, not 4q (1 - q).
     The share is raised for the rows with the fewest measurements, which converge last.
     """
-    first, second = ((1.3 * free / count.clamp(min=1)).clamp(max=0.4) for free in degrees_of_freedom)
-    coupling = (first * (1 - second)).sqrt() + (second * (1 - first)).sqrt()
-    return (2 / (1 + (1 - coupling.square()).sqrt())).detach()
+    per_measurement = 1.3 / count.detach().clamp(min=1)
+    # With each share as a squared sine, the coupling is the sine of the two angles' sum.
+    first, second = ((free * per_measurement).clamp(max=0.4).sqrt().asin() for free in degrees_of_freedom)
+    return (2 / (1 + (first + second).cos())).detach()

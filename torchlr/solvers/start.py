@@ -67,7 +67,7 @@ def annealed(problem: Problem, first: Factors, sweeps: int) -> Factors:
     rank = problem.rank
     factors = first
     for sweep in range(sweeps):
-        factors = _swept(problem, factors, [falling_ridge(problem, problem.misfit.loss(factors), sweep)])
+        factors = _swept(problem, _even(factors), [falling_ridge(problem, problem.misfit.loss(factors), sweep)])
     right = balance(factors)[0][1][..., :rank]
     if problem.operator.is_sharded:  # an SVD may pick other signs on another machine, so all take the first's basis
         right = problem.operator.pooled(right.flatten(1))[:, : right[0].numel()].reshape(right.shape)
@@ -76,11 +76,15 @@ def annealed(problem: Problem, first: Factors, sweeps: int) -> Factors:
     return _with_directions(problem, None, ratio(right, safe_sqrt(column_power(right))[:, None]))
 
 
+def _even(factors: Factors) -> Factors:
+    """The same matrix with each column as long in one factor as in the other, for which a ridge is meant."""
+    sizes = [column_power(factor)[:, None] + negligible(factor) for factor in factors]
+    stretch = (sizes[1] / sizes[0]) ** 0.25
+    return factors[0] * stretch, factors[1] / stretch
+
+
 def _swept(problem: Problem, factors: Factors, ridges: Sequence[Tensor], relaxation: Tensor | None = None) -> Factors:
     """The factors after a bare sweep at each of these `ridges` (B,), with no balancing and no stopping test."""
-    sizes = [column_power(factor)[:, None] + negligible(problem.scale) for factor in factors]
-    stretch = (sizes[1] / sizes[0]) ** 0.25  # a ridge is meant for factors of equal norms
-    factors = factors[0] * stretch, factors[1] / stretch
     reach = None if relaxation is None else relaxation[:, None, None].to(factors[0].dtype)
     for ridge in ridges:
         problem.meter.applications += 2
@@ -108,15 +112,21 @@ def _settled(problem: Problem, factors: Factors) -> tuple[Factors, Tensor | bool
     misfit, rank, prior = problem.misfit, problem.rank, problem.model.prior
     sweeps = _TINY_BARE_SWEEPS if math.prod(problem.shape) <= _TINY else _BARE_SWEEPS
     relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
+    if problem.ridge is not None and (
+        problem.model.has_offsets or problem.operator.is_sharded
+    ):  # they keep their basis
+        return _swept(problem, _even(factors), [problem.ridge] * sweeps, relaxation), False
     if problem.ridge is not None:
-        return _swept(problem, factors, [problem.ridge] * sweeps, relaxation), False
+        # The ridge alone would take many sweeps to balance the factors, and until then X is not at its minimum.
+        factors = balance(_swept(problem, _even(factors), [problem.ridge] * (sweeps // 2), relaxation))[0]
+        return _swept(problem, factors, [problem.ridge] * (sweeps * 2 // 3), relaxation), False
     if prior.searching or problem.model.has_offsets:
         return factors, True
     swept, losses = factors, []
     for count in (sweeps * 2 // 3, sweeps // 3):
         losses.append(misfit.loss(swept))
         ridge = ratio(losses[-1], (misfit.count * misfit.total_power / rank).sqrt()).to(problem.scale.dtype)
-        swept = _swept(problem, swept, [ridge] * count, relaxation)
+        swept = _swept(problem, _even(swept), [ridge] * count, relaxation)
     rough = misfit.loss(swept) <= _STILL_FALLING * losses[-1]
     return choose(rough, factors, swept), rough
 

@@ -42,6 +42,9 @@ class CompiledPasses(FactorPasses):
         new, stretch = as_table(new), new.new_ones(len(new)) if relaxation is None else relaxation.to(new.dtype)
         return new, _run("relax", new, new.stride(1), table_of(old), flat(stretch))[:, : new.shape[2]]
 
+    def rebased(self, factor: Tensor, change: Tensor) -> Tensor:
+        return self.transformed(factor, change)[0]
+
     def transformed(self, factor: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
         if not _suits(factor) or change.shape[-1] != factor.shape[-1]:
             return super().transformed(factor, change)

@@ -11,7 +11,7 @@ from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.backends.sampled import SampledMisfit
 from torchlr.linalg.factors import Factors, diagonal, jitter_for, outer, quadratic_forms, ratio, with_side
-from torchlr.linalg.host import peek
+from torchlr.linalg.host import is_launch_bound, peek
 from torchlr.linalg.rows import invert_each
 from torchlr.model.noise_edge import noise_edge, noise_share
 from torchlr.model.noise_levels import NoiseLevels
@@ -71,7 +71,7 @@ class VariationalState(PriorState):
     def noise_weights(self) -> Factors | None:
         if self.levels is None:
             return None
-        differ = peek(self.levels[0].differ | self.levels[1].differ)
+        differ = peek(self.levels[0].differ | self.levels[1].differ, wait=is_launch_bound(self.levels[0].weights))
         return (self.levels[0].weights, self.levels[1].weights) if differ is None or differ.any() else None
 
     @property
@@ -226,7 +226,7 @@ class VariationalState(PriorState):
         inexact = (new.loss > torch.finfo(self.annealing.dtype).eps * misfit.total_power) & self.loss.isfinite()
         first = self.examining & settled & inexact
         due = [first | (levels.differ & inexact) for levels in self.levels]
-        seen = peek(torch.stack(due))
+        seen = peek(torch.stack(due), wait=is_launch_bound(factors[0]))
         if seen is not None and not seen.any():
             return new
         assert isinstance(misfit, SampledMisfit)
