@@ -113,7 +113,7 @@ def the_methods_of_a_table(device):
 
 @case
 def a_series_and_its_methods(device):
-    x = with_holes(waves(2)).to(device)
+    x = with_holes(waves(length=90)).to(device)
     fit = torchlr.recover_signal(x)
     return fit.fill(x), *fit.fill_interval(x), fit.forecast(2), *fit.forecast_interval(2), fit.modes().frequency
 

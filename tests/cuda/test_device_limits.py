@@ -80,7 +80,7 @@ for fit in torchlr.complete(X.to_sparse(), 1, ridge=0), torchlr.recover(A, X.fla
 
 @pytest.mark.filterwarnings("ignore::torchlr.RecoveryWarning")
 def test_a_batch_of_short_series_is_searched_on_the_host_and_a_large_one_on_the_device(cuda, monkeypatch):
-    x = waves(2, length=24)
+    x = waves(length=90)
     found, launches = [], []
     for most in (x.numel(), x.numel() - 1):
         monkeypatch.setattr("torchlr.series.poles.solver._MOST_ON_HOST", most)

@@ -90,9 +90,8 @@ def cholesky(matrix: Tensor, jitter: float) -> Tensor:
     """A lower factor of a semidefinite matrix whose diagonal is inflated by `jitter`; always invertible."""
     scale = diagonal(matrix).abs()  # rounding may have left an element below zero
     floor = torch.finfo(scale.dtype).eps ** 2
-    extra = torch.add(
-        floor * threshold(scale.amax(-1, keepdim=True), negligible(scale), 1 / floor), scale, alpha=jitter
-    )
+    least = floor * threshold(scale.amax(-1, keepdim=True), negligible(scale), 1 / floor)  # 1 for a zero matrix
+    extra = torch.add(least, scale, alpha=jitter)
     factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(extra))
     return torch.where((failed > 0)[..., None, None], torch.diag_embed((scale + extra).sqrt()).to(factor), factor)
 

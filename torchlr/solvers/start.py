@@ -11,7 +11,19 @@ from torchlr.backends.misfit import ROUGH
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import choose, per_problem
 from torchlr.linalg.cg import conjugate_gradient
-from torchlr.linalg.factors import Factors, balance, column_power, negligible, power, ratio, safe_sqrt, with_side
+from torchlr.linalg.factors import (
+    Factors,
+    balancing,
+    column_power,
+    gram,
+    jitter_for,
+    negligible,
+    power,
+    ratio,
+    rebased,
+    safe_sqrt,
+    with_side,
+)
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.noise_edge import noise_edge
 from torchlr.model.offsets import OFFSETS
@@ -68,12 +80,19 @@ def annealed(problem: Problem, first: Factors, sweeps: int) -> Factors:
     factors = first
     for sweep in range(sweeps):
         factors = _swept(problem, _even(factors), [falling_ridge(problem, problem.misfit.loss(factors), sweep)])
-    right = balance(factors)[0][1][..., :rank]
-    if problem.operator.is_sharded:  # an SVD may pick other signs on another machine, so all take the first's basis
-        right = problem.operator.pooled(right.flatten(1))[:, : right[0].numel()].reshape(right.shape)
+    right = _balanced(problem, factors)[1][..., :rank]
     # The ridges shrink weak columns, perhaps to nothing, so only the directions are kept.
     right = torch.where(column_power(right)[:, None] > negligible(problem.scale), right, first[1][..., :rank])
     return _with_directions(problem, None, ratio(right, safe_sqrt(column_power(right))[:, None]))
+
+
+def _balanced(problem: Problem, factors: Factors) -> Factors:
+    change = balancing((gram(factors[0]), gram(factors[1])), jitter_for(factors[0]))[0]
+    if problem.operator.is_sharded:  # an SVD may pick other signs on another machine, so all take the first's basis
+        both = torch.stack(change, 1)
+        first, second = problem.operator.pooled(both.flatten(1))[:, : both[0].numel()].reshape(both.shape).unbind(1)
+        change = first, second
+    return rebased(factors, change)
 
 
 def _even(factors: Factors) -> Factors:
@@ -112,13 +131,9 @@ def _settled(problem: Problem, factors: Factors) -> tuple[Factors, Tensor | bool
     misfit, rank, prior = problem.misfit, problem.rank, problem.model.prior
     sweeps = _TINY_BARE_SWEEPS if math.prod(problem.shape) <= _TINY else _BARE_SWEEPS
     relaxation = best_relaxation([rank * (n - rank / 2) for n in problem.shape], misfit.count)
-    if problem.ridge is not None and (
-        problem.model.has_offsets or problem.operator.is_sharded
-    ):  # they keep their basis
-        return _swept(problem, _even(factors), [problem.ridge] * sweeps, relaxation), False
     if problem.ridge is not None:
         # The ridge alone would take many sweeps to balance the factors, and until then X is not at its minimum.
-        factors = balance(_swept(problem, _even(factors), [problem.ridge] * (sweeps // 2), relaxation))[0]
+        factors = _balanced(problem, _swept(problem, _even(factors), [problem.ridge] * (sweeps // 2), relaxation))
         return _swept(problem, factors, [problem.ridge] * (sweeps * 2 // 3), relaxation), False
     if prior.searching or problem.model.has_offsets:
         return factors, True
