@@ -81,9 +81,9 @@ class System:
     pole_stderr: Tensor
     residual: Tensor
     noise: Tensor
-    K: Tensor = field(default_factory=lambda: torch.zeros(()))
-    dead_time: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.int64))
-    outliers: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.bool))
+    K: Tensor = field(default_factory=lambda: torch.zeros((), device="cpu"))
+    dead_time: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.int64, device="cpu"))
+    outliers: Tensor = field(default_factory=lambda: torch.zeros((), dtype=torch.bool, device="cpu"))
     _names: tuple[Axis | None, Axis | None] = (None, None)
 
     @property
