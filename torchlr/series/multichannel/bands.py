@@ -9,7 +9,7 @@ from torch import Tensor
 # Spacings of the bands' centres, in frequencies, over the root of the length: resolution and precision grow alike.
 _SERIES_SPACING, _LINE_SPACING, _GRID_SPACING = 0.5, 0.35, 0.8
 _PER_CHANNEL = 2  # a real series' bands widen until their centres are this many frequencies apart for each channel
-_FIRST_SPACING, _WIDENING = 6, 1.0  # its power falls steeply from zero frequency, so its first bands are narrow
+_FIRST_SPACING, _WIDENING = 12, 1.0  # its power falls steeply from zero frequency, so its first bands are narrow
 _ROW = 32  # frequencies in a row, where the bands differ in size
 
 

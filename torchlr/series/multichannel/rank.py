@@ -11,7 +11,8 @@ _SEARCHED_CHANNELS = 24  # shared modes show in this many of the channels
 # The k-th pole must also take k times this share of the innovations' variance. A real panel has hundreds of weak lines,
 # which cost the search r^3 and which the field holds for nothing.
 _RISING_SHARE = 1e-3
-_CLEAR_GAIN = 0.1  # in the score, for each sample, from taking the noise as correlated: chance gives far less
+# What taking the noise as correlated gains in the score: by chance, and for each sample where it plainly is.
+_CHANCE_GAIN, _CLEAR_GAIN = 10.0, 0.02
 
 
 def sharing_prices(data: Observations, ranks: int, gain: Tensor) -> Tensor:
@@ -28,7 +29,7 @@ def sharing_prices(data: Observations, ranks: int, gain: Tensor) -> Tensor:
 
 def correlation_shown(data: Observations, gain: Tensor) -> Tensor:
     """(B,): from 0 for white noise to 1 for noise that is plainly correlated."""
-    return (-gain / (_CLEAR_GAIN * data.count.clamp(min=1))).clamp(0, 1)
+    return ((-gain - _CHANCE_GAIN) / (_CLEAR_GAIN * data.count.clamp(min=1))).clamp(0, 1)
 
 
 def some_channels(data: Observations) -> Samples | None:

@@ -19,10 +19,10 @@ from torchlr.series.multichannel.bands import Bands
 _MOST_FACTORS = 16  # columns of V
 _SPARE_COLUMNS = 4  # that the subspace iteration carries beyond those
 _LEAST_SPECIFIC = 1e-5  # of a channel's power in a band: single precision resolves no less
-# The priors' weights, in real observations. A band's correlations lean to those of all bands (for each channel) and
-# to none (for each root of a channel, and more where EM has fewer samples to check itself by), its powers
-# to the channels' usual proportions, and a gain to 1.
-_POOLED_PRIOR, _INDEPENDENT_PRIOR, _POWER_PRIOR, _GAIN_PRIOR = 2.0, 0.08, 4.0, 4.0
+# The priors' weights, in real observations. A band's correlations lean to those of all bands (for each channel) and to
+# none (for each root of a channel, and more where EM has few samples to check itself by). Its powers lean to the
+# channels' usual proportions, and a gain to 1.
+_POOLED_PRIOR, _INDEPENDENT_PRIOR, _POWER_PRIOR, _GAIN_PRIOR = 3.0, 0.03, 4.0, 4.0
 _PHASE_PRICE = 1.0  # times what phases explain by chance
 
 
@@ -125,8 +125,7 @@ class Estimator:
             products = rows.mT @ (rows @ columns[:, bands.owner].conj()).conj()
             return bands.totals(products, self.count) + (white / powers)[..., None] * columns
 
-        shares = powers.sum(2) if self.real_series else torch.ones_like(powers[..., 0])
-        loadings, doubt = self._shrunk_loadings(correlation, shares / shares.sum(1, keepdim=True))
+        loadings, doubt = self._shrunk_loadings(correlation, powers.sum(2).sqrt())
         usual = (powers / powers.mean(2, keepdim=True)).log().mean(1, keepdim=True).exp()
         lean = _POWER_PRIOR * doubt / (self.observations + _POWER_PRIOR * doubt)
         powers = powers.lerp(usual * (powers / usual).mean(2, keepdim=True), lean)
@@ -137,11 +136,11 @@ class Estimator:
         self.gains = self.gains.lerp(self._gains(spectrum, completions[-1]), 1 / len(completions))
         return replace(spectrum, gains=self.gains)
 
-    def _shrunk_loadings(self, correlation: Map, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def _shrunk_loadings(self, correlation: Map, amplitudes: Tensor) -> tuple[Tensor, Tensor]:
         """The loadings of each band's correlation matrix under the priors, and the share of their weight they get.
 
-        The bands are pooled in these `shares` (B, bands). For real series they are those of the power, so that an
-        unusual day is taken to move the channels in the patterns that the strong cycles do.
+        A band leans to the leading directions of all bands, each with the variance that it has in this one. The bands
+        are pooled by their `amplitudes` (B, bands), so an unusual day moves the channels as the strong cycles do.
 
         Correlations near 1 are known far better than weak ones, so the priors' weight falls with the variance that the
         factors leave. That does not hold in a band with fewer frequencies than channels, where they fit anything.
@@ -152,10 +151,13 @@ class Estimator:
             return (correlation(columns) + correlation(columns.conj()).conj()) / 2
 
         def pooled(columns: Tensor) -> Tensor:
-            mean = (correlation(columns) * shares[..., None, None]).sum(1, keepdim=True)
+            mean = (correlation(columns) * amplitudes[..., None, None]).sum(1, keepdim=True)
             return mean.real.to(mean.dtype) if self.real_series else mean
 
-        common, self.pooled_basis = self._leading(pooled, self.pooled_basis)
+        self.pooled_basis = self._leading(pooled, self.pooled_basis)[1]
+        directions = self.pooled_basis[..., self.pooled_basis.shape[-1] - self.factors :]
+        common = self._loadings(directions, (directions.conj() * correlation(directions)).real.sum(2))
+        common = common / (power(common).sum(-1, keepdim=True) + _LEAST_SPECIFIC).sqrt().clamp(min=1)
         left = _specific(self._leading(correlation, self.basis)[0]).mean(2, keepdim=True)
         doubt = left ** (1 - 2 * channels / count).clamp(min=0)
         to_pooled = (_POOLED_PRIOR * channels * doubt / (count + _POOLED_PRIOR * channels * doubt))[..., None]
@@ -185,8 +187,12 @@ class Estimator:
             basis = qr(matrix(basis))[0]
         values, rotation = eigh(basis.mH @ matrix(basis))
         basis, first = basis @ rotation, basis.shape[-1] - self.factors
-        rest = (self.channels - values[..., first:].sum(-1, keepdim=True)) / (self.channels - self.factors)
-        return basis[..., first:] * (values[..., first:] - rest).clamp(min=0).sqrt()[:, :, None], basis
+        return self._loadings(basis[..., first:], values[..., first:]), basis
+
+    def _loadings(self, directions: Tensor, variances: Tensor) -> Tensor:
+        """Orthonormal `directions`, scaled by how far their `variances` exceed the mean of all the others."""
+        rest = (self.channels - variances.sum(-1, keepdim=True)) / (self.channels - self.factors)
+        return directions * (variances - rest).clamp(min=0).sqrt()[:, :, None]
 
     def _gains(self, spectrum: Spectrum, coefficients: Tensor) -> Tensor:
         """Each frequency's power relative to its bands' covariance, scaled to average 1 in each band."""
