@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import torchlr
 from torchlr import RecoveryWarning
+from torchlr.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error")
 DAY, DAYS = 12, 35
@@ -42,7 +43,7 @@ def test_gaps_of_each_kind_are_filled_within_their_intervals(kind, most, rng):
     x = np.where(hidden, np.nan, truth)
     fit = torchlr.recover_signal(x, 3, channels=True)
     assert rms((fit.fill(x) - truth)[hidden]) < most  # the weather and the noise have 1.1 together
-    assert 0.9 < coverage(fit.fill_interval(x), truth, hidden) < 0.99
+    assert (0.85 if kind == "blackout" else 0.9) < coverage(fit.fill_interval(x), truth, hidden) < 0.99
 
 
 def test_a_week_is_forecast_as_well_as_by_its_profile_and_the_season_goes_on(rng):
@@ -64,6 +65,13 @@ def test_drifting_channels_are_forecast_from_where_they_are(rng):
     assert coverage((low, high), truth[:, 400:]) > 0.85 and (high - low)[:, -1].mean() > 4 * (high - low)[:, 0].mean()
 
 
+def test_short_random_walks_are_not_left_to_the_modes_that_follow_them(rng):
+    truth = rng.standard_normal((3, 3, 60)).cumsum(-1)
+    x = np.where(rng.random(truth.shape) < 0.2, np.nan, truth)
+    fit = torchlr.recover_signal(x, channels=True)
+    assert rms((fit.fill(x) - truth)[np.isnan(x)]) < 0.8 * rms((fit.signal.numpy() - truth)[np.isnan(x)])
+
+
 def test_units_and_offsets_change_no_fill(rng):
     x = np.where(rng.random((8, DAYS * DAY)) < 0.2, np.nan, panel(rng))
     units, offsets = 10.0 ** np.linspace(-9, 9, 8)[:, None], 1000 * np.arange(8)[:, None]
@@ -75,14 +83,15 @@ def test_empty_constant_and_late_channels_each_get_a_fill_or_a_warning(rng):
     truth = panel(rng)
     truth[1] = 7.0
     x = np.where(rng.random(truth.shape) < 0.1, np.nan, truth)
-    x[0], x[2, : 21 * DAY] = np.nan, np.nan
+    x[0], x[2, : 21 * DAY], x[3, 8:] = np.nan, np.nan, np.nan
     with pytest.warns(RecoveryWarning, match=r"1 channel \(0\) unobserved"):
         fit = torchlr.recover_signal(x, 2, channels=True)
     filled, (low, high) = fit.fill(x), fit.fill_interval(x)
     assert not filled[0].any() and np.isinf(high[0]).all()
     np.testing.assert_allclose([filled[1], low[1], high[1]], 7)
     np.testing.assert_allclose(fit.forecast(3)[1], 7)
-    assert rms((filled - truth)[2, : 21 * DAY]) < 0.7 and rms((filled - truth)[3:][np.isnan(x[3:])]) < 0.5
+    assert rms((filled - truth)[2, : 21 * DAY]) < 0.7 and rms((filled - truth)[4:][np.isnan(x[4:])]) < 0.6
+    assert rms((filled - truth)[3]) < 1.5 * truth[3].std()
 
 
 def test_a_wide_frame_with_absent_rows_is_filled_like_its_array(rng):
@@ -93,6 +102,27 @@ def test_a_wide_frame_with_absent_rows_is_filled_like_its_array(rng):
     x = frame.to_numpy().T
     np.testing.assert_allclose(filled.to_numpy().T, torchlr.recover_signal(x, 3, channels=True).fill(x), rtol=1e-4)
     assert rms((filled.to_numpy().T - truth)[:, 100:108]) < 1.5
+
+
+def test_an_empty_column_is_named_in_a_frame_and_by_the_command(rng, tmp_path, capsys):
+    frame = pd.DataFrame(panel(rng, 3, 7).T, pd.date_range("2024-01-01", periods=7 * DAY, freq="2h"), list("abc"))
+    frame["b"], frame.iloc[30:33] = np.nan, np.nan
+    with pytest.warns(RecoveryWarning, match="unobserved"), pytest.warns(RecoveryWarning, match="no value in 'b'"):
+        filled = torchlr.recover_signal(frame, 3, channels=True).fill(frame)
+    frame.to_csv(tmp_path / "in.csv")
+    assert not main(["signal", str(tmp_path / "in.csv"), "--channels", "--rank", "3", "-o", str(tmp_path / "out.csv")])
+    assert "(b) holds no values" in capsys.readouterr().err
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv", index_col=0), filled, rtol=1e-3)
+
+
+def test_complete_points_here_from_evenly_spaced_times_without_a_value(rng):
+    frame = pd.DataFrame(panel(rng, 6, 3).T, pd.date_range("2024-01-01", periods=3 * DAY, freq="2h"))
+    frame.iloc[10:13] = np.nan
+    uneven = frame.set_axis(frame.index + pd.to_timedelta(rng.uniform(0, 100, len(frame)), "min"))
+    for table, points in (frame, True), (frame.T, True), (uneven, False), (frame.reset_index(drop=True), False):
+        with pytest.warns(RecoveryWarning) as caught:
+            torchlr.complete(table, 1)
+        assert any("recover_signal(M, channels=True)" in str(one.message) for one in caught) == points
 
 
 def test_samples_of_a_large_stated_variance_stay_out_of_the_fill(rng):

@@ -8,6 +8,7 @@ from torchlr.api.warm_start import matched_init
 from torchlr.core.checks import as_tensor, check_finite, working_dtype
 from torchlr.core.precision import eager
 from torchlr.labelled.matrices import matrix_input
+from torchlr.labelled.series import warn_of_blackouts
 from torchlr.labelled.triplets import TripletColumns
 from torchlr.model.noise import as_whitener, covariance_or_whitener, noise_shape, whitener_of
 from torchlr.operators.convert import as_operator, paired, placement
@@ -135,6 +136,7 @@ def complete(
         covariance: that of the observed entries, in row-major order, or in stored order for a sparse M.
     """
     given = matrix_input(M, triplets, (row_features, col_features))
+    warn_of_blackouts(given)
     row_features, col_features = given.features(row_features, 0), given.features(col_features, 1)
     init = matched_init(init, given)
     keep_layout = structure is None and covariance is None and whitener is None

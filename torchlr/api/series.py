@@ -11,6 +11,7 @@ from torchlr.api.options import Callback, CheckpointPath, Gradient, LossName, Op
 from torchlr.api.run import run
 from torchlr.core.checks import as_count, as_tensor
 from torchlr.core.precision import eager
+from torchlr.core.status import warn
 from torchlr.labelled.clock import clock_changes
 from torchlr.labelled.series import series_input
 from torchlr.labelled.times import TimeAxis
@@ -76,6 +77,8 @@ def recover_signal(
     given = series_input(x, ndim := as_count(ndim, "ndim"))
     x, variance = as_tensor(given.values, "x"), given.alike(variance, "variance")
     seen = observed_dense(x, None, variance, "x", dims=ndim + int(channels))
+    if channels and (empty := given.empty_series()):
+        warn(f"x has no value in {', '.join(map(repr, empty))}, which can only be filled with zeros; leave it out")
     hankel = Hankel(seen.shape, channels=bool(channels), window=window)
     if not isinstance(rank, str) and as_count(rank, "rank") > min(hankel.shape):
         samples, rows, matrix = (" x ".join(map(str, sizes)) for sizes in (seen.shape, hankel.window, hankel.shape))

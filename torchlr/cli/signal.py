@@ -31,7 +31,10 @@ _MOST_FORECAST = 1 / 3
 
 def run(args: Namespace) -> None:
     check_outputs(args, args.file)
-    fit_and_report(Signal(read_series(args.file, read_options(args)), args) if args.ndim == 1 else Grid(args), args)
+    if args.ndim == 1:
+        fit_and_report(Signal(read_series(args.file, read_options(args), together=args.channels), args), args)
+    else:
+        fit_and_report(Grid(args), args)
 
 
 class Samples(Task):
@@ -219,7 +222,8 @@ def forecast_of(result: Result, args: Namespace) -> tuple[np.ndarray, Bounds | N
 
 def _interpolated(x: np.ndarray) -> np.ndarray:
     samples = np.arange(x.shape[-1])
-    lines = [np.interp(samples, samples[~np.isnan(row)], row[~np.isnan(row)]) for row in np.atleast_2d(x)]
+    rows = (np.zeros_like(row) if np.isnan(row).all() else row for row in np.atleast_2d(x))
+    lines = [np.interp(samples, samples[~np.isnan(row)], row[~np.isnan(row)]) for row in rows]
     return np.reshape(lines, x.shape)
 
 

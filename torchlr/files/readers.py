@@ -52,8 +52,13 @@ def read_matrix(source: str | Path, options: ReadOptions = _DEFAULTS, mask: str 
     return matrix
 
 
-def read_series(source: str | Path, options: ReadOptions = _DEFAULTS, *, either_way: bool = False) -> Series:
-    """Read one or more series. In an array file, time runs along the last axis, or with `either_way` the longer."""
+def read_series(
+    source: str | Path, options: ReadOptions = _DEFAULTS, *, either_way: bool = False, together: bool = False
+) -> Series:
+    """Read one or more series. In an array file, time runs along the last axis, or with `either_way` the longer.
+
+    Of series that are fitted `together`, some may be empty.
+    """
     array = _read_binary(source, ("x", "signal"))
     if array is None:
         sheet = open_sheet(source, options)
@@ -69,7 +74,10 @@ def read_series(source: str | Path, options: ReadOptions = _DEFAULTS, *, either_
         chosen = [_series_number(source, names, column) for column in options.columns or names]
         series = Series(values[chosen], [names[k] for k in chosen])
     for name, values in zip(series.names, series.values, strict=True):
-        _check_values(values, f"{source} ({name})")
+        if together and np.isnan(values).all() and not np.isnan(series.values).all():
+            note(f"{source} ({name}) holds no values, so it is filled with zeros")
+        else:
+            _check_values(values, f"{source} ({name})")
     return series
 
 

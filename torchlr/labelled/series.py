@@ -16,7 +16,7 @@ from torchlr.labelled.containers import Container, Dimension, library_of, unpack
 from torchlr.labelled.labels import plain_labels
 from torchlr.labelled.long_series import unpack_series
 from torchlr.labelled.matching import described, matched, positions_among, recalled, transposed
-from torchlr.labelled.matrices import Placed
+from torchlr.labelled.matrices import MatrixInput, Placed
 from torchlr.labelled.times import StrayTime, TimeAxis, UnevenTimes, count_dates, find_axis, length_limit
 
 # So few samples, in this many times more series, are more likely a table whose time runs down its rows.
@@ -41,6 +41,11 @@ class SeriesInput:
     samples: np.ndarray | None = None
     zone: tzinfo | None = None
     from_rows: Callable[[Any, str], np.ndarray] | None = None
+
+    def empty_series(self) -> list[str]:
+        """The names of the series that have no value."""
+        names = self.metadata.get("names") or ()
+        return [name for name, row in zip(names, self.values, strict=False) if np.isnan(row).all()]
 
     def alike(self, other: Any, name: str) -> Any:
         """An argument that broadcasts against the caller's data, such as `variance`, laid out like `values`."""
@@ -221,6 +226,21 @@ def _even_grid(dimension: Dimension, dates: np.ndarray, utc: bool, order: np.nda
     if samples[-1] >= length_limit(len(dates)):
         raise ValueError(f"they would span {samples[-1]:,.0f} steps")
     return samples[np.argsort(order)].astype(np.int64), axis
+
+
+def warn_of_blackouts(given: MatrixInput) -> None:
+    """Point from `complete`, which ignores time, to the fit that can fill evenly spaced times that have no value."""
+    for axis, dimension in enumerate(given.dimensions if len(given.dimensions) == 2 else ()):
+        if (dates := _dates(dimension)) is None or not (count := np.isnan(given.values).all(1 - axis).sum()):
+            continue
+        try:
+            _even_grid(dimension, *dates, np.argsort(dates[0], kind="stable"))
+        except ValueError:
+            continue
+        warn(
+            f"M has no value at {count:,} of its times, and complete ignores their order, so it can only guess those. "
+            "recover_signal(M, channels=True).fill(M) fills them from the times around them and from the seasons"
+        )
 
 
 def _warn_if_transposed(shape: tuple[int, ...], named: bool) -> None:

@@ -9,7 +9,8 @@ from torch import Tensor
 # Spacings of the bands' centres, in frequencies, over the root of the length: resolution and precision grow alike.
 _SERIES_SPACING, _LINE_SPACING, _GRID_SPACING = 0.5, 0.35, 0.8
 _PER_CHANNEL = 2  # a real series' bands widen until their centres are this many frequencies apart for each channel
-_FIRST_SPACING, _WIDENING = 12, 1.0  # its power falls steeply from zero frequency, so its first bands are narrow
+# Its power falls steeply from zero frequency, so its first bands are octaves, after one of 1/40 of the length or 12.
+_FIRST_SHARE, _FIRST_SPACINGS = 1 / 40, (3, 12)
 _ROW = 32  # frequencies in a row, where the bands differ in size
 
 
@@ -108,9 +109,10 @@ def _series_windows(length: int, channels: int, periods: list[int]) -> tuple[Ten
     frequency = torch.arange(length // 2 + 1, device="cpu")
     kind = sum((frequency % (length // period) == 0 for period in periods), torch.zeros_like(frequency))
     widest, windows = max(_SERIES_SPACING * math.sqrt(length), _PER_CHANNEL * channels), []
+    first = min(max(_FIRST_SHARE * length, _FIRST_SPACINGS[0]), _FIRST_SPACINGS[1])
     for number in kind.unique().tolist():
         members = frequency[kind == number]
-        spacing = (_WIDENING * torch.arange(len(members), device="cpu").double()).clamp(_FIRST_SPACING, None)
+        spacing = torch.arange(len(members), device="cpu").double().clamp(min=first)
         steps = 1 / spacing.clamp(max=widest)
         position = steps.cumsum(0) - steps[0]
         band, weight = _two_nearest(position / position[-1].clamp(min=1e-9) * position[-1].round())

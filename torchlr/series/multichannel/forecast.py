@@ -12,7 +12,7 @@ from torchlr.series.multichannel.periods import seasonal_mean
 
 _ROUNDS = 6  # of EM, for a record without gaps
 _PROFILE_SHARE = 0.6  # of the seasonal profile that is taken as known. The field shrinks the rest to what recurs
-_CAUCHY_WIDTH = 3  # mean absolute deviations
+_CAUCHY_WIDTH = 4  # mean absolute deviations
 # A channel drifts if its moving average over 1/25 of the record keeps this share of the variance of one a quarter as
 # long. A random walk keeps about 0.9, and white noise a quarter.
 _WINDOWS, _DRIFTING = 25, 0.72

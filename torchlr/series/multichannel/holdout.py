@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from torchlr.linalg.factors import gaussian, power, ratio
-from torchlr.series.multichannel.field import DRAW, ROUGH, Field, fit_field, padded
+from torchlr.series.multichannel.field import DRAW, Field, fit_field, padded
 
 _SHARE, _LEAST_SHARE = 0.12, 0.04  # of the samples seen
 _SHIFTS = 0.382, 0.618, 0.236  # of the record: how far the real gaps are moved
 _SPANS, _SPAN_SPACING = 100, 10  # where gaps are too few to copy, every tenth hundredth of the record is hidden
-_FEWEST_ROUNDS = 3
 _DRAWS, _QUANTILE = 3, 0.95
 
 
@@ -39,9 +38,11 @@ def hidden_samples(seen: Tensor) -> Tensor:
     return with_more(spans & (hidden.sum((1, 2), keepdim=True) < _LEAST_SHARE * total)).view(shape)
 
 
-def trial(samples: Tensor, seen: Tensor, hidden: Tensor, periods: list[int], rounds: int) -> tuple[Field, Tensor]:
-    """A short fit without the `hidden` samples, and its errors on those, on its grid and in the samples' units."""
-    field = fit_field(samples, seen & ~hidden, periods, max(rounds // 4, _FEWEST_ROUNDS), ROUGH)
+def trial(
+    samples: Tensor, seen: Tensor, hidden: Tensor, periods: list[int], rounds: int, effort: tuple[float, int]
+) -> tuple[Field, Tensor]:
+    """A fit without the `hidden` samples, and its errors on those, on its grid and in the samples' units."""
+    field = fit_field(samples, seen & ~hidden, periods, rounds, effort)
     hidden, samples = (padded(part, field.values.shape[2:]) for part in (hidden, samples))
     return field, (samples - field.level - field.scale * field.envelope * field.values) * hidden
 
@@ -52,7 +53,7 @@ def variance_inflation(samples: Tensor, seen: Tensor, periods: list[int], rounds
     It allows for the error of the estimated spectrum, and for tails that are not normal.
     """
     hidden = hidden_samples(seen)
-    field, errors = trial(samples, seen, hidden, periods, rounds)
+    field, errors = trial(samples, seen, hidden, periods, rounds, DRAW)
     hidden = padded(hidden, errors.shape[2:])
     actual = power(errors / (field.scale * field.envelope)) / field.volatility()
     draws = [power(field.solve(field.noise(field.values, -seed), DRAW)) for seed in range(_DRAWS)]

@@ -11,7 +11,7 @@ from torchlr.series.multichannel.field import DRAW, DRAWS, Field
 from torchlr.series.multichannel.forecast import by_increments, continued, drifts, sources
 from torchlr.series.multichannel.holdout import variance_inflation
 from torchlr.series.multichannel.selection import Group, find_groups, inputs, less_modes, rounds_for, varies
-from torchlr.series.residual.screening import Screening
+from torchlr.series.residual.screening import FEWEST_SAMPLES, Screening
 from torchlr.series.residual.whole import Predicted
 
 
@@ -74,9 +74,11 @@ def _apply_group(predicted: Predicted, screening: Screening, group: Group, varia
 
 def _hold_constants(predicted: Predicted, screening: Screening) -> None:
     """A channel whose samples are all the same stays there, whether or not the shared modes include a constant."""
-    at = (~varies(screening) & screening.has_residual).nonzero(as_tuple=True)
+    no_modes = (screening.fit.ranks[:, None] == 0) & (screening.count > 0)
+    at = (~varies(screening) & (screening.has_residual | no_modes)).nonzero(as_tuple=True)
     level = (screening.samples * screening.weights)[at].sum(-1) / screening.weights[at].sum(-1)
-    predicted.mean[at], predicted.noise[at], predicted.growth[at] = level[:, None].to(predicted.mean.dtype), 0, 0
+    predicted.mean[at], predicted.growth[at] = level[:, None].to(predicted.mean.dtype), 0
+    predicted.noise[at] = predicted.noise[at].where(screening.count[at] < FEWEST_SAMPLES, 0)
     if predicted.variance is not None:
         predicted.variance[at] = 0
 

@@ -8,23 +8,27 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchlr.linalg.decompositions import invert
 from torchlr.linalg.factors import identity, power, ratio
+from torchlr.series.forecast import last_modes
 from torchlr.series.modes import SeriesFit, mode_groups
 from torchlr.series.multichannel.bands import is_real_series
 from torchlr.series.multichannel.field import FINE, ROUGH, Field, fit_field, padded, standardised
 from torchlr.series.multichannel.holdout import hidden_samples, trial
 from torchlr.series.multichannel.periods import find_periods
-from torchlr.series.residual.screening import Screening
+from torchlr.series.residual.screening import FEWEST_SAMPLES, Screening
+from torchlr.series.residual.selection import SLOW_CYCLES
 
 # A sample whose stated variance is this many times its channel's median tells less than its neighbours do.
 _MOST_VARIANCE = 10
 _SERIES_LAGS, _GRID_LAGS, _PARTNERS = 14, 2, 32  # how far the test for correlation looks, and at how many channels
 _SIGNIFICANCE = 4.0  # standard deviations of its sum, which white noise passes in a few draws of a thousand
 _MARGIN = 10.0  # by which a single squared correlation, in standard errors, must beat the largest expected by chance
-_TRIED_CHANNELS = 20  # enough to tell whether the modes help
-# The squared error that the modes may have, over that without them. They win a near tie if they hold the whole of a
-# season, which they carry further ahead. Otherwise they must lead clearly, as modes that follow chance forecast badly.
+_TRIED_CHANNELS, _TRIAL_SHORTENING = 20, 4  # so many channels, and a quarter of the rounds, tell if the modes help
+# The squared error that the modes may have, over that without them. They win a near tie if they leave white noise
+# or hold the whole of a season. Otherwise they must lead clearly, as modes that follow chance forecast badly.
 _NEAR_TIE, _CLEAR_LEAD = 1.02, 0.85
+_LEVERAGE_PRICE = 3  # the poles saw the hidden samples, and correlated noise moves amplitudes more than white noise
 _RIDGE = 1e-9  # on the amplitudes of modes of unit norm, so that one that is not seen gets none
 # EM slows as the share of samples seen falls: it gets this many rounds over that share to the power 1.5.
 _ROUNDS, _FEWEST_ROUNDS, _MOST_ROUNDS, _GRID_ROUNDS = 5, 12, 48, 8
@@ -71,22 +75,37 @@ def find_groups(screening: Screening) -> Iterator[Group]:
     grid, record = screening.fit.structure.grid, screening.record
     if len(grid) > 1:  # `learns_noise` speaks for series alone
         screening = Screening(screening.fit, replace(record, learns_noise=torch.ones_like(record.learns_noise)))
-    usable = screening.has_residual & varies(screening)
-    errors = (screening.errors * usable[..., None]).nan_to_num(0.0).unflatten(2, grid)
-    alike: dict[tuple[tuple[int, ...], tuple[int, ...], int], list[int]] = {}
-    for problem in _is_correlated(errors).nonzero():
-        channels = usable[problem][0].nonzero()[:, 0]
-        samples, _, seen = inputs(screening, problem, channels)
+    varied = varies(screening)
+    judged = screening.has_residual & varied
+    usable = judged | (varied & (screening.count < FEWEST_SAMPLES))
+    correlated = _is_correlated((screening.errors * judged[..., None]).nan_to_num(0.0).unflatten(2, grid))
+    alike: dict[tuple[tuple[int, ...], tuple[int, ...], tuple[int, ...], int], list[int]] = {}
+    for problem in ((correlated | _may_follow_drift(screening)) & judged.any(1)).nonzero():
+        covered, tried = (mask[problem][0].nonzero()[:, 0] for mask in (usable, judged))
+        samples, _, seen = inputs(screening, problem, tried)
         periods = find_periods(standardised(samples, seen)[0][0], seen[0]) if is_real_series(samples) else []
-        alike.setdefault((tuple(channels.tolist()), tuple(periods), rounds_for(seen)), []).append(int(problem))
-    for (listed, cycle, rounds), members in alike.items():
-        problems, channels = (torch.tensor(part, device=usable.device) for part in (members, listed))
-        about_modes = _modes_help(screening, problems, channels, list(cycle), rounds)
-        samples, signals, seen = inputs(screening, problems, channels)
-        field = fit_field(
-            less_modes(samples, signals, about_modes), seen, list(cycle), rounds, FINE if len(grid) == 1 else ROUGH
-        )
-        yield Group(problems=problems, channels=channels, about_modes=about_modes, field=field)
+        key = tuple(covered.tolist()), tuple(tried.tolist()), tuple(periods), rounds_for(seen)
+        alike.setdefault(key, []).append(int(problem))
+
+    for (*lists, cycle, rounds), members in alike.items():
+        problems, channels, tried = (torch.tensor(part, device=usable.device) for part in (members, *lists))
+        about_modes = _modes_help(screening, problems, tried, list(cycle), rounds, correlated[problems])
+        needed = correlated[problems] | ~about_modes
+        if needed.any():
+            problems, about_modes = problems[needed], about_modes[needed]
+            samples, signals, seen = inputs(screening, problems, channels)
+            effort = FINE if len(grid) == 1 else ROUGH
+            field = fit_field(less_modes(samples, signals, about_modes), seen, list(cycle), rounds, effort)
+            yield Group(problems=problems, channels=channels, about_modes=about_modes, field=field)
+
+
+def _may_follow_drift(screening: Screening) -> Tensor:
+    """(B,): whether a chosen rank has slow modes. Enough of those leave a white residual of a short random walk too."""
+    fit = screening.fit
+    if len(fit.structure.grid) > 1 or not screening.record.rank_chosen:
+        return torch.zeros_like(fit.ranks, dtype=torch.bool)
+    cycles = last_modes(fit)[0].imag.abs() * fit.signals.shape[-1] / (2 * math.pi)
+    return (cycles <= SLOW_CYCLES).sum(1) > cycles.shape[1] - fit.ranks
 
 
 def less_modes(samples: Tensor, signals: Tensor, about_modes: Tensor) -> Tensor:
@@ -94,7 +113,9 @@ def less_modes(samples: Tensor, signals: Tensor, about_modes: Tensor) -> Tensor:
     return samples - signals * about_modes.view(-1, *[1] * (samples.ndim - 1))
 
 
-def _modes_help(screening: Screening, problems: Tensor, channels: Tensor, periods: list[int], rounds: int) -> Tensor:
+def _modes_help(
+    screening: Screening, problems: Tensor, channels: Tensor, periods: list[int], rounds: int, correlated: Tensor
+) -> Tensor:
     """(G,): whether hidden samples are predicted better with the modes than by a field that holds their lines too.
 
     The modes' leverage on the real gaps counts against them, as where a channel's few samples do not fix them.
@@ -106,14 +127,15 @@ def _modes_help(screening: Screening, problems: Tensor, channels: Tensor, period
     hidden, scale = hidden_samples(seen), standardised(samples, seen)[2]
     signals, leverage = _refitted_modes(screening.fit, problems, samples, seen & ~hidden, ~seen)
     residuals = standardised(samples - signals, seen)[0]
-    allowed = [
-        _NEAR_TIE if periods and not find_periods(*pair) else _CLEAR_LEAD for pair in zip(residuals, seen, strict=True)
-    ]
+    whole_season = [bool(periods) and not find_periods(*pair) for pair in zip(residuals, seen, strict=True)]
+    allowed = torch.where(correlated.new_tensor(whole_season) | ~correlated, _NEAR_TIE, _CLEAR_LEAD)
     with_modes, without = (
-        power(trial(values, seen, hidden, periods, rounds)[1] / scale).flatten(1).sum(1)
+        power(trial(values, seen, hidden, periods, max(rounds // _TRIAL_SHORTENING, 3), ROUGH)[1] / scale)
+        .flatten(1)
+        .sum(1)
         for values in (samples - signals, samples)
     )
-    return has_modes & (with_modes * (1 + leverage) <= without * without.new_tensor(allowed))
+    return has_modes & (with_modes * (1 + _LEVERAGE_PRICE * leverage) <= without * allowed)
 
 
 def _refitted_modes(
@@ -129,7 +151,7 @@ def _refitted_modes(
             (mask[rows].flatten(2).to(basis.dtype) @ products).unflatten(2, (-1, basis.shape[2]))
             for mask in (kept, gaps)
         )
-        inverse = torch.linalg.inv_ex(on_kept + _RIDGE * identity(on_kept)).inverse
+        inverse = invert(on_kept + _RIDGE * identity(on_kept))
         signals[rows] = (inverse @ ((samples * kept)[rows].flatten(2) @ basis.conj())[..., None])[..., 0] @ basis.mT
         leverage[rows] = ratio((inverse * on_gaps.mT).real.sum((1, 2, 3)), gaps[rows].flatten(1).sum(1).double())
     return signals.view_as(samples), leverage

@@ -23,7 +23,7 @@ _LEAST_SPECIFIC = 1e-5  # of a channel's power in a band: single precision resol
 # none (for each root of a channel, and more where EM has few samples to check itself by). Its powers lean to the
 # channels' usual proportions, and a gain to 1.
 _POOLED_PRIOR, _INDEPENDENT_PRIOR, _POWER_PRIOR, _GAIN_PRIOR = 3.0, 0.03, 4.0, 4.0
-_PHASE_PRICE = 1.0  # times what phases explain by chance
+_CHANCE_MARGIN = 1.3  # imputed samples repeat the chance correlations that they were drawn with
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,17 +158,19 @@ class Estimator:
         directions = self.pooled_basis[..., self.pooled_basis.shape[-1] - self.factors :]
         common = self._loadings(directions, (directions.conj() * correlation(directions)).real.sum(2))
         common = common / (power(common).sum(-1, keepdim=True) + _LEAST_SPECIFIC).sqrt().clamp(min=1)
-        left = _specific(self._leading(correlation, self.basis)[0]).mean(2, keepdim=True)
+        raw = self._leading(correlation, self.basis)[0]
+        left = _specific(raw).mean(2, keepdim=True)
         doubt = left ** (1 - 2 * channels / count).clamp(min=0)
         to_pooled = (_POOLED_PRIOR * channels * doubt / (count + _POOLED_PRIOR * channels * doubt))[..., None]
         to_identity = _INDEPENDENT_PRIOR * math.sqrt(channels) * doubt / (count + channels) / self.seen**2
         to_identity = to_identity.clamp(max=0.5)[..., None]
         to_real = None
-        if self.real_series:  # phases, which carry the lags between channels, are kept as far as they beat chance
+        if self.real_series:  # correlations, and the phases that carry lags, are kept as far as they beat chance
+            to_identity = (to_identity + self._share_of_chance(raw)[..., None]).clamp(max=1)
             explained = _specific(self._leading(in_phase, self.basis)[0]).mean(2, keepdim=True) - left
             spare = (count - 2 * self.factors).clamp(min=1e-6)
             chance = left * self.factors / spare
-            to_real = (_PHASE_PRICE * chance / explained.clamp(min=1e-12)).clamp(max=1)[..., None]
+            to_real = (chance / explained.clamp(min=1e-12)).clamp(max=1)[..., None]
 
         def shrunk(columns: Tensor) -> Tensor:
             own = correlation(columns)
@@ -180,6 +182,15 @@ class Estimator:
 
         loadings, self.basis = self._leading(shrunk, self.basis)
         return loadings, doubt
+
+    def _share_of_chance(self, loadings: Tensor) -> Tensor:
+        """(B, 1, 1): 1 where the bands' correlations are no larger than independent channels show, and soon 0 above."""
+        shown = power(loadings.mH @ loadings).sum((2, 3)) - power(loadings).sum(3).square().sum(2)
+        count = self.observations[..., 0] / 2
+        ratios = self.channels / count
+        chance = ((self.channels - 1) * ratios).minimum(self.factors * (2 * ratios.sqrt() + ratios).square())
+        share = _CHANCE_MARGIN * (count * chance).sum(1) / (count * shown).sum(1).clamp(min=1e-12)
+        return share.clamp(max=1).pow(4)[:, None, None]
 
     def _leading(self, matrix: Callable[[Tensor], Tensor], basis: Tensor) -> tuple[Tensor, Tensor]:
         """The probabilistic PCA loadings of correlation matrices, and a better basis of their leading eigenvectors."""

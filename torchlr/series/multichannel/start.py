@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlr.linalg.decompositions import qr
+from torchlr.linalg.decompositions import invert, qr
 from torchlr.linalg.factors import gaussian, identity
 from torchlr.series.multichannel.periods import seasonal_mean
 
@@ -29,20 +29,16 @@ def first_completion(values: Tensor, seen: Tensor, periods: list[int]) -> Tensor
     for step in range(_STEPS + 1):
         scaled = loadings / specific
         products = (loadings[..., None] * scaled[:, :, None]).flatten(2)
-        covariances = _inverse((weights.mT @ products).unflatten(2, eye.shape) + eye)
+        covariances = invert((weights.mT @ products).unflatten(2, eye.shape) + eye)
         scores = covariances @ (values.mT @ scaled)[..., None]
         if step < _STEPS:
             moments = (weights @ (covariances + scores * scores.mT).flatten(2)).unflatten(2, eye.shape)
             cross = values @ scores[..., 0]
-            loadings = (_inverse(moments + eye) @ cross[..., None])[..., 0]
+            loadings = (invert(moments + eye) @ cross[..., None])[..., 0]
             specific = (variance - (loadings * cross).sum(2, keepdim=True) / counts).clamp(min=_LEAST_SPECIFIC)
-    expected = guess.mT @ scaled @ _inverse(loadings.mT @ scaled + eye)
+    expected = guess.mT @ scaled @ invert(loadings.mT @ scaled + eye)
     common = loadings @ (scores + covariances @ expected[..., None])[..., 0].mT
     return common + _from_own_samples(values - common, seen, periods)
-
-
-def _inverse(matrices: Tensor) -> Tensor:
-    return torch.linalg.inv_ex(matrices).inverse
 
 
 def _from_own_samples(values: Tensor, seen: Tensor, periods: list[int]) -> Tensor:
