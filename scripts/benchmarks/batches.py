@@ -161,6 +161,7 @@ def launches():
             "alternate": lambda: alternated(data, mask),
             "complete with a ridge": lambda: torchlr.complete(data, 3, mask=mask, ridge=RIDGE).matrix(),
             "complete with defaults": lambda: torchlr.complete(data, 3, mask=mask).matrix(),
+            "complete, automatic rank": lambda: torchlr.complete(data, mask=mask).matrix(),
             "recover, dense A": lambda: torchlr.recover(A, y, 3, shape=(36, 28)).matrix(),
             "64 series at rank 4": lambda: torchlr.recover_signal(x.requires_grad_(), 4).signal,
             "64 series, automatic rank": lambda: torchlr.recover_signal(x.requires_grad_()).signal,

@@ -69,6 +69,11 @@ def traceable(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def is_transformed() -> bool:
+    """Whether `torch.func` or forward-mode autograd follows the operations, which must then not write in place."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0
+
+
 def repeated(function: Callable[P, T]) -> Callable[P, T]:
     """Let the compiler build a pure function once for all its calls, where no derivative or `vmap` follows them."""
     if torch.__version__ < "2.13":  # the first on which this has been tried

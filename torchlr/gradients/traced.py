@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.traced import TracedMisfit
-from torchlr.core.precision import traceable
+from torchlr.core.precision import is_transformed, traceable
 from torchlr.linalg.cg import fixed_conjugate_gradient
 from torchlr.linalg.factors import Factors, diagonal, identity
 from torchlr.linalg.traced import exact_gram, small_inverse, thin_product
@@ -92,9 +92,10 @@ def _solve(
 
 def _applied(vector: Tensor, solve: Callable[..., Tensor], evaluate: bool, *constants: Tensor) -> Tensor:
     """`solve(vector, *constants)` for a linear, self-adjoint `solve`; unless `evaluate`, zero with that derivative."""
-    if not torch.compiler.is_compiling():
-        return _SolveWithTangent.apply(vector, solve, evaluate, *constants)
-    return solve(vector, *constants) if evaluate else _Solve.apply(vector, solve, evaluate, *constants)
+    is_compiling = torch.compiler.is_compiling()
+    if evaluate and (is_compiling or not (torch.is_grad_enabled() or is_transformed())):
+        return solve(vector, *constants)
+    return (_Solve if is_compiling else _SolveWithTangent).apply(vector, solve, evaluate, *constants)
 
 
 class _Solve(torch.autograd.Function):

@@ -6,9 +6,9 @@ elimination with the systems along the last dimension does them all in a few vec
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn.functional import threshold
 
+from torchlr.core.precision import is_transformed
 from torchlr.linalg.decompositions import solve_definite
 from torchlr.linalg.factors import diagonal, identity, jitter_for, negligible
 
@@ -44,9 +44,7 @@ def times_rows(matrices: Tensor, vectors: Tensor) -> Tensor:
 
 def _suits_elimination(matrices: Tensor, *others: Tensor) -> bool:
     problems, rows, rank, _ = matrices.shape
-    if problems * rows < _MANY or rank > _WIDEST or matrices.device.type != "cpu":
-        return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:  # neither can write in place
+    if problems * rows < _MANY or rank > _WIDEST or matrices.device.type != "cpu" or is_transformed():
         return False
     return not (torch.is_grad_enabled() and any(part.requires_grad for part in (matrices, *others)))
 
