@@ -191,6 +191,13 @@ def test_in_white_noise_a_mode_of_one_channel_among_many_counts(noise, rng):
     assert fit.rank == 4 and rms(fit.signal.numpy() - truth) < 0.3 * noise + 1e-9
 
 
+def test_many_shared_tones_are_not_taken_for_correlated_noise(rng):
+    tones = np.exp(1j * rng.uniform(0.05, 3, (14, 1)) * np.arange(200))
+    truth = (rng.standard_normal((6, 14, 2)) @ [1, 1j] @ tones).real
+    fit = torchlr.recover_signal(np.where(rng.random(truth.shape) < 0.5, np.nan, truth), channels=True)
+    assert fit.rank == 28 and rms(fit.signal.numpy() - truth) < 1e-9
+
+
 def test_a_saved_field_predicts_on_an_accelerator_as_on_the_host(cuda, rng, tmp_path):
     x = torch.tensor(np.where(rng.random((3, 5 * DAY)) < 0.1, np.nan, panel(rng, 3, 5)))
     fit = torchlr.recover_signal(x, 1, channels=True)

@@ -15,15 +15,16 @@ _RISING_SHARE = 1e-3
 _CHANCE_GAIN, _CLEAR_GAIN = 10.0, 0.02
 
 
-def sharing_prices(data: Observations, ranks: int, gain: Tensor) -> Tensor:
+def sharing_prices(data: Observations, ranks: int, gain: Tensor, final: bool) -> Tensor:
     """(B, ranks): what the fits of rank 0 and up add to their scores, given the `correlation_gain` of the highest.
 
     Where the noise is correlated, a mode can take some of each channel's own wandering, so every amplitude pays BIC's
-    price as well. In white noise nothing is added.
+    price as well. That is for the `final` choice alone: during the climb, modes that are yet to be found pass for
+    correlated noise. In white noise nothing is added.
     """
     rank = torch.arange(ranks, device=gain.device)
     amplitudes = rank * data.scalars * data.counts.clamp(min=1).log().sum(1, keepdim=True)
-    prices = amplitudes + _RISING_SHARE * data.count[:, None] * rank * (rank + 1) / 2
+    prices = final * amplitudes + _RISING_SHARE * data.count[:, None] * rank * (rank + 1) / 2
     return prices * correlation_shown(data, gain)[:, None]
 
 

@@ -85,12 +85,12 @@ class Path:
         """Whether any fit leaves nothing but rounding, and the lowest rank that does."""
         return (torch.cat([fit.exact for fit in self.fits], 1) & self.scores().isfinite()).max(1)
 
-    def preferred(self) -> Tensor:
-        """The rank that the data support."""
+    def preferred(self, final: bool = True) -> Tensor:
+        """The rank that the data support; unless `final`, the one that the climb should look past."""
         exact, lowest = self.exact()
         criteria = torch.stack(self.criteria, 1)
         if self.search.data.channels > 1:
-            criteria = criteria + sharing_prices(self.search.data, len(self.fits), self.last_gain)
+            criteria = criteria + sharing_prices(self.search.data, len(self.fits), self.last_gain, final)
         return torch.where(exact, lowest, criteria.nan_to_num(math.inf).argmin(1))
 
     def is_costly(self) -> Tensor:
@@ -127,7 +127,7 @@ class Path:
         data = self.search.data
         # A residual that is correlated may hold many modes that pass for such noise.
         ahead = torch.where((self.last_gain < 0) & (len(data.grid) == 1), _LOOK_AHEAD[True], _LOOK_AHEAD[data.real])
-        near = rank < self.preferred() + ahead
+        near = rank < self.preferred(final=False) + ahead
         near |= (data.count <= _SHORT_COUNT) & (rank * data.unknowns < _SHORT_PARAMETERS)
         if self._residual is None or data.channels > 1 or len(data.grid) > 1 or not (going & ~near).any():
             return near
