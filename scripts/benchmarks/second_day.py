@@ -1,4 +1,4 @@
-"""A warm start after more ratings, and multiple imputation (docs/benchmarks/matrices.md)."""
+"""A warm start after more ratings, multiple imputation, and tables with categories (docs/benchmarks/matrices.md)."""
 
 import argparse
 import time
@@ -11,7 +11,7 @@ from scipy import stats
 
 import torchlr
 
-TABLES, DRAWS, MISSING = 200, 10, 0.3
+TABLES, DRAWS, MISSING = 400, 10, 0.3
 
 
 def ratings(folder):
@@ -82,13 +82,31 @@ def imputations():
         print(f"| {name} | {100 * covered / TABLES:.1f} | {100 * error:.1f} |", flush=True)
 
 
+def mixed_tables(folder):
+    print("| Table | RMSE | Wrong categories | Mean and mode | Seconds |\n|---|---|---|---|---|")
+    for name in ("german", "adult"):
+        data = np.load(folder / f"{name}.npz")
+        X, categorical = data["X"].astype(float), data["cat"]
+        hidden = (np.random.default_rng(0).random(X.shape) < 0.2) & ~np.isnan(X)
+        M = pd.DataFrame(np.where(hidden, np.nan, X)).astype(dict.fromkeys(np.flatnonzero(categorical), "category"))
+        fit, seconds = timed(M)
+        simple = np.where(categorical, M.astype(float).mode().iloc[0], M.astype(float).mean())
+        scores = []
+        for filled in (fit.fill(M).to_numpy(float), simple):
+            errors = (filled - X) / np.nanstd(X, 0)
+            scores += [np.sqrt(np.mean(errors[hidden & ~categorical] ** 2)), np.mean(errors[hidden & categorical] != 0)]
+        print("| {} | {:.3f} | {:.3f} | {:.3f}, {:.3f} | {:.1f} |".format(name, *scores, seconds), flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("warm", "draws"))
-    parser.add_argument("--data", type=Path, help="for warm: the folder with douban.npz and flixster.npz")
+    parser.add_argument("part", choices=("warm", "draws", "categories"))
+    parser.add_argument("--data", type=Path, help="the folder with douban.npz, flixster.npz, german.npz and adult.npz")
     args = parser.parse_args()
     warnings.simplefilter("ignore", torchlr.RecoveryWarning)
-    warm_starts(args.data) if args.part == "warm" else imputations()
+    if args.part == "draws":
+        return imputations()
+    (warm_starts if args.part == "warm" else mixed_tables)(args.data)
 
 
 if __name__ == "__main__":

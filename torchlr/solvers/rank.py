@@ -21,12 +21,14 @@ from torchlr.solvers.exact_fits import reconsidered
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.groups import Group, everyone, fit_groups, grouped, part_of
 from torchlr.solvers.solution import Solution
+from torchlr.solvers.start import widened
 from torchlr.solvers.sweeps import RelaxedSweeps
 
 _FIRST_COLUMNS, _WIDEST = 8, 256
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
 _SWEEPS = 100  # at one width
 _RESIDUAL_TOL = 0.04  # smaller steps only trade the weakest columns for noise, which hardly moves a prediction
+_WARM_RESIDUAL_TOL = 0.1  # from a fit of nearly the same data, only the weakest column still has far to go
 _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
 # After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling or
 # noise lets weaker ones be real, in the best measured rows, so there it also takes a drop by the second factor.
@@ -52,14 +54,25 @@ def search_by_sweeps(method: Method, problem: Problem, init: Factors | None, con
 
 
 def keep_rank(method: Method, problem: Problem, init: Factors | None, control: Control) -> Solution:
-    """`search_by_sweeps`, for a fit that goes on from one whose search still holds."""
-    assert init is not None
-    return _fit_at_ranks(method, problem, [Group(everyone(problem), init, problem.model.prior.earlier)], control, True)
+    """`search_by_sweeps`, for one fit that goes on from a fit whose search still holds.
+
+    It drops the columns that have died. A regression on features needs a few sweeps to settle anyway, and lets weak
+    columns pay, so with one it tries a further column.
+    """
+    state, extra = problem.model.prior.earlier, OFFSETS * problem.model.has_offsets
+    assert init is not None and state is not None
+    strengths = _strengths(state, problem.misfit)
+    kept = max(int(_verdict(strengths, problem.misfit, state, True)[0]), 1) + extra
+    init = init[0][..., :kept], init[1][..., :kept]
+    if kept < min(*problem.shape, _WIDEST) and problem.model.prior.has_features:
+        init = widened(replace(problem, rank=kept + 1), init)
+    control = replace(control, residual_tol=_WARM_RESIDUAL_TOL)
+    return _fit_at_ranks(method, problem, [Group(everyone(problem), init, state)], control, True)
 
 
 def _fit_at_ranks(method: Method, problem: Problem, groups: list[Group], control: Control, predicts: bool) -> Solution:
     if predicts:
-        control = replace(control, residual_tol=_RESIDUAL_TOL)
+        control = replace(control, residual_tol=max(control.residual_tol, _RESIDUAL_TOL))
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
         return fit_groups(method, problem, groups, control)
     order, outer = torch.cat([group.index for group in groups]).argsort(), control.view
