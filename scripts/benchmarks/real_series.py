@@ -142,7 +142,7 @@ def main():
         for name, series in SETS[args.set](args.data).items():
             scores.append(score(series, task, args.split))
             show(f"{name} ({len(series.values)})", scores[-1])
-        for summary in (np.median, np.mean, np.max):
+        for summary in (np.nanmedian, np.nanmean, np.nanmax):  # a peer may fail
             show(summary.__name__, summary(scores, 0))
 
 

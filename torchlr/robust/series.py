@@ -33,7 +33,7 @@ _FAST = 0.1  # decay or growth for each sample, of a mode that may stand for a s
 _CLIP = 6  # deviations at which the listed samples count, in the test for a pattern
 _MANY = 0.05  # of the samples
 _ROUNDS = 4  # of choosing the model, and of listing outliers under each
-_EFFORT = 0.3  # of a prediction's budget, for each choice of the model
+_EFFORT = 0.3  # of a short series' budget, for each choice of the model: a rough one judges as well
 _RUN = 4  # samples in a row: so many at a new level are no spike, and so many equal outliers are one fault
 
 
@@ -99,7 +99,7 @@ def _settled(
     """The criterion and the outliers (N,), after choosing the model and listing its outliers in turn."""
     found, resolution = [], 1e-6 * np.median(np.abs(samples[weights > 0])) + TINY
     for _ in range(_ROUNDS):
-        kept, budget = weights * ~flags, Budget.of(len(samples), control.max_iter, _EFFORT)
+        kept, budget = weights * ~flags, Budget.of(0, control.max_iter, _EFFORT)
         transforms = [Transform(logarithmic=scale) for scale in Transform.scales(samples, kept)]
         transform, (best, *_) = searched(modes, samples, kept, transforms, budget)
         data = transform.apply(samples, kept)[0]
