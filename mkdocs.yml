@@ -13,6 +13,7 @@ nav:
       - tutorials/ratings.md
       - tutorials/table.md
       - tutorials/gaps.md
+      - tutorials/panel.md
       - tutorials/spectrum.md
       - tutorials/system.md
       - tutorials/operator.md
@@ -40,6 +41,7 @@ nav:
       - benchmarks/index.md
       - benchmarks/matrices.md
       - benchmarks/real-series.md
+      - benchmarks/panels.md
       - benchmarks/outliers.md
       - benchmarks/speed.md
       - benchmarks/few-samples.md

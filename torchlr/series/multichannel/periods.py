@@ -8,6 +8,7 @@ from torchlr.linalg.factors import power
 
 _FEWEST_CYCLES = 2
 _SIGNIFICANCE = 5.0  # standard deviations; the best of all periods reaches about 4 in a record that has none
+_WEEK_BONUS = 4.5  # seven times a period is expected, and so needs far less evidence than the best of many
 _BACKGROUND = 41  # frequencies whose median is the level that a line stands out of
 
 
@@ -46,7 +47,8 @@ def find_periods(values: Tensor, seen: Tensor) -> list[int]:
         multiple = torch.arange(len(owner), device=device) - (cycles.cumsum(0) - cycles)[owner] + 1
         combs = cepstrum.new_zeros(len(candidates)).index_add(0, owner, cepstrum[multiple * candidates[owner]])
         sums = candidates * (cepstrum[0] + 2 * combs)
-        score, best = ((sums[1:] - sums[0]) / (2 * (candidates[1:] - last)).sqrt()).max(0)
+        scores = (sums[1:] - sums[0]) / (2 * (candidates[1:] - last)).sqrt()
+        score, best = (scores + _WEEK_BONUS * ((candidates[1:] == 7 * last) & (last > 1))).max(0)
         if not score > _SIGNIFICANCE:
             break
         periods.append(int(candidates[1 + best]))
