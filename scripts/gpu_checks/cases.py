@@ -73,7 +73,9 @@ CASES |= {
     "complete by ALE": partial(completion, values=hankel, structure="hankel", method="ale"),
     "complete by ADLS": partial(completion, values=hankel, structure="hankel", method="adls"),
     "complete, semidefinite": partial(completion, values=lambda: matrices()[0] @ matrices()[0].mT, structure="psd"),
+    "complete on a grid": partial(completion, rank="auto", row_grid=(4, 3)),
     "recover": recovery,
+    "recover on two grids": partial(recovery, dtype=torch.complex128, row_grid=(4, 3), col_grid=N2),
     "recover with the learned prior": partial(recovery, ridge="auto"),
     "recover at an automatic rank": partial(recovery, rank="auto", dtype=torch.complex128),
 }

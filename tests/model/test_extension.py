@@ -83,9 +83,9 @@ class Autoregressive(FactorPrior):
         each = (precision * self._scatter(factor, statistics)).real.sum((1, 2)) - log_determinants(precision, None)
         return factor.shape[1] * each
 
-    def updated(self, factor, statistics, basis, least, passes):
+    def updated(self, factor, statistics, basis, floors, passes):
         (covariance,) = rebased_moments([self._scatter(factor, statistics)], basis)
-        return replace(self, covariance=covariance + torch.diag_embed(least * (1 - self.correlation**2)))
+        return replace(self, covariance=covariance + torch.diag_embed(floors.least * (1 - self.correlation**2)))
 
 
 def fitted(M, model, rank, method=None, tol=None):

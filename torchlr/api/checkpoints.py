@@ -25,7 +25,7 @@ class Checkpointer:
 
     def __init__(self, options: Options, problem: Problem, compaction: Compaction) -> None:
         self.checkpoint: Checkpoint = options.checkpoint
-        self._saved_at = time.monotonic()
+        self._saved_at, self._ridge_is_default = time.monotonic(), options.ridge_is_default
         with torch.no_grad():
             (n1, n2), y = compaction.shape, problem.like
             probe = compaction.restricted(1, gaussian((1, n2, 1), y, 0)).expand(len(y), -1, -1)
@@ -59,6 +59,8 @@ class Checkpointer:
         settings = self._settings_of(saved)
         differs = settings != self._settings
         differs[:, 0] = ~torch.isclose(settings[:, 0], self._settings[:, 0], rtol=_SAME, atol=0)
+        if self._ridge_is_default:  # releases up to 0.2.0 took that for zero
+            differs[:, 0] &= settings[:, 0] != 0
         if changed := [name for name, flag in zip(_SETTINGS, differs.any(0).tolist(), strict=True) if flag]:
             raise ValueError(
                 f"{path} is not a checkpoint of this problem: it was written with another {' and '.join(changed)}; "

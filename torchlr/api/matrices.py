@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from torchlr.api.options import Callback, CheckpointPath, Gradient, LossName, Options, Rank, Ridge
+from torchlr.api.options import Callback, CheckpointPath, Gradient, GridSizes, LossName, Options, Rank, Ridge
 from torchlr.api.run import run
 from torchlr.api.warm_start import matched_init
 from torchlr.core.checks import as_tensor, check_finite, working_dtype
@@ -28,7 +28,9 @@ def recover(
     order: Literal["C", "F"] = "C",
     real: bool = False,
     structure: str | Structure | None = None,
-    ridge: Ridge = 0.0,
+    row_grid: GridSizes = None,
+    col_grid: GridSizes = None,
+    ridge: Ridge | None = None,
     loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,
@@ -55,7 +57,11 @@ def recover(
         order: "C" for `A @ X.reshape(-1)`, "F" for the column-major vec.
         real: X is real although A and y are complex.
         structure: None, "hankel", "toeplitz", "psd", a `Hankel`, a `LinearStructure` or a `Projection`.
-        ridge: a number, one for each problem, or "auto" to learn a prior and the noise level.
+        row_grid: one to three sizes, such as (height, width), where the rows of X are the points of a grid in row-major
+            order. The prior then learns how alike neighbouring rows are.
+        col_grid: likewise, such as the number of frames of a video.
+        ridge: a number, one for each problem, or "auto" to learn a prior and the noise level. The default is "auto",
+            but 0, the paper's least squares, with a structure or with an integer rank and no grid.
         loss: "squares", or "robust" to find the outliers, leave them out of the fit and list them in `Result.outliers`.
         method: "auto", "als", "ale", "adls", "gauss_newton", or a settings object such as `ADLS(mu=30)`.
         variance: the noise variance, broadcasting against y.
@@ -83,7 +89,7 @@ def recover(
     covariance = covariance_or_whitener(covariance, whitener)
     operator = as_operator(A, shape, order, real)
     batch, device = placement(operator, y, noise_shape(variance, covariance))
-    dtype = working_dtype(y.dtype, operator.dtype)
+    dtype = operator.domain(working_dtype(y.dtype, operator.dtype), device)
     operator, y = paired(operator, y, batch, dtype, device)
     noise = as_whitener(variance, covariance, batch, operator.m, dtype, device)
     structure = as_structure(structure, operator.shape, dtype.to_real() if operator.real else dtype, device)
@@ -101,6 +107,8 @@ def complete(
     offsets: bool | Literal["auto"] = "auto",
     row_features: Any = None,
     col_features: Any = None,
+    row_grid: GridSizes = None,
+    col_grid: GridSizes = None,
     structure: str | Structure | None = None,
     ridge: Ridge = "auto",
     loss: LossName = "squares",
@@ -139,7 +147,7 @@ def complete(
     warn_of_blackouts(given)
     row_features, col_features = given.features(row_features, 0), given.features(col_features, 1)
     init = matched_init(init, given)
-    keep_layout = structure is None and covariance is None and whitener is None
+    keep_layout = all(part is None for part in (structure, covariance, whitener, row_grid, col_grid))
     seen = observed_matrix(
         given.values, given.alike(mask, "mask"), given.alike(variance, "variance"), keep_layout=keep_layout
     )

@@ -16,6 +16,7 @@ from torchlr.model.offsets import OFFSETS
 from torchlr.model.pattern import pattern_features
 from torchlr.model.priors.base import Prior, Ridge
 from torchlr.model.priors.factor import FactorPrior
+from torchlr.model.priors.grid import StationaryPrior
 from torchlr.model.priors.learned import LearnedPrior
 from torchlr.model.problem import Problem, build_problem
 from torchlr.model.standardisation import examine, may_be_table
@@ -60,6 +61,8 @@ def set_up(
     )
     # Offsets, units and features belong to the rows of a plain matrix whose entries are measured one by one.
     is_plain = isinstance(operator, Sampling) and structure is None and isinstance(whitener, Diagonal | None)
+    if options.row_grid or options.col_grid:
+        return _on_grids(operator, y, model, options)
     learns = is_plain and options.ridge is None
     given = _given_features(options, operator.shape, batch, y, learns)
     if options.offsets is True and structure is not None:
@@ -98,6 +101,19 @@ def set_up(
             prior=LearnedPrior(factors=(rows, cols), learns_levels=whitener is None, has_units=units)
         )
     return Setup(problem=problem, compaction=compaction, operator=operator, y=y, model=model)
+
+
+def _on_grids(operator: Operator, y: Tensor, model: Model, options: Options) -> Setup:
+    """Every row stays in, as its neighbours fill it, and the lowest frequency stands for the offsets."""
+    if options.ridge is not None or model.structure is not None:
+        raise ValueError('row_grid and col_grid shape the learned prior, so they need ridge="auto" and no structure')
+    if options.offsets is True or any(getattr(options, name) is not None for name in FEATURES):
+        raise ValueError("row_grid and col_grid cannot be combined with offsets=True or with features; leave one out")
+    grids = options.row_grid, options.col_grid
+    rows, cols = (FactorPrior() if grid is None else StationaryPrior(grid=grid) for grid in grids)
+    model = replace(model, prior=LearnedPrior(factors=(rows, cols)), grids=grids)
+    problem = build_problem(operator, y, model, rank=options.rank or 1, seed=options.seed)
+    return Setup(problem=problem, compaction=Compaction(operator.shape), operator=operator, y=y, model=model)
 
 
 def _prior(ridge: Tensor | None, batch: tuple[int, ...], device: torch.device) -> Prior:

@@ -1,10 +1,12 @@
 """The arguments that every entry point shares."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
 from torchlr.api.routing import METHODS
@@ -31,6 +33,7 @@ class Checkpoint:
 
 Rank = int | Literal["auto"]
 Ridge = float | torch.Tensor | Literal["auto"]
+GridSizes = int | Sequence[int] | None
 LossName = Literal["squares", "robust"]
 Callback = Callable[[Result], Any]
 Gradient = Literal["auto", "implicit", "unrolled"]
@@ -56,13 +59,16 @@ class Options:
     offsets: Any = False
     row_features: Any = None
     col_features: Any = None
+    row_grid: Any = None
+    col_grid: Any = None
+    ridge_is_default: bool = False
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
         """Those among an entry point's `locals()`."""
         return cls(**{field.name: arguments[field.name] for field in fields(cls) if field.name in arguments})
 
-    def checked(self, shape: tuple[int, int]) -> "Options":
+    def checked(self, shape: tuple[int, int], has_structure: bool = False) -> "Options":
         """With `rank`, `ridge` and `method` None where they are "auto"; any other method is a settings object."""
         rank, ridge, method = self.rank, self.ridge, self.method
         if isinstance(rank, str):
@@ -70,6 +76,9 @@ class Options:
             rank = None
         elif (rank := as_count(rank, "rank")) > min(shape):
             raise ValueError(f"rank {rank} cannot fit a {shape[0]} x {shape[1]} matrix; use at most {min(shape)}")
+        if ridge is None:  # the paper's least squares, unless nothing has been said of X
+            gridded = self.row_grid is not None or self.col_grid is not None
+            ridge = "auto" if (rank is None or gridded) and not has_structure else 0.0
         if isinstance(ridge, str):
             check_choice(ridge, "ridge, unless it is a number,", ("auto",))
             ridge = None
@@ -89,6 +98,9 @@ class Options:
             self,
             rank=rank,
             ridge=ridge,
+            ridge_is_default=self.ridge is None,
+            row_grid=_as_grid(self.row_grid, "row_grid", shape[0]),
+            col_grid=_as_grid(self.col_grid, "col_grid", shape[1]),
             loss=LIKELIHOODS[self.loss],
             method=method,
             tol=None if self.tol is None else as_number(self.tol, "tol"),
@@ -96,3 +108,17 @@ class Options:
             seed=as_count(self.seed, "seed", 0),
             checkpoint=self.checkpoint if plain else Checkpoint(self.checkpoint),
         )
+
+
+def _as_grid(sizes: Any, name: str, count: int) -> tuple[int, ...] | None:
+    if sizes is None:
+        return None
+    grid = tuple(as_count(size, f"each size of {name}") for size in (sizes if np.ndim(sizes) == 1 else [sizes]))
+    if not 1 <= len(grid) <= 3:
+        raise ValueError(f"{name} must have one to three sizes, such as (height, width), but is {sizes!r}")
+    if math.prod(grid) != count:
+        kind = "rows" if name == "row_grid" else "columns"
+        raise ValueError(
+            f"{name}={grid} has {math.prod(grid):,} points, but X has {count:,} {kind}, one for each point"
+        )
+    return grid

@@ -17,6 +17,7 @@ from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.quasi_newton import QuasiNewtonFirst
 from torchlr.solvers.rank import search_by_newton, search_by_sweeps
+from torchlr.solvers.refinement import InTwoStages
 from torchlr.solvers.restarts import Restarts
 from torchlr.solvers.solution import Solution
 
@@ -111,6 +112,8 @@ def plan(problem: Problem, asked: Method | None, *, any_rank: bool, gradient: st
     search = route.rank_search if any_rank else None
     if isinstance(method, str) or isinstance(search, str):
         raise ValueError(method if isinstance(method, str) else search)
+    if any(problem.model.grids):
+        method = InTwoStages(method)
     minimises = route.any_method_minimises or isinstance(method, Restarts | PoleFit)
     minimum = route.minimum if minimises and gradient != "unrolled" else None
     if gradient is None or minimum is not None:

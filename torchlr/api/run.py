@@ -49,7 +49,7 @@ def run(
     observing: Callable[..., Observer] = Observer,
 ) -> Result:
     """Solve for measurements y (B, m) of a prepared operator and structure."""
-    options = options.checked(operator.shape)
+    options = options.checked(operator.shape, structure is not None)
     check_double(y.device)
     size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
     check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
@@ -84,6 +84,7 @@ def run(
             compaction.expanded,
             [getattr(options, name) is not None for name in FEATURES],
             options.rank is None,
+            final and options.tol != 0,
         )
         if final:
             findings.append(
@@ -125,6 +126,9 @@ def run(
         result = present(solution, final=True, loss=loss)
     if carried:
         result = replace(result, _posterior=replace(result._posterior, searched_at=carried.searched_at))
+    for name in ("row_grid", "col_grid"):
+        if grid := getattr(options, name):
+            result.metadata[name] = list(grid)
     if saver is not None:
         saver.save(result)
     # With tol=0 the caller asked for exactly max_iter iterations.

@@ -16,6 +16,7 @@ from torchlr.labelled.containers import library_of
 from torchlr.labelled.matrices import MatrixInput
 from torchlr.linalg.batches import flatten
 from torchlr.linalg.factors import Factors, implicit
+from torchlr.linalg.grids import transformed
 from torchlr.linalg.svd import truncated_svd
 from torchlr.model.offsets import OFFSETS, with_offsets
 from torchlr.model.problem import Problem
@@ -99,6 +100,7 @@ def initial_factors(
         factors = truncated_svd(implicit(parts[0]), problem.shape, rank or min(*problem.shape, 8), y, problem.seed)
     else:
         factors = parts[0].contiguous(), parts[1].mT.contiguous()
+    factors = transformed(factors[0], problem.model.grids[0]), transformed(factors[1], problem.model.grids[1])
     width, extra = factors[0].shape[-1], OFFSETS * problem.model.has_offsets
     if rank is not None and width > rank + extra:
         raise ValueError(f"init has rank {width}, more than the rank {rank} asked for; truncate it")

@@ -12,9 +12,10 @@ from torch import Tensor
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.cg import Map, conjugate_gradient
 from torchlr.linalg.decompositions import qr
-from torchlr.linalg.factors import Factors, Implicit, negligible, power, ratio
+from torchlr.linalg.factors import Factors, Implicit, negligible, power, ratio, with_side
 from torchlr.linalg.host import is_host
 from torchlr.linalg.passes import FactorPasses
+from torchlr.linalg.rows import times_rows
 from torchlr.linalg.svd import truncated_svd
 from torchlr.operators.base import Operator
 from torchlr.operators.whitened import Diagonal, whiten
@@ -90,8 +91,6 @@ class Misfit:
     """Whether the rows of a factor are independent given the other."""
     fused = False
     """Whether a half-step is a single pass over the entries, and so costs less than a product with the Hessian."""
-    sweep_accuracy = Accuracy(0.2, 8)
-    """How far CG goes in a half-step of ALS."""
     scale = 1.0
     """Without weights, y is `like` times this."""
     passes = FactorPasses()
@@ -99,6 +98,11 @@ class Misfit:
 
     def __init__(self, operator: Operator, y: Tensor) -> None:
         self.operator, self.y = operator, y
+
+    @property
+    def sweep_accuracy(self) -> Accuracy:
+        """How far CG goes in a half-step of ALS. With a block for each row, a half-step costs more besides its CG."""
+        return Accuracy(0.2, 8) if self.probed_weights is None else Accuracy(0.1, 20)
 
     @property
     def like(self) -> Tensor:
@@ -126,6 +130,29 @@ class Misfit:
         """For each side, (B,): how many rows any measurement touches. The others are no part of the problem."""
         rows, cols = ((sums > 0).sum(-1).double() for sums in self.weight_sums)
         return rows, cols
+
+    @cached_property
+    def probed_weights(self) -> Tensor | None:
+        """`Operator.weight_matrix`."""
+        with torch.no_grad():
+            return self.operator.weight_matrix(self.like)
+
+    def real_share(self, symmetric: bool) -> Tensor:
+        """(B,): a half where a complex X gives real measurements, such as a state's expectations; else one."""
+        is_real = torch.full_like(self.count, self.operator.innermost.real_output, dtype=torch.bool)
+        if symmetric and self.like.is_complex() and not self.splits_by_row:
+            is_real |= self.operator.total(self.y.imag.count_nonzero(1)) == 0
+        return 1 - is_real / 2
+
+    def row_sums(self, side: int, moments: Tensor) -> Tensor:
+        """For each row of `side`, the sum of `moments` (B, n, ...) over the other side, by the diagonal of A* A."""
+        assert self.probed_weights is not None
+        weights, flat = self.probed_weights.mT if side else self.probed_weights, moments.resolve_conj().flatten(2)
+        if flat.is_complex():
+            sums = torch.view_as_complex((weights @ torch.view_as_real(flat).flatten(2)).unflatten(2, (-1, 2)))
+        else:
+            sums = weights @ flat
+        return sums.unflatten(2, moments.shape[2:])
 
     def entries_per_row(self, side: int) -> Tensor | None:
         """How many entries each row holds, where the measurements are entries."""
@@ -191,6 +218,8 @@ class Misfit:
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
         """An approximate inverse of a half-step's normal matrix. It is best when `fixed` has orthogonal columns."""
+        if (inverse := penalty.inverse) is not None:
+            return lambda x: times_rows(inverse, x)
         scale = torch.addcmul(penalty.diagonal, self.weight_sums[side][..., None], power(fixed).mean(1, keepdim=True))
         floor = torch.finfo(scale.dtype).eps ** 2 * scale.amax(-1, keepdim=True)
         weights = ratio(torch.ones_like(floor), scale + floor, scale > negligible(scale))
@@ -206,11 +235,14 @@ class Misfit:
         x, fixed = factors[side], factors[1 - side]
         design = self.operator.half(side, fixed)
         error = self.y - design.forward(x)
-        step = accuracy.solution(
-            lambda p: design.adjoint(design.forward(p)) + penalty.times(p),
-            design.adjoint(error) + penalty.descent(x),
-            self.preconditioner(side, fixed, penalty),
-        )
+
+        def normal(p: Tensor) -> Tensor:
+            if self.operator.has_normal:
+                return self.operator.normal_product(*with_side(factors, side, p))(side, fixed) + penalty.times(p)
+            return design.adjoint(design.forward(p)) + penalty.times(p)
+
+        descent = design.adjoint(error) + penalty.descent(x)
+        step = accuracy.solution(normal, descent, self.preconditioner(side, fixed, penalty))
         return x + step, self.squares(error)
 
     def ridge_fit(self, side: int, factors: Factors, ridge: Tensor) -> Tensor:
@@ -224,6 +256,10 @@ class Misfit:
         error = self.y - to_left.forward(factors[0])
 
         def normal(step: Factors) -> Factors:
+            if self.operator.has_normal:
+                pairs = torch.cat([step[0], factors[0]], -1), torch.cat([factors[1], step[1]], -1)
+                matrix = self.operator.normal_product(*pairs)
+                return matrix(0, factors[1]), matrix(1, factors[0])
             image = to_left.forward(step[0]) + to_right.forward(step[1])
             return to_left.adjoint(image), to_right.adjoint(image)
 

@@ -17,7 +17,7 @@ class Penalty:
     """The term x^H (precision + weight_sums mean_covariance) x - 2 Re(x^H linear) on each row x of a factor.
 
     Attributes:
-        precision: (B, 1, r), real and diagonal, or (B, 1 or n, r, r).
+        precision: (B, 1 or n, r), real and diagonal, or (B, 1 or n, r, r).
         linear: (B, 1 or n, r).
         inverse: that of each row's whole normal matrix, where it is already known.
         mean_covariance: (B, 1, r, r) the other factor's posterior covariance, averaged over the measurements; or None.

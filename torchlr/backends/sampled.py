@@ -168,11 +168,9 @@ class SampledMisfit(Misfit):
         return operator.total(sums).unflatten(2, moments.shape[2:])
 
     def preconditioner(self, side: int, fixed: Tensor, penalty: Penalty) -> Map:
-        if penalty.inverse is None and not self.affords_row_matrices(fixed.shape[-1]):
+        if penalty.inverse is not None or not self.affords_row_matrices(fixed.shape[-1]):
             return super().preconditioner(side, fixed, penalty)
-        exact = penalty.inverse
-        if exact is None:
-            exact = invert_each(self.row_sums(side, outer(fixed)) + penalty.matrices)
+        exact = invert_each(self.row_sums(side, outer(fixed)) + penalty.matrices)
         return lambda x: times_rows(exact, x)
 
     def solve(self, side: int, factors: Factors, penalty: Penalty, accuracy: Accuracy) -> tuple[Tensor, Tensor]:

@@ -77,6 +77,7 @@ class Completion(Task):
 
     def solve(self, part: np.ndarray | slice = slice(None), **options: Any) -> Result:
         offsets: Any = "auto" if self.args.offsets is None else self.args.offsets
+        options |= {"row_grid": self.args.row_grid, "col_grid": self.args.col_grid}
         return torchlr.complete(
             self._entries(part),
             structure=self.args.structure,

@@ -83,6 +83,7 @@ def _complete(parser: argparse.ArgumentParser) -> None:
     add("--row-features", metavar="FILE", help="a line for each row: its label, then numbers or categories")
     add("--init", metavar="FIT", help="go on from a saved fit, matched by label; FILE may have new rows and columns")
     add("--col-features", metavar="FILE", help="the same for the columns")
+    _add_grids(add)
     _add_filling(parser)
     add = _add_reading(parser)
     add("--layout", choices=("table", "triplets"), help="whether a line is a row or one entry")
@@ -108,7 +109,9 @@ def _recover(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("y", metavar="Y", help="the m measurements")
     parser.add_argument("--shape", nargs=2, type=_count, metavar=("N1", "N2"), required=True, help="of X")
     _add_sensing(parser)
-    _add_fit(parser, "X", 0.0)("--real", action="store_true", help="X is real although A and Y are complex")
+    add = _add_fit(parser, "X", None)
+    add("--real", action="store_true", help="X is real although A and Y are complex")
+    _add_grids(add)
     _add_reading(parser)
     parser.set_defaults(min_value=None, max_value=None)
 
@@ -202,6 +205,11 @@ def _add_sensing(parser: argparse.ArgumentParser, variance: str = "equal for all
     noise("--covariance", metavar="FILE", help="the m x m covariance of the noise")
 
 
+def _add_grids(add: Callable[..., object]) -> None:
+    add("--row-grid", nargs="+", type=_count, metavar="N", help="the rows are the points of a grid of these sizes")
+    add("--col-grid", nargs="+", type=_count, metavar="N", help="the same for the columns")
+
+
 def _add_fit(parser: argparse.ArgumentParser, output: str, ridge: object) -> Callable[..., object]:
     add = parser.add_argument
     add("-r", "--rank", type=_or_auto(int, 1, "a whole number above 0"), default="auto", help="(default: auto)")
@@ -214,7 +222,8 @@ def _add_fit(parser: argparse.ArgumentParser, output: str, ridge: object) -> Cal
     add("--json", action="store_true", help="print the summary as JSON")
     add = parser.add_argument_group("solver").add_argument
     add("--method", choices=("auto", "als", "ale", "adls", "gauss_newton"), default="auto")
-    add("--ridge", type=_or_auto(float, 0, "a number, 0 or more"), default=ridge, help=f"(default: {ridge})")
+    shown = "auto; 0 with --structure, or with --rank and no grid" if ridge is None else ridge
+    add("--ridge", type=_or_auto(float, 0, "a number, 0 or more"), default=ridge, help=f"(default: {shown})")
     add("--tol", type=_amount, help="stop when an iteration changes the fit by this fraction")
     add("--max-iter", type=_count, metavar="N", help="the most iterations")
     add("--seed", type=_natural, default=0, help="for the start and the holdout (default: 0)")

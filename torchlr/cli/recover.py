@@ -56,7 +56,7 @@ class Recovery(Task):
         args = self.args
         return torchlr.recover(
             A, y, shape=tuple(args.shape), order=self.order, structure=args.structure, real=args.real,
-            **noise, **options,
+            row_grid=args.row_grid, col_grid=args.col_grid, **noise, **options,
         )  # fmt: skip
 
     def holdouts(self, fraction: float, rng: np.random.Generator) -> dict[str, Holdout]:

@@ -91,7 +91,7 @@ def recover(
     order: Literal["C", "F"] = "C",
     real: bool = False,
     structure: str | Structure | None = None,
-    ridge: Ridge = 0.0,
+    ridge: Ridge | None = None,
     loss: LossName = "squares",
     method: str | Method = "auto",
     variance: Any = None,

@@ -13,6 +13,7 @@ from torchlr.linalg.decompositions import solve_definite
 from torchlr.linalg.factors import diagonal, identity, jitter_for, negligible
 
 _MANY, _WIDEST = 256, 24  # systems and unknowns; with fewer of the first or more of the second, LAPACK is faster
+_COMPLEX_BY_LAPACK = 8  # unknowns, from which it inverts complex matrices twice as fast
 _CHUNK = 2**19  # elements eliminated at a time, so that they stay in the cache
 
 
@@ -23,6 +24,10 @@ def solve_each(matrices: Tensor, vectors: Tensor, *, definite: bool = False) -> 
 
 def invert_each(matrices: Tensor) -> Tensor:
     """The inverses, damped at rounding level. They may come with the rows of the factor adjacent in memory."""
+    if matrices.is_complex() and matrices.shape[-1] >= _COMPLEX_BY_LAPACK and _suits_elimination(matrices):
+        roots, failed = torch.linalg.cholesky_ex(_damped(matrices))
+        if not failed.any():
+            return torch.cholesky_inverse(roots).mH
     return solve_all(matrices, identity(matrices).expand_as(matrices), definite=False)
 
 

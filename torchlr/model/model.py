@@ -11,6 +11,7 @@ from torchlr.linalg.factors import Factors
 from torchlr.model.likelihoods import Likelihood
 from torchlr.model.priors.base import Prior, PriorState
 from torchlr.operators.sampling import Reader
+from torchlr.operators.spectral import Grids
 from torchlr.operators.whitened import Diagonal, Whitener
 from torchlr.structures import Linear, Structure
 
@@ -22,6 +23,7 @@ class Model:
     Attributes:
         noise: the whitening map W, where the caller stated the noise.
         structure: the set that X lies in; None for all matrices.
+        grids: for each side, the grid that its rows lie on. The solvers then see that factor's spatial spectrum.
         offsets: (B,) which problems have row and column offsets; None for none. A method gets all or none.
         needs_offsets: whether the caller asked for them, so that they keep their columns even if they are idle.
     """
@@ -30,6 +32,7 @@ class Model:
     likelihood: Likelihood = field(default_factory=Likelihood)
     noise: Whitener | None = None
     structure: Structure | None = None
+    grids: Grids = None, None
     offsets: Tensor | None = None
     needs_offsets: bool = False
 

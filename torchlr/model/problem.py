@@ -29,6 +29,7 @@ from torchlr.model.priors.base import PriorState, Ridge
 from torchlr.model.standardisation import Standardisation
 from torchlr.operators.base import Operator, ParameterMap
 from torchlr.operators.sampling import Reader
+from torchlr.operators.spectral import Spectral
 from torchlr.operators.whitened import Diagonal, RealParts, on_vectors, split_parts, whiten
 from torchlr.structures import Structure
 
@@ -222,6 +223,8 @@ def build_problem(operator: Operator, y: Tensor, model: Model, *, rank: int, see
         operator, y = whiten(operator, whitener), on_vectors(whitener.forward, y)
     if on_parts:
         operator, y = RealParts(operator), split_parts(y)
+    if any(model.grids):
+        operator = Spectral(operator, model.grids, y)
 
     with torch.no_grad():
         count = operator.count(y)

@@ -70,6 +70,8 @@ class Operator(LinearOperator):
     """Whether a complex X gives real measurements, which carry half as much."""
     reads_entries = False
     """Whether the attributes `rows` and `cols` list all the entries of X that are measured."""
+    of_entries = False
+    """Whether it is such an operator, but on a transform of X."""
     reusable = False
     """Whether the tensors are known not to change, so that `prepared` and its tables may serve many solves."""
     traced = False
@@ -86,6 +88,15 @@ class Operator(LinearOperator):
     def back_project(self, v: Tensor) -> Implicit:
         """A*(v)."""
         raise NotImplementedError
+
+    @property
+    def has_normal(self) -> bool:
+        """Whether `normal_product` is faster than the two products that it stands for."""
+        return False
+
+    def normal_product(self, left: Tensor, right: Tensor) -> Implicit:
+        """A*(A(left @ right.mT))."""
+        return self.back_project(self.apply(left, right))
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:
         """The map from the factor of `side` to the measurements, with the other one fixed: the paper's Q and P."""
@@ -116,6 +127,10 @@ class Operator(LinearOperator):
             lambda h: torch.stack([forward(one) for one in h.unbind(1)], 1),
             lambda v: torch.stack([adjoint(one) for one in v.unbind(1)], 1),
         )
+
+    def weight_matrix(self, like: Tensor) -> Tensor | None:
+        """The diagonal of A* A, (B, n1, n2), where the operator has probed it. `like` is a (B, m) tensor."""
+        return None
 
     def weight_sums(self, like: Tensor) -> Factors:
         """The sums of |A|^2 over each row of X, (1 or B, n1), and over each column. `like` is a (B, m) tensor.
@@ -197,6 +212,10 @@ class Operator(LinearOperator):
         if key not in cache:
             cache[key] = make()
         return cache[key]
+
+    def domain(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
+        """The dtype to solve in, for measurements of this one."""
+        return dtype
 
     def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
         """The operator for a batch of this shape, flattened, and for factors of this dtype and device."""

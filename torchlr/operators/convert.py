@@ -110,6 +110,14 @@ def verify_adjoint(operator: Operator, like: Tensor, tol: float, seed: int = 0) 
             f"the operator's adjoint does not match its forward map: <A(X), v> and <X, A*(v)> differ by {gap:.1e} "
             f"of their size; look for a missing scale, transpose or conjugate"
         )
+    if operator.has_normal:
+        given, composed = (m(0, right) for m in (operator.normal_product(left, right), operator.back_project(image)))
+        given, composed = (given.real, composed.real) if operator.real else (given, composed)
+        if not (mismatch := float(ratio((given - composed).norm(), composed.norm()))) <= tol:
+            raise ValueError(
+                f"the operator's normal does not match its other maps: normal(X) and adjoint(forward(X)) differ by "
+                f"{mismatch:.1e} of their size; look for a missing scale or weight, or leave normal out"
+            )
     return gap
 
 
@@ -131,5 +139,6 @@ def check_adjoint(
     """
     operator = as_operator(A, shape, "C")
     like = torch.empty(0, dtype=working_dtype(dtype, operator.dtype), device=device or operator.device or "cpu")
+    like = like.to(operator.domain(like.dtype, like.device))
     operator = operator.prepared(operator.batch_shape, like.dtype, like.device)
     return verify_adjoint(operator, like, torch.finfo(like.dtype).eps ** 0.5 if tol is None else tol, seed)

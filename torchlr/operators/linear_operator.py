@@ -17,6 +17,8 @@ class LinearOperator:
         forward: maps X (n1, n2) to measurements (m,).
         adjoint: maps measurements (m,) to a matrix (n1, n2).
         shape: (n1, n2).
+        normal: maps X to `adjoint(forward(X))`, where there is a faster way, such as a convolution for a non-uniform
+            FFT. The conjugate gradient steps then use it alone, unless the measurements have different variances.
         batched: the methods accept one leading dimension. Otherwise they are called once for each problem.
     """
 
@@ -29,10 +31,11 @@ class LinearOperator:
         adjoint: Callable[[Tensor], Tensor] | None = None,
         shape: tuple[int, int] | None = None,
         *,
+        normal: Callable[[Tensor], Tensor] | None = None,
         batched: bool = False,
     ) -> None:
         super().__init__()
-        for name, function in (("forward", forward), ("adjoint", adjoint)):
+        for name, function in (("forward", forward), ("adjoint", adjoint), ("normal", normal)):
             if function is not None:
                 if not callable(function):
                     raise TypeError(f"{name} must be a function, but is {function!r}")
@@ -49,6 +52,10 @@ class LinearOperator:
     def adjoint(self, v: Tensor) -> Tensor:
         """A*(v), an (n1, n2) matrix."""
         raise TypeError(f"this {type(self).__name__} has no adjoint: pass adjoint= or override the method")
+
+    def normal(self, X: Tensor) -> Tensor:
+        """A*(A(X))."""
+        return self.adjoint(self.forward(X))
 
     def measure(self, left: Tensor, right: Tensor) -> Tensor:
         """A(left @ right), for left (n1, r) and right (r, n2)."""

@@ -1,5 +1,6 @@
 """Adapters for operators that are known only through their methods: the user's own, and other libraries'."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,13 +11,19 @@ from torch import Tensor
 from torchlr.core.checks import as_tensor, working_dtype
 from torchlr.core.memory import check_memory
 from torchlr.core.precision import eager
-from torchlr.linalg.factors import Implicit, gaussian, implicit, with_side
+from torchlr.linalg.factors import Factors, Implicit, gaussian, implicit, with_side
 from torchlr.operators.base import Operator
 from torchlr.operators.linear_operator import LinearOperator
+from torchlr.operators.probing import probed_diagonal
+
+_LINEAR = 1e-2  # relative; a smaller departure may be an approximate transform's
 
 
 class Opaque(Operator):
     """A `LinearOperator` in the solvers' terms. What it returns is checked, copied and cast."""
+
+    takes_real = False
+    """Whether the adjoint is to get real measurements, although X is complex."""
 
     def __init__(self, inner: LinearOperator, shape: tuple[int, int]) -> None:
         self.inner, self.shape = inner, shape
@@ -29,15 +36,38 @@ class Opaque(Operator):
         dtype = getattr(self.inner, "dtype", None)
         return dtype if isinstance(dtype, torch.dtype) else None
 
+    def domain(self, dtype: torch.dtype, device: torch.device) -> torch.dtype:
+        """Real measurements are of a complex X, if the adjoint has an imaginary part that the operator measures."""
+        if dtype.is_complex or self.real:
+            return dtype
+        like = torch.empty(0, dtype=dtype.to_complex(), device=device)
+        left, right = (gaussian((1, n, 1), like, side) for side, n in enumerate(self.shape))
+        try:
+            with torch.no_grad(), warnings.catch_warnings(action="ignore"):
+                v, of_imaginary_part = self._measure(left, right), self._measure(1j * left.real, right.real + 0j)
+                back = v if v.is_complex() else self._back(v.to(dtype), right)
+        except (RuntimeError, TypeError, ValueError):  # it takes only real matrices
+            return dtype
+        if v.is_complex() or not back.is_complex() or back.imag.norm() <= _LINEAR * back.norm():
+            return dtype
+        return like.dtype if of_imaginary_part.norm() > _LINEAR * v.norm() else dtype
+
     def prepared(self, batch: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Self:
-        """Find m, and whether X is real, by trying the operator once each way."""
+        """Find m, whether X is real and whether A is linear over the reals only, by trying the operator."""
         like = torch.empty(0, dtype=dtype.to_real() if self.real else dtype, device=device)
         left, right = (gaussian((1, n, 1), like, side) for side, n in enumerate(self.shape))
         with torch.no_grad():
             v = self._measure(left, right)
             _check_dtype(v, dtype)
-            real = self.real or (dtype.is_complex and not self._back(v.to(dtype), right).is_complex())
-        return self.replace(m=v.shape[-1], real=real)
+            probe = v.to(dtype if v.is_complex() else dtype.to_real())
+            real = self.real or (dtype.is_complex and not self._back(probe, right).is_complex())
+            if real or not dtype.is_complex or not self.complex_linear:
+                return self.replace(m=v.shape[-1], real=real)
+            linear = not bool((self._measure(1j * left, right) - 1j * v).norm() > _LINEAR * v.norm())
+            real_output = not linear and not (v.is_complex() and bool(v.imag.any()))
+        return self.replace(
+            m=v.shape[-1], complex_linear=linear, real_output=real_output, takes_real=not v.is_complex()
+        )
 
     def for_tracing(self, batch: tuple[int, ...], y: Tensor) -> Operator:
         if getattr(self.inner, "on_arrays", False):  # NumPy code, which only its adjoint can differentiate
@@ -100,6 +130,22 @@ class Opaque(Operator):
 
         return times
 
+    @property
+    def has_normal(self) -> bool:
+        return self._overrides("normal")
+
+    def normal_product(self, left: Tensor, right: Tensor) -> Implicit:
+        if not self.has_normal or torch.is_grad_enabled():  # autograd follows the other two
+            return super().normal_product(left, right)
+        matrix = left @ right.mT
+        return implicit(self._matrices("normal", self.shape, matrix.real if self.real else matrix).to(left.dtype))
+
+    def weight_sums(self, like: Tensor) -> Factors:
+        if self._overrides("measure") or self.traced:  # X may be too large to form
+            return super().weight_sums(like)
+        diagonal = probed_diagonal(self, like)
+        return diagonal.sum(2), diagonal.sum(1)
+
     def check_traced_alike(self, like: Tensor) -> None:
         """A gradient by the operator's own tensors takes a term from each direction. `like` is a (B, m) tensor."""
         left, right = (like.new_zeros(1, n, 1) for n in self.shape)
@@ -112,14 +158,15 @@ class Opaque(Operator):
             )
 
     def _adjoint(self, v: Tensor) -> Implicit:
+        dtype, v = v.dtype, v.real if self.takes_real else v
         if not (self._overrides("adjoint_right") and self._overrides("adjoint_left")):
-            return implicit(self._matrices("adjoint", self.shape, v).to(v.dtype))
+            return implicit(self._matrices("adjoint", self.shape, v).to(dtype))
 
         def times(side: int, other: Tensor) -> Tensor:
             other = other.real if self.real else other
             if side:
-                return self._matrices("adjoint_left", (other.shape[-1], self.shape[1]), v, other).mT.to(v.dtype)
-            return self._back(v, other).to(v.dtype)
+                return self._matrices("adjoint_left", (other.shape[-1], self.shape[1]), v, other).mT.to(dtype)
+            return self._back(v, other).to(dtype)
 
         return times
 

@@ -59,9 +59,24 @@ class Whitened(Wrapper):
     def back_project(self, v: Tensor) -> Implicit:
         return self.inner.back_project(on_vectors(self.whitener.adjoint, v))
 
+    @property
+    def _scale(self) -> Tensor | None:
+        """(1 or B, 1, 1), where W is a multiple of the identity."""
+        is_uniform = isinstance(self.whitener, Diagonal) and self.whitener.weights.shape[-1] == 1
+        return self.whitener.weights[..., None] if is_uniform else None  # type: ignore[attr-defined]
+
+    @property
+    def has_normal(self) -> bool:
+        return self._scale is not None and self.inner.has_normal
+
+    def normal_product(self, left: Tensor, right: Tensor) -> Implicit:
+        if (scale := self._scale) is None:
+            return super().normal_product(left, right)
+        return self.inner.normal_product(left, right * scale.square())
+
     def half(self, side: int, fixed: Tensor) -> LinearMap:
-        if isinstance(self.whitener, Diagonal) and self.whitener.weights.shape[-1] == 1:
-            return self.inner.half(side, fixed * self.whitener.weights[..., None])  # once, not in every product
+        if (scale := self._scale) is not None:
+            return self.inner.half(side, fixed * scale)  # once, not in every product
         inner = self.inner.half(side, fixed)
         return LinearMap(
             lambda x: on_vectors(self.whitener.forward, inner.forward(x)),
@@ -75,11 +90,18 @@ class Whitened(Wrapper):
             lambda v: inner.adjoint(self.whitener.adjoint(v)),
         )
 
-    def weight_sums(self, like: Tensor) -> Factors:
+    def _gain(self, like: Tensor) -> Tensor:
+        """(B, 1): the mean eigenvalue of W^H W."""
         probe = gaussian((1, 4, self.m), like, 0).sgn().expand(len(like), -1, -1)
         sums = self.total(power(self.whitener.forward(probe)).sum((1, 2)))
-        gain = (sums / (4 * Operator.count(self, like))).to(sums.dtype)[:, None]
-        rows, cols = self.inner.weight_sums(like)
+        return (sums / (4 * Operator.count(self, like))).to(sums.dtype)[:, None]
+
+    def weight_matrix(self, like: Tensor) -> Tensor | None:
+        matrix = self.inner.weight_matrix(like)
+        return None if matrix is None else matrix * self._gain(like)[..., None]
+
+    def weight_sums(self, like: Tensor) -> Factors:
+        (rows, cols), gain = self.inner.weight_sums(like), self._gain(like)
         return rows * gain, cols * gain
 
     def gradient_probe(self, like: Tensor) -> Tensor:
@@ -119,6 +141,14 @@ class RealParts(Wrapper):
 
     def back_project(self, v: Tensor) -> Implicit:
         matrix = self.inner.back_project(_join_parts(v))
+        return lambda side, other: matrix(side, _complex(other)).real
+
+    @property
+    def has_normal(self) -> bool:
+        return self.inner.has_normal
+
+    def normal_product(self, left: Tensor, right: Tensor) -> Implicit:
+        matrix = self.inner.normal_product(_complex(left), _complex(2 * right))
         return lambda side, other: matrix(side, _complex(other)).real
 
     def half(self, side: int, fixed: Tensor) -> LinearMap:

@@ -9,15 +9,18 @@ from torch import Tensor
 
 from torchlr.backends.misfit import Misfit
 from torchlr.core.status import Cause, Status, warn
+from torchlr.linalg.factors import ratio, squared_norm
 from torchlr.model.pattern import is_uneven
 from torchlr.model.problem import Problem
+from torchlr.results.probing import total_variance
 from torchlr.results.scarcity import open_rows, rests_on_few
 from torchlr.series.channels import channel_counts, channel_of
-from torchlr.solvers.doubt import MAY_LOSE_A_COLUMN, clear_columns, row_excess
+from torchlr.solvers.doubt import MAY_LOSE_A_COLUMN, clear_columns, is_unpenalised, row_excess
 from torchlr.solvers.solution import Solution
 
 SIDES = "row", "column"
 _RUNAWAY = 2  # a row's root mean square over the largest value measured; a sound row seldom reaches 1
+_SLOW, _NOISY = 20, 0.1  # iterations; and the relative error that counts as large
 _LISTED = 5  # indices that a warning names
 _OF_SOLVER: dict[int, tuple[Status, str]] = {
     Status.MAX_ITER: (
@@ -91,7 +94,7 @@ def _runaways(problem: Problem, solution: Solution, renumber: Renumber) -> Itera
 
 @torch.no_grad()
 def diagnose(
-    problem: Problem, solution: Solution, renumber: Renumber, described: Sequence[bool], chosen: bool
+    problem: Problem, solution: Solution, renumber: Renumber, described: Sequence[bool], chosen: bool, final: bool
 ) -> list[Finding]:
     """What the solver reported, and where the data cannot fix the answer whatever it did."""
     misfit, structure, rank, count = problem.misfit, problem.structure, solution.ranks, problem.misfit.count
@@ -157,6 +160,8 @@ def diagnose(
             findings += _runaways(problem, solution, renumber)
         if not chosen and solution.history.shape[-1]:
             findings += _scarcity(problem, solution, renumber, ~shrunk)
+        if not misfit.splits_by_row and problem.ridge is not None and solution.history.shape[-1] and final:
+            findings.append(_overfitting(problem, solution))
         if solution.components is not None:
             words = (
                 "is underdetermined: no entry joins {} to the rest of the matrix, so the values between the two parts "
@@ -170,6 +175,26 @@ def diagnose(
     return findings
 
 
+def _overfitting(problem: Problem, solution: Solution) -> Finding:
+    """Whether least squares has turned so much of the noise into X that a prior would do far better.
+
+    That takes an ill-conditioned problem, which converges slowly or to an X far larger than its measurements show.
+    The others are spared the test.
+    """
+    residual, spare = solution.history[:, -1], problem.misfit.count - problem.degrees_of_freedom(solution.ranks)
+    possible = is_unpenalised(problem, solution) & ~problem.is_exact(residual) & (spare > 0)
+    possible &= solution.status & int(Status.STOPPED | Status.DIVERGED) == 0
+    variance, size = ratio(residual.square() * problem.misfit.total_power, spare), squared_norm(solution.factors)
+    is_slow = (solution.iterations > _SLOW) | (solution.status & Status.MAX_ITER != 0)
+    possible &= is_slow | (problem.gain * size > 2 * problem.misfit.total_power)
+    error = ratio(variance * total_variance(problem, solution), size).sqrt() if possible.any() else residual
+    words = (
+        "is least squares, and is fitting the noise: that alone gives X an error of {:.0%} or more, and more as it "
+        'runs on; pass ridge="auto" to learn a prior'
+    )
+    return Finding(Status.UNDERDETERMINED, possible & (error > _NOISY), lambda k: words.format(float(error[k])))
+
+
 def _is_shrunk(problem: Problem, solution: Solution, chosen: bool) -> Tensor:
     """(B,): whether a learned prior has shrunk the columns to what the data can fix, so that their number is no matter.
 
@@ -179,6 +204,8 @@ def _is_shrunk(problem: Problem, solution: Solution, chosen: bool) -> Tensor:
     if problem.structure is not None or not problem.model.learns_prior or chosen:
         return torch.full_like(solution.status, chosen and problem.structure is None and problem.ridge is None).bool()
     clear = clear_columns(problem, solution)
+    if any(problem.model.grids):  # neighbours fix each other
+        return clear > 0
     ample = problem.misfit.count >= MAY_LOSE_A_COLUMN * problem.degrees_of_freedom(clear + 1)
     return (clear > 0) & (clear < solution.ranks) & (ample | is_uneven(problem.misfit))
 

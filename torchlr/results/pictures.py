@@ -28,7 +28,8 @@ def picture(fit: Any, data: Any, forecast: int) -> Any:
     if fit.structure != "hankel" or (of_matrix and data.shape != fit.signal.shape):
         if forecast:
             raise ValueError("forecast is for the fit of a series")
-        return _matrix_picture(fit, data)
+        is_gridded = any(len(fit.metadata.get(name, ())) > 1 for name in ("row_grid", "col_grid"))
+        return _frames_picture(fit, data) if is_gridded else _matrix_picture(fit, data)
     if data is not None and data.shape != fit.signal.shape:
         raise ValueError(f"data has shape {tuple(data.shape)}, but the fit's signal has {tuple(fit.signal.shape)}")
     # `noise` has a value for each problem and channel, so the signal's other dimensions are those of its grid.
@@ -78,6 +79,25 @@ def _matrix_picture(fit: Any, data: Any) -> Any:
         marked = shown & _first(fit.outliers, 1)
         outliers[rows[marked], cols[marked]] = True
     return plots.matrix_figure({f"Observed{corner}": observed, title: fitted}, _first(fit.history, 1), outliers)
+
+
+def _frames_picture(fit: Any, data: Any) -> Any:
+    """The first, middle and last columns of X as images, or its rows; of a volume, the middle slice."""
+    from torchlr import plots
+
+    side = int(len(fit.metadata.get("row_grid", ())) < 2)
+    grid, kind = (fit.metadata["col_grid"], "Row") if side else (fit.metadata["row_grid"], "Column")
+    factors = _first(fit.left, 2), _first(fit.right, 2).T
+
+    def image(values: np.ndarray) -> np.ndarray:
+        return values.reshape(grid) if len(grid) == 2 else values.reshape(grid)[grid[0] // 2]
+
+    last, images = len(factors[1 - side]) - 1, {}
+    if data is not None and not is_sparse(data):
+        images[f"{kind} 0, observed"] = image(_first(data, 2).take(0, 1 - side))
+    for frame in sorted({0, last // 2, last}):
+        images[f"{kind} {frame}"] = image(factors[side] @ factors[1 - side][frame])
+    return plots.matrix_figure(images, _first(fit.history, 1))
 
 
 def _grid_picture(fit: Any, data: Any) -> Any:

@@ -14,6 +14,7 @@ from torchlr.linalg.factors import (
     double,
     gram,
     identity,
+    inverse,
     jitter_for,
     largest_entries,
     pieces,
@@ -21,10 +22,13 @@ from torchlr.linalg.factors import (
     rebased,
     safe_sqrt,
 )
+from torchlr.linalg.grids import transformed
 from torchlr.model.posterior import FactorPosterior
 from torchlr.model.problem import Problem, principal_axes
 from torchlr.model.standardisation import Standardisation
+from torchlr.operators.spectral import Grids
 from torchlr.results.posterior import Posterior
+from torchlr.results.probing import calibrated
 from torchlr.results.result import Result
 from torchlr.series.channels import channel_noise
 from torchlr.series.poles.observations import hankel_of
@@ -53,7 +57,8 @@ def report(
     if converted:
         factors, basis, ranks = _converted(problem, solution, units)
     residual, noise = _residual_and_noise(problem, replace(solution, signal=signal), factors, units, final, loss)
-    keeps_basis = model.structure is None and (converted or (is_learned and problem.misfit.splits_by_row))
+    keeps_basis = model.structure is None and (converted or is_learned)
+    factors = _in_space(factors, model.grids)
     traced = torch.is_grad_enabled() and factors[0].requires_grad
     if converted or final:
         with torch.no_grad():
@@ -78,6 +83,8 @@ def report(
         signal = (signal * scale[:, 0]).unflatten(1, model.linear.signal_shape)
     if model.structure is None and prior is not None:
         sides = [prior.posterior(problem.misfit, side, solution.factors) for side in (0, 1)]
+        if final and is_learned and not problem.misfit.splits_by_row:
+            sides = calibrated(problem, solution, sides)
         for side in (0, 1):
             if keeps_basis:
                 sides[side] = _in_solvers_units(sides[side], problem, solution, units, side, basis[side] * turns[side])
@@ -103,6 +110,10 @@ def report(
     )
 
 
+def _in_space(factors: Factors, grids: Grids) -> Factors:
+    return transformed(factors[0], grids[0], inverse=True), transformed(factors[1], grids[1], inverse=True)
+
+
 def _residual_and_noise(
     problem: Problem, solution: Solution, factors: Factors, units: Standardisation, final: bool, loss: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -126,8 +137,10 @@ def _residual_and_noise(
     noise_scale = problem.noise_scale
     if noise is None:
         noise = safe_sqrt(ratio(loss, (problem.misfit.count - problem.degrees_of_freedom(solution.ranks)).clamp(min=1)))
-    elif not noise.requires_grad:  # a learned level is held fixed
-        noise_scale = noise_scale.detach()
+    else:
+        noise_scale = noise_scale if noise.requires_grad else noise_scale.detach()  # a learned level is held fixed
+        if misfit.like.is_complex():  # it is that of a complex measurement, which two real ones make up
+            noise = noise * misfit.real_share(problem.model.symmetric).sqrt()
     if solution.signal is not None and problem.model.linear is not None and problem.model.linear.has_channels:
         noise, noise_scale = channel_noise(problem, solution.signal, solution.ranks, noise), noise_scale[:, None]
     stated = problem.model.noise is not None  # the whitened residual is then the same in any units
@@ -185,16 +198,29 @@ def _in_solvers_units(
 ) -> FactorPosterior:
     """With the factor itself, and the way from it to the caller's."""
     model = problem.model
+    if model.grids[side] is not None and posterior.covariances is not None:
+        posterior = _at_grid_points(posterior)
+    weights = posterior.noise_weights if model.noise is None or model.noise_is_uniform else None
+    if not (problem.misfit.splits_by_row or problem.operator.innermost.of_entries):  # no entry is measured by itself
+        weights = torch.full_like(problem.scale[:, None], torch.inf)
     return replace(
         posterior,
-        mean=solution.factors[side],
+        mean=transformed(solution.factors[side], model.grids[side], inverse=True),
         centre=units.centres[side],
         scale=units.scales[side],
         basis=basis,
         has_offsets=solution.status < 0 if model.offsets is None else model.offsets,
-        noise_weights=posterior.noise_weights if model.noise is None or model.noise_is_uniform else None,
+        noise_weights=weights,
         component=None if solution.components is None else solution.components[side],
     )
+
+
+def _at_grid_points(posterior: FactorPosterior) -> FactorPosterior:
+    """From the posterior of the frequencies. Each point has a like share of all, and so their mean covariance."""
+    assert posterior.covariances is not None and posterior.noise_variance is not None
+    assert posterior.weight_sums is not None
+    precision = posterior.noise_variance[:, None, None] * inverse(posterior.covariances.mean(1)).conj()
+    return replace(posterior, covariances=None, weight_sums=0 * posterior.weight_sums, fitted_precision=precision)
 
 
 def _in_callers_units(posterior: FactorPosterior, other: Tensor, scale: Tensor) -> FactorPosterior:

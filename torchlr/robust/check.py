@@ -11,7 +11,7 @@ from torchlr.linalg.batches import select
 from torchlr.linalg.factors import column_power, largest_entries, power, ratio
 from torchlr.linalg.medians import median
 from torchlr.model.problem import Problem
-from torchlr.operators.sampling import Sampling
+from torchlr.operators.sampling import Reader, Sampling
 from torchlr.operators.series import Series
 from torchlr.operators.whitened import RealParts
 from torchlr.results.diagnosis import Finding, Renumber
@@ -28,6 +28,7 @@ _MASKED = 40  # deviations of a value that the fit follows and the other measure
 _UNUSUAL, _OWNED = 5, 0.9  # fewer deviations will do if its row and its column each have this leverage in their factor
 _FEWEST_ROWS = 12  # among fewer, that leverage comes by chance
 _FEWEST_SPARE = 10  # measurements beyond the parameters, below which a residual has no scale
+_MODEL_ERROR = 0.1  # of a fitted value
 _FINEST = 2e-3  # of the measurements' spread: a smaller scale may be that of the solver's tolerance
 _LARGE, _SPREAD_SAMPLE = 2**20, 2**12  # measurements; a close look at more doubles a fit's memory
 _COPIES = 10  # of the measurements, which that look takes
@@ -153,6 +154,9 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
     if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
         scale = torch.maximum(scale, running_scale(sample, errors))
+    is_mixing = not isinstance(problem.operator.innermost, Reader)
+    if is_mixing:  # such measurements may span decades, and what a model misses of a large one is large too
+        scale = torch.maximum(scale, _MODEL_ERROR * problem.operator.apply(*fit.factors).abs())
     sizes = ratio(errors, scale) * (count >= _FEWEST_SPARE + 1.5 * used)[:, None]
     varied = _varied(sample, untied)
     sizes, marginal = sizes * varied, marginal * varied
@@ -167,7 +171,7 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
         dominant |= 2 * total((squares * far).sum(1)) > total(squares.sum(1))
     common = total(wild.sum(1)) > (_COMMON * count).clamp(min=_FEWEST_SPARE)
     by_error = (sizes > _GROSS) | (far & dominant[:, None])
-    by_value = (wild & common[:, None]) | _masked(problem, fit, sample, marginal)
+    by_value = (wild & common[:, None] & (not is_mixing)) | _masked(problem, fit, sample, marginal)
     return torch.maximum(sizes * by_error, marginal * by_value)
 
 

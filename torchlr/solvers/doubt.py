@@ -45,6 +45,8 @@ def may_lack_a_column(problem: Problem, fit: Solution) -> Tensor:
     """
     oversampling = problem.misfit.count / problem.degrees_of_freedom()
     lost = (oversampling < MAY_LOSE_A_COLUMN) & (clear_columns(problem, fit) < fit.ranks)
+    if problem.model.symmetric:  # measurements of L L^H are quadratic, and leave wrong minima for longer
+        return oversampling < AMPLE
     if not (few := (oversampling < SCARCE) | lost).any():
         return few
     assert fit.prior is not None

@@ -19,8 +19,7 @@ from torchlr.model.priors.base import PriorState
 from torchlr.model.problem import Problem
 from torchlr.solvers.solution import Solution
 
-_RESIDUAL_TOL, _LEARNED_RESIDUAL_TOL = 1e-4, 1e-2  # of the residual: such steps are lost in the estimate's own error
-_FEATURES_RESIDUAL_TOL = 3e-2  # a regression on features drifts the longest, and the late steps only overfit
+_RESIDUAL_TOL = 1e-4  # of the residual: such steps are lost in the estimate's own error
 _SINGLE_RESIDUAL_TOL = 1e-3  # for all the steps still to come; a single-precision gradient is no closer
 _STEEPEST = 2  # a step is not trusted to be more than twice all that follow it
 _PRECISION_FLOOR = {torch.float32: 2e-6, torch.float64: 1e-11}  # changes that rounding lets a sweep get below
@@ -120,8 +119,7 @@ class Control:
 
     def for_model(self, model: Model) -> "Control":
         """Looser where the prior is learned: it goes on drifting long after the fit has settled."""
-        least = _FEATURES_RESIDUAL_TOL if model.prior.has_features else _LEARNED_RESIDUAL_TOL
-        return replace(self, residual_tol=max(self.residual_tol, least)) if model.learns_prior else self
+        return replace(self, residual_tol=max(self.residual_tol, model.prior.drift)) if model.learns_prior else self
 
     def following(self, earlier: Solution, index: Tensor) -> "Control":
         """For a run that goes on with the problems at `index` of an earlier one. `view` then joins the two."""

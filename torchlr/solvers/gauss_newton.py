@@ -14,6 +14,7 @@ from torchlr.model.priors.base import Ridge
 from torchlr.model.problem import Problem
 from torchlr.solvers import trials
 from torchlr.solvers.als import UsesCG
+from torchlr.solvers.doubt import MAY_LOSE_A_COLUMN
 from torchlr.solvers.driver import Control, State, iterate, unknown
 from torchlr.solvers.projection import affords_projection, projected
 from torchlr.solvers.propagation import affords_propagation, propagate
@@ -24,6 +25,7 @@ from torchlr.structures.psd import hermitian_part
 MAX_ITER = 300
 _ANNEALING_STEPS, _ANNEALING_TOL = 80, 1e-3
 _STAGES, _STAGE_STEPS = 8, 10  # an early stage only has to point the next one the right way
+_SPARE = 2  # directions, for a semidefinite X: those of the largest singular values may have negative eigenvalues
 _CLOSE = 2e-3  # of the loss
 
 
@@ -73,10 +75,12 @@ class GaussNewton(UsesCG):
         problem = at_zero(problem)
         if affords_propagation(problem):
             return propagate(problem, control)
+        if problem.model.symmetric and _starts_directly(problem):
+            return extended(problem, None, min(problem.rank + _SPARE, problem.shape[0]))
         factors, width, stages = None, 0, min(problem.rank, _STAGES)
         for rank in (problem.rank * (stage + 1) // stages for stage in range(stages)):
             stage = replace(problem, rank=rank)
-            spare = min(2, problem.shape[0] - rank) if problem.model.symmetric else 0  # the largest may be negative
+            spare = min(_SPARE, problem.shape[0] - rank) if problem.model.symmetric else 0
             steps = _ANNEALING_STEPS if rank == problem.rank else _STAGE_STEPS
             factors, width = self.annealed(stage, extended(stage, factors, rank - width + spare), control, steps), rank
         assert factors is not None
@@ -148,6 +152,12 @@ def start(problem: Problem, factors: Factors) -> DampedState:
         fall=unknown(problem),
         record=torch.zeros_like(loss),
     )
+
+
+def _starts_directly(problem: Problem) -> bool:
+    """Whether the spectral start will do: there are measurements, or in a search columns, to spare."""
+    plenty = problem.misfit.count >= MAY_LOSE_A_COLUMN * problem.degrees_of_freedom()
+    return problem.model.prior.searching or bool(plenty.all())
 
 
 def projects(problem: Problem) -> bool:

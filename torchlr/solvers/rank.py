@@ -20,18 +20,20 @@ from torchlr.solvers.driver import Control, Method
 from torchlr.solvers.exact_fits import reconsidered
 from torchlr.solvers.gauss_newton import GaussNewton
 from torchlr.solvers.groups import Group, everyone, fit_groups, grouped, part_of
+from torchlr.solvers.refinement import refined
 from torchlr.solvers.solution import Solution
 from torchlr.solvers.start import widened
 from torchlr.solvers.sweeps import RelaxedSweeps
 
 _FIRST_COLUMNS, _WIDEST = 8, 256
+_REFINED_WIDTH = 16  # a prior's second stage finds use for columns that are too weak for its first
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
 _SWEEPS = 100  # at one width
 _RESIDUAL_TOL = 0.04  # smaller steps only trade the weakest columns for noise, which hardly moves a prediction
 _WARM_RESIDUAL_TOL = 0.1  # from a fit of nearly the same data, only the weakest column still has far to go
 _FIRST_SWEEPS, _DEAD_SHARE, _SPARE = 3, 3e-3, 2  # then a table keeps the columns above this share, and so many more
 # After a column this many times as strong as one that noise can make, the weaker ones are noise. Uneven sampling or
-# noise lets weaker ones be real, in the best measured rows, so there it also takes a drop by the second factor.
+# noise lets weaker ones be real where they are best measured, as may any operator: that also takes the second factor.
 _GAP, _DROP = 2.0, 20.0
 _LARGE, _LEVELLED_OFF = 2**19, 0.9  # measurements; and the share of the loss that a sweep leaves
 _EVIDENCE = 5.0  # standard deviations of a chi-square variable
@@ -72,6 +74,7 @@ def keep_rank(method: Method, problem: Problem, init: Factors | None, control: C
 
 def _fit_at_ranks(method: Method, problem: Problem, groups: list[Group], control: Control, predicts: bool) -> Solution:
     if predicts:
+        groups = refined(problem, groups, _REFINED_WIDTH)
         control = replace(control, residual_tol=max(control.residual_tol, _RESIDUAL_TOL))
     if not (predicts and problem.model.has_offsets) or problem.model.needs_offsets:
         return fit_groups(method, problem, groups, control)
@@ -100,6 +103,8 @@ def _next_columns(problem: Problem, prior: Prior, columns: int, extra: int) -> i
         width = 3 * (columns + extra) // 2
         # A matrix for each row costs the cube of the width; without, the kernels are fastest at a power of two.
         return (width if prior.keeps_row_covariances(problem.misfit, width) else 1 << (width - 1).bit_length()) - extra
+    if problem.model.symmetric:  # its Gauss-Newton steps are slow with many columns to spare
+        return max(2 * columns, 2)
     if not _is_table(problem).any():
         return _FIRST_COLUMNS
     return _TABLE_WIDTH - extra
@@ -181,7 +186,8 @@ def _has_gap(strengths: Tensor, misfit: Misfit, state: PriorState) -> Tensor:
     """(B,): whether the columns that stand clear of the noise all stand far clear of it."""
     clear = strengths > 1
     weakest, following = strengths.where(clear, torch.inf).amin(1), strengths.where(~clear, 0).amax(1)
-    return clear.any(1) & (weakest > (_DROP * following * (is_uneven(misfit) | state.levels_differ)).clamp(min=_GAP))
+    uneven = is_uneven(misfit) | state.levels_differ | (not misfit.splits_by_row)
+    return clear.any(1) & (weakest > (_DROP * following * uneven).clamp(min=_GAP))
 
 
 def _verdict(strengths: Tensor, misfit: Misfit, state: PriorState, predicts: bool) -> tuple[Tensor, Tensor]:

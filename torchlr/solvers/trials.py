@@ -1,5 +1,6 @@
 """Damped Gauss-Newton steps by CG: in both factors, and in the one factor of L L^H."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -64,8 +65,21 @@ def _solve(normal: Map, descent: Tensor, precondition: Map, accuracy: Accuracy) 
 def joint(
     misfit: Misfit, near: Linearised, factors: Factors, penalties: Penalties, damping: Tensor, accuracy: Accuracy
 ) -> Trial:
-    """CG on both factors, stacked, with each half-step's preconditioner."""
-    damped, sizes = _damped(misfit, factors, penalties, damping), list(misfit.operator.shape)
+    """CG on both factors."""
+    descent = torch.cat(descents(near, factors, penalties), 1)
+    step, fall = solved(misfit, near, factors, _damped(misfit, factors, penalties, damping), descent, accuracy)
+    left, right = step.split(list(misfit.operator.shape), 1)
+    return Trial.whole(misfit, (factors[0] + left, factors[1] + right), fall)
+
+
+def solved(
+    misfit: Misfit, near: Linearised, factors: Factors, damped: Sequence[Penalty], descent: Tensor, accuracy: Accuracy
+) -> tuple[Tensor, Tensor]:
+    """The step of the stacked factors for this `descent`, and its product with that, (B,).
+
+    Each side has its half-step's preconditioner.
+    """
+    sizes = list(misfit.operator.shape)
     inverses = [misfit.preconditioner(side, factors[1 - side], damped[side]) for side in (0, 1)]
 
     def normal(x: Tensor) -> Tensor:
@@ -76,9 +90,7 @@ def joint(
     def precondition(x: Tensor) -> Tensor:
         return torch.cat([apply(part) for apply, part in zip(inverses, x.split(sizes, 1), strict=True)], 1)
 
-    step, fall = _solve(normal, torch.cat(descents(near, factors, penalties), 1), precondition, accuracy)
-    left, right = step.split(sizes, 1)
-    return Trial.whole(misfit, (factors[0] + left, factors[1] + right), fall)
+    return _solve(normal, descent, precondition, accuracy)
 
 
 def symmetric(

@@ -32,6 +32,11 @@ class Prior(ABC):
         return self.ridge is None or not (self.ridge.requires_grad or bool(self.ridge.any()))
 
     @property
+    def drift(self) -> float:
+        """The share of the residual by which a sweep may go on moving X once the predictions have settled."""
+        return 0.0
+
+    @property
     def has_features(self) -> bool:
         """Whether the mean of a factor's rows is regressed on something that is known of them."""
         return False
@@ -92,6 +97,10 @@ class PriorState(ABC):
 
     def column_strengths(self, misfit: Misfit) -> Tensor | None:
         """(B, r): how much of y each column but the offsets explains, over what one could of noise; if known."""
+        return None
+
+    def refinement(self) -> tuple[Tensor, PriorState] | None:
+        """Where a second stage of the prior promises to help, (B,), and the state to start it from; if it has one."""
         return None
 
     def value(self, misfit: Misfit, factors: Factors, deviance: Tensor, dispersion: float | None) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -16,6 +16,20 @@ from torchlr.linalg.rows import invert_each
 from torchlr.model.features import Features, Regression
 from torchlr.model.offsets import OFFSETS, row_mean
 from torchlr.model.priors.statistics import RowStatistics, log_determinants, rebased_moments
+
+_DRIFT, _FEATURES_DRIFT = 1e-2, 3e-2
+
+
+class Floors(NamedTuple):
+    """Yardsticks (B, r) for the variances of a factor's columns.
+
+    Attributes:
+        least: below this a column could not grow back, even if the residual called for it.
+        resolution: the variance that the noise would leave in an average row, with no prior.
+    """
+
+    least: Tensor
+    resolution: Tensor
 
 
 @dataclass(kw_only=True)
@@ -52,6 +66,11 @@ class FactorPrior:
         return replace(earlier, covariance=pad(earlier.covariance, (0, extra) * 2), regression=regression, **fresh)  # type: ignore[arg-type]
 
     @property
+    def drift(self) -> float:
+        """See `Prior.drift`. A regression on features drifts the longer, and its late steps only overfit."""
+        return _DRIFT if self.features is None else _FEATURES_DRIFT
+
+    @property
     def is_young(self) -> Tensor | bool:
         """(B,): whether its parameters still show their first guess."""
         return self.regression is not None and self.regression.is_young
@@ -82,9 +101,9 @@ class FactorPrior:
         return (precision * scatter).real.sum((1, 2)) - count * log_determinants(precision, self.ones)
 
     def updated(
-        self, factor: Tensor, statistics: RowStatistics, basis: Tensor, least: Tensor, passes: FactorPasses
+        self, factor: Tensor, statistics: RowStatistics, basis: Tensor, floors: Floors, passes: FactorPasses
     ) -> Self:
-        """The M step, for the factor times `basis` (B, r, r). No variance falls below `least` (B, r)."""
+        """The M step, for the factor times `basis` (B, r, r)."""
         count = statistics.measured.sum(1).clamp(min=1)[:, None, None]
         regression, mean = self.regression, row_mean(factor, statistics.measured)
         moment = passes.gram(factor, statistics.measured) / count + statistics.covariance_by_row
@@ -96,11 +115,16 @@ class FactorPrior:
             covariance = covariance - explained / count
         (moment, covariance), mean = rebased_moments([moment, covariance], basis), mean @ basis
         # A column with a mean is alive, and may be as constant as it likes.
+        least = floors.least
         floor = least * ratio(least, least + power(mean[:, 0])) + jitter_for(basis) * diagonal(moment)
         if self.ones is not None:
             floor = torch.cat([least[:, :OFFSETS], floor[:, OFFSETS:]], 1)
         covariance = covariance + torch.diag_embed((floor - diagonal(covariance)).clamp(min=0))
         return replace(self, mean=mean, covariance=covariance, regression=regression, is_fitted=self.is_fitted | True)
+
+    def refinement(self) -> tuple[Tensor, FactorPrior] | None:
+        """Where a second stage promises to help, (B,), and its prior; if there is one."""
+        return None
 
     def new_row_covariance(self, *, with_features: bool) -> Tensor:
         """That of a new row about its mean. The features that are not known of it add theirs."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch.nn.functional import pad
 from torchlr.backends.misfit import Misfit
 from torchlr.backends.penalty import Penalty
 from torchlr.linalg.batches import tree_map
+from torchlr.linalg.cg import Map
 from torchlr.linalg.factors import Factors, identity
 from torchlr.model.posterior import FactorPosterior, holding
 from torchlr.model.priors.base import PriorState
@@ -34,7 +36,10 @@ class FrozenPrior(PriorState):
             precision = narrow.matrices.to(narrow.linear.dtype)
             precision = pad(precision, (0, extra, 0, extra)) + holding(precision, extra)
             linear = pad(narrow.linear, (0, extra))
-            return Penalty(precision=precision.expand(*rows, -1, -1), linear=linear.expand(*rows, -1))
+            wide = Penalty(precision=precision.expand(*rows, -1, -1), linear=linear.expand(*rows, -1))
+            if (coupling := narrow.coupling) is not None:
+                wide.coupling = lambda x: pad(coupling(x[..., : width - extra]), (0, extra))
+            return wide
 
         return cls(
             penalties=(penalty(0), penalty(1)),
@@ -47,7 +52,11 @@ class FrozenPrior(PriorState):
     def joined(groups: list[tuple[Tensor, FrozenPrior]]) -> FrozenPrior:
         """One prior for the batch, from each group's index and prior."""
         order = torch.cat([index for index, _ in groups]).argsort()
-        return tree_map(lambda *parts: torch.cat(parts)[order], *(prior for _, prior in groups))
+        whole = tree_map(lambda *parts: torch.cat(parts)[order], *(prior for _, prior in groups))
+        for side, penalty in enumerate(whole.penalties):
+            coupled = [(index, own) for index, prior in groups if (own := prior.penalties[side].coupling)]
+            penalty.coupling = partial(_coupling_by_group, coupled) if coupled else None
+        return whole
 
     @property
     def deviation(self) -> Tensor | None:
@@ -66,3 +75,10 @@ class FrozenPrior(PriorState):
 
     def posterior(self, misfit: Misfit, side: int, factors: Factors) -> FactorPosterior:
         return self.posteriors[side]
+
+
+def _coupling_by_group(groups: list[tuple[Tensor, Map]], x: Tensor) -> Tensor:
+    product = torch.zeros_like(x)
+    for index, coupling in groups:
+        product = product.index_copy(0, index, coupling(x[index]))
+    return product

@@ -48,6 +48,10 @@ class LearnedPrior(Prior):
     earlier: VariationalState | None = None
 
     @property
+    def drift(self) -> float:
+        return max(prior.drift for prior in self.factors)
+
+    @property
     def has_features(self) -> bool:
         return any(prior.features for prior in self.factors)
 
@@ -57,7 +61,7 @@ class LearnedPrior(Prior):
     def keeps_row_covariances(self, misfit: Misfit, rank: int) -> bool:
         """It depends on the shape, the rank and the number of entries alone: not on the batch or the back end."""
         if not misfit.splits_by_row:
-            return False
+            return misfit.probed_weights is not None
         (n1, n2), rows = misfit.operator.shape, sum(misfit.operator.shape)
         if (n1 * n2 + rows * rank) * rank**2 <= _FEW_OPERATIONS:  # which spares an accelerator the wait for `count`
             return True
@@ -87,7 +91,7 @@ class LearnedPrior(Prior):
             known = (None, None) if earlier is None else (earlier.statistics[side], earlier.priors[side])
             statistics.append(RowStatistics.started(factor, sums[side], exact, known[0]))
             ones = 1 - side if offsets else None
-            priors.append(self.factors[side].started(factor, statistics[side].measured, ones, known[1]))
+            priors.append((known[1] or self.factors[side]).started(factor, statistics[side].measured, ones, known[1]))
 
         zero = torch.zeros_like(misfit.count, dtype=sums[0].dtype)
         units = self.has_units or (zero > 0, zero > 0)
@@ -100,17 +104,20 @@ class LearnedPrior(Prior):
         first_annealing = zero + (_NOISY_ANNEALING if self.searching and offsets else _FIRST_ANNEALING)
         first_annealing = first_annealing.masked_fill(ample & offsets, _AMPLE_ANNEALING)
         first_noise = min(_TABLE_NOISE * min(misfit.operator.shape), _MOST_TABLE_NOISE) * by_em + zero
+        annealing = torch.where(~by_em & rough, first_annealing, zero + 1)
+        if dispersion is not None:
+            first_noise = dispersion * annealing
         return VariationalState(
             priors=(priors[0], priors[1]),
             statistics=(statistics[0], statistics[1]),
             levels=levels if earlier is None else earlier.levels,
             noise_variance=first_noise if earlier is None else earlier.deviation.square(),
-            annealing=torch.where(~by_em & rough, first_annealing, zero + 1),
+            annealing=annealing,
             swept_noise=zero,
             loss=torch.full_like(misfit.count, torch.inf),
             examining=~is_table,
             by_em=by_em,
-            dispersion=dispersion,
+            keeps_noise=dispersion is not None or (earlier is not None and earlier.keeps_noise),
             symmetric=symmetric,
             offsets=offsets,
         )

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchlr.backends.sampled import SampledMisfit
+from torchlr.backends.misfit import Misfit
 from torchlr.linalg.factors import cholesky, diagonal, double, jitter_for
 
 
@@ -69,7 +69,7 @@ class RowStatistics:
             return self.covariances
         return congruent(self.covariances, self.pending)
 
-    def covariance_sums(self, misfit: SampledMisfit, side: int) -> Tensor:
+    def covariance_sums(self, misfit: Misfit, side: int) -> Tensor:
         """The weighted sums of the covariances over the entries of each row of the other `side`."""
         assert self.covariances is not None
         if self.pending is None or misfit.operator.shape[side] >= self.covariances.shape[1]:

@@ -18,7 +18,7 @@ from torchlr.model.noise_levels import NoiseLevels
 from torchlr.model.offsets import OFFSETS, centring_and_balancing, pinned, row_mean
 from torchlr.model.posterior import FactorPosterior
 from torchlr.model.priors.base import PriorState, profile, rounding_variance
-from torchlr.model.priors.factor import FactorPrior
+from torchlr.model.priors.factor import FactorPrior, Floors
 from torchlr.model.priors.statistics import RowStatistics, log_determinants
 
 _BINS = 24  # rows are grouped by their sum of weights, within a factor of two
@@ -43,7 +43,7 @@ class VariationalState(PriorState):
         levels: None where the rows and columns may not have noise levels of their own.
         examining: (B,) whether the residuals are to be examined for such levels, once the loss has settled.
         by_em: (B,) whether the noise variance takes EM's short steps.
-        dispersion: the noise variance, where the likelihood fixes it.
+        keeps_noise: whether the noise variance is known, from the likelihood or from a first stage.
     """
 
     priors: tuple[FactorPrior, FactorPrior]
@@ -55,7 +55,7 @@ class VariationalState(PriorState):
     loss: Tensor
     examining: Tensor
     by_em: Tensor
-    dispersion: float | None
+    keeps_noise: bool
     symmetric: bool
     offsets: bool
 
@@ -88,6 +88,15 @@ class VariationalState(PriorState):
         rounding = (100 * torch.finfo(explained.dtype).eps) ** 2 * misfit.total_power
         return ratio(explained, (noise_share(misfit) * self.deviation.square() + rounding)[:, None])
 
+    def refinement(self) -> tuple[Tensor, PriorState] | None:
+        """If both sides have a second stage, they enter it together."""
+        stages = [prior.refinement() for prior in self.priors]
+        if not any(stages):
+            return None
+        left, right = (stage[1] if stage else prior for stage, prior in zip(stages, self.priors, strict=True))
+        helps = torch.stack([stage[0] for stage in stages if stage]).any(0)
+        return helps, replace(self._final(), priors=(left, right), keeps_noise=True)
+
     def _with_ones(self, side: int, precision: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
         return pinned(side, precision, linear) if self.offsets else (precision, linear)
 
@@ -106,16 +115,15 @@ class VariationalState(PriorState):
         penalty, others = self._prior_penalty(side), None
         if other.covariances is None:  # a row's normal matrix is taken as its sum of weights times the average
             covariance = other.covariance_by_measurement[:, None]
-            precision = (1 + self.symmetric) * penalty.precision.mean(1, keepdim=True)
+            precision = (1 + self.symmetric) * penalty.matrices.mean(1, keepdim=True)
             penalty = replace(penalty, mean_covariance=covariance, weight_sums=sums[..., None])
             bins, counts, sums = _binned(sums + misfit.weight_sums[1 - side] if self.symmetric else sums)
             data = sums[..., None, None] * other.moment[:, None]
             inverses = invert_each(data + sums[..., None, None] * covariance + precision)
         else:
-            assert isinstance(misfit, SampledMisfit)
             bins, counts = None, statistics.measured
             data, others = misfit.row_sums(side, outer(fixed)), other.covariance_sums(misfit, side)
-            precision = others + penalty.precision
+            precision = others + penalty.matrices
             inverses = invert_each(data + precision)
             penalty = replace(penalty, precision=precision, inverse=inverses)
         parameters = (inverses.conj() * data).real.sum((2, 3)) / (1 + self.symmetric)
@@ -154,7 +162,7 @@ class VariationalState(PriorState):
             both = (left.covariances * left.other_covariances).real.sum((1, 2, 3))
         variance = state.noise_variance.double().clamp(min=torch.finfo(torch.float64).tiny)
         expected = (deviance + both) / variance + left.parameters.sum(1) + right.parameters.sum(1)
-        total = expected + misfit.count * variance.log() + divergence
+        total = expected + misfit.count * misfit.real_share(self.symmetric) * variance.log() + divergence
         for side, levels in enumerate(self.levels or ()):
             assert isinstance(misfit, SampledMisfit)
             total = total + levels.value(misfit.entries_per_row(side), 1 + misfit.like.is_complex())
@@ -184,17 +192,20 @@ class VariationalState(PriorState):
         # A variance of zero would be a trap. This floor keeps the precision within twice the noise edge: a column that
         # fits noise dies, and one that the residual later calls for can grow back.
         floor = ratio(noise_variance.sqrt(), 2 * noise_edge(misfit))[:, None].expand(-1, left.shape[-1])
-        priors = []
+        rebased, priors = [self.statistics[side].rebased(moments[side], change[side]) for side in (0, 1)], []
         for side, (prior, statistics) in enumerate(zip(self.priors, self.statistics, strict=True)):
             least = floor * (sizes[1 - side] / sizes[side]).sqrt()[:, 0]
             if self.offsets:  # their partners have size one
                 least = torch.cat([floor[:, :OFFSETS].square(), least[:, OFFSETS:]], 1)
-            priors.append(prior.updated(factors[side], statistics, change[side], least, misfit.passes))
-        of_left, of_right = (self.statistics[s].rebased(moments[s], change[s]) for s in (0, 1))
+            other = rebased[1 - side].moment + rebased[1 - side].covariance_by_measurement
+            resolution = ratio(noise_variance[:, None], sums[side].mean(1, keepdim=True) * diagonal(other))
+            priors.append(
+                prior.updated(factors[side], statistics, change[side], Floors(least, resolution), misfit.passes)
+            )
         state = replace(
             self,
             priors=(priors[0], priors[1]),
-            statistics=(of_left, of_right),
+            statistics=(rebased[0], rebased[1]),
             noise_variance=noise_variance,
             annealing=annealing,
             swept_noise=self.noise_variance,
@@ -204,16 +215,17 @@ class VariationalState(PriorState):
 
     def _noise_variance(self, misfit: Misfit, loss: Tensor) -> Tensor:
         """MacKay's form of the update, which has the same fixed point as EM's and gets there at once."""
-        if self.dispersion is not None:
-            return torch.full_like(loss, self.dispersion)
+        if self.keeps_noise:
+            return self.noise_variance / self.annealing
         used = self.statistics[0].parameters.sum(1) + self.statistics[1].parameters.sum(1)
         rows = (misfit.measured_rows[0] + misfit.measured_rows[1]).clamp(min=1)
         used = used * (1 - used / rows.square())  # the r^2 changes of basis were counted twice
-        spare = misfit.count - used - ratio(self._joint_variance(misfit), self.noise_variance)
-        inertia = (torch.where(self.by_em, 1, _LEAST_SPARE) * misfit.count - spare).clamp(min=0)
+        count = misfit.count * misfit.real_share(self.symmetric) if misfit.like.is_complex() else misfit.count
+        spare = count - used - ratio(self._joint_variance(misfit), self.noise_variance)
+        inertia = (torch.where(self.by_em, 1, _LEAST_SPARE) * count - spare).clamp(min=0)
         old = self.noise_variance / self.annealing
         new = ratio(loss + inertia * old, spare + inertia)
-        step = ratio(spare + inertia, _STEADY_SPARE * misfit.count).clamp(max=1)
+        step = ratio(spare + inertia, _STEADY_SPARE * count).clamp(max=1)
         new = torch.where((old > 0) & (new > 0), old * ratio(new, old) ** step, new)
         new = torch.where(self.loss.isinf() & (old > 0), old, new)  # no half-step has counted the parameters yet
         return new.maximum(rounding_variance(misfit))
@@ -278,7 +290,7 @@ class VariationalState(PriorState):
             slopes = regression.slopes[:, first:]
             intercept = prior.mean - regression.means[:, first:].mT.to(slopes.dtype) @ slopes
             posterior = replace(posterior, slopes=slopes, intercept=intercept, feature_precision=new_row(True)[0])
-        if not misfit.splits_by_row or self.symmetric:
+        if self.symmetric:
             return posterior
         covariances, ones = self.statistics[side].current_covariances, torch.ones_like(self.annealing[:, None])
         growth = torch.where(self.is_annealing, ratio(final.noise_variance, self.swept_noise), 1)
@@ -291,7 +303,7 @@ class VariationalState(PriorState):
             covariances=None if covariances is None else covariances * growth[:, None, None, None],
             weight_sums=misfit.weight_sums[side],
             other_moment=other.moment + other.covariance_by_measurement,
-            fitted_precision=final._prior_penalty(side).precision.mean(1),
+            fitted_precision=final._prior_penalty(side).matrices.mean(1).to(precision.dtype),
         )
 
 
