@@ -106,15 +106,9 @@ def test_idle_columns_are_no_want_of_measurements(rng):
 
 def test_the_robust_loss_has_a_gradient_for_complex_data(rng):
     M = torch.tensor(low_rank(rng, 24, 14, 2, True) + 0.01 * normal(rng, 24, 14), requires_grad=True)
-    step = torch.tensor(normal(rng, 24, 14, is_complex=True))
-
-    def value(M):
-        return torchlr.complete(M, loss="robust").matrix().abs().square().sum()
-
-    (gradient,) = torch.autograd.grad(value(M), M)
-    with torch.no_grad():
-        expected = (value(M + 1e-3 * (step + M)) - value(M - 1e-3 * (step + M))) / 2e-3
-        assert float((gradient.conj() * (step + M)).real.sum()) == pytest.approx(float(expected), rel=0.01)
+    X = torchlr.complete(M, loss="robust").matrix()
+    (gradient,) = torch.autograd.grad(X.abs().square().sum() / 2, M)
+    assert error(gradient, X.detach()) < 0.02  # the fit is nearly a projection of the data
 
 
 def test_the_back_end_does_not_change_the_model(rng, monkeypatch):
@@ -127,3 +121,14 @@ def test_the_back_end_does_not_change_the_model(rng, monkeypatch):
         error(compiled.matrix(), table.matrix()) < 1e-6
         and error(compiled.stderr(*places), table.stderr(*places)) < 1e-5
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("rows", [28, 200])
+def test_a_repeated_column_does_not_spoil_the_fills_of_the_others(rng, dtype, rows):
+    X = normal(rng, rows, 1) + 0.1 * normal(rng, rows, 4)
+    X, holes = X[:, [0, 0, 1, 2, 3]].astype(dtype), rng.integers(0, 10, (rows, 1)) == np.arange(5)
+    M = np.where(holes, np.nan, X)
+    fit = torchlr.complete(M)
+    for filled in (fit.fill(M), fit.fold_in(rows=M).fill(M)):
+        assert (filled - X)[holes].std() < (0.13 if rows > 100 else 0.2)

@@ -30,6 +30,9 @@ _SETTLED = 0.1  # a sweep that changes the loss by less than this share has left
 # Shares of the measurements that the fit leaves spare. With fewer than the first, the noise variance would swing about
 # its value unless it moved only part of the way. With fewer than the second, it keeps part of its value, as in EM.
 _STEADY_SPARE, _LEAST_SPARE = 0.6, 0.15
+# Rounding errors. A table with a relation between some columns is fitted exactly, and the holes of the others are left
+# to the prior, whose weight is the noise variance. That must stay well above the damping of a row's solve.
+_EXACT_TABLE_NOISE = 300
 
 
 @dataclass(kw_only=True)
@@ -228,6 +231,10 @@ class VariationalState(PriorState):
         step = ratio(spare + inertia, _STEADY_SPARE * count).clamp(max=1)
         new = torch.where((old > 0) & (new > 0), old * ratio(new, old) ** step, new)
         new = torch.where(self.loss.isinf() & (old > 0), old, new)  # no half-step has counted the parameters yet
+        if self.levels is not None and self.offsets:
+            is_wide = 2 * self.priors[0].mean.shape[-1] > min(misfit.operator.shape)
+            eps, is_table = torch.finfo(misfit.like.dtype).eps, self.levels[0].unrelated | self.levels[1].unrelated
+            new = new.masked_fill((is_table | is_wide) & (loss <= eps * misfit.total_power), _EXACT_TABLE_NOISE * eps)
         return new.maximum(rounding_variance(misfit))
 
     def _with_levels(self, new: VariationalState, misfit: Misfit, factors: Factors) -> VariationalState:
