@@ -17,6 +17,7 @@ nav:
       - tutorials/spectrum.md
       - tutorials/system.md
       - tutorials/operator.md
+      - tutorials/images.md
       - tutorials/layer.md
       - tutorials/large.md
   - Guides:
@@ -40,6 +41,7 @@ nav:
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/matrices.md
+      - benchmarks/instruments.md
       - benchmarks/real-series.md
       - benchmarks/panels.md
       - benchmarks/outliers.md
@@ -47,6 +49,7 @@ nav:
       - benchmarks/few-samples.md
       - benchmarks/series.md
       - benchmarks/batches.md
+      - benchmarks/corpus.md
       - paper.md
 
 validation:

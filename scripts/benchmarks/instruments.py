@@ -16,7 +16,17 @@ import torch
 import torchlr
 
 # What `tune` found: the weight with the least error, and the fewest steps that come within 2% of it.
-FISTA = {}
+FISTA = {
+    "mri_4_coils": (0.001, 50),
+    "mri_1_coil": (0.0001, 50),
+    "video_single_pixel": (0.0003, 100),
+    "video_tomography": (0.0003, 50),
+    "cube_single_pixel": (0.0001, 300),
+    "cube_per_pixel": (0.0001, 300),
+    "cube_coded_aperture": (0.0001, 300),
+    "cube_tomography": (0.0003, 70),
+    "mri_full_size": (0.001, 70),
+}
 WEIGHTS, STEPS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2), (25, 35, 50, 70, 100, 140, 200, 300)
 
 

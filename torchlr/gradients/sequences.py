@@ -99,7 +99,7 @@ class SequenceMinimum(Minimum):
         return ((tangent @ step)[..., 0] / units).to(gradient.dtype), exact
 
     def _geometry(self, index: Tensor, rank: int, root: Tensor, descent: Tensor) -> tuple[Tensor, Tensor]:
-        """An orthonormal basis T of the tangent space, and the symmetric C with which the surface bends.
+        """An orthonormal basis T of the tangent space, and the symmetric C of the Hessian's second-order term.
 
         A step q along T changes Re <descent, h> by Re(q^T C q) / 2, to second order.
         """

@@ -151,7 +151,7 @@ class Result:
         """The posterior standard deviation of X[..., rows, cols]. The arguments are those of `predict`.
 
         Raises:
-            ValueError: the fit has no posterior, which takes sampled entries, `ridge="auto"` and no structure.
+            ValueError: the fit has no posterior, which takes `ridge="auto"` and no structure.
         """
         index = self._index(0, rows, row_labels, unknown), self._index(1, cols, col_labels, unknown)
         return with_unseen(self, *index, partial(Result._deviations, with_noise=False))
@@ -179,7 +179,7 @@ class Result:
         sides, scale = self._posterior.sides, self._posterior.scale
         if sides is None or scale is None or not sides[0].has_error_bars:
             raise ValueError(
-                'this fit has no error bars, which come from the posterior of a completion with ridge="auto" and no '
+                'this fit has no error bars, which come from the posterior of a fit with ridge="auto" and no '
                 "structure; for any other, torchlr.crb(A, fit, entries=(rows, cols)).pointwise bounds the variances"
             )
         if with_noise and sides[0].noise_weights is None:

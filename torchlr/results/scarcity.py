@@ -30,7 +30,7 @@ def open_rows(problem: Problem, side: int, rank: Tensor) -> Tensor:
     assert isinstance(misfit, SampledMisfit)
     operator, rank = misfit.operator, rank[:, None]
     informed = (misfit.entries_per_row(1 - side) > rank).to(problem.scale.dtype)
-    telling = take_rows(informed[..., None], operator.index(1 - side))[..., 0]
+    informative = take_rows(informed[..., None], operator.index(1 - side))[..., 0]
     if operator.weights is not None:
-        telling = telling * (operator.weights > 0)
-    return (misfit.entries_per_row(side) >= rank) & (operator.tally(side, telling) < rank)
+        informative = informative * (operator.weights > 0)
+    return (misfit.entries_per_row(side) >= rank) & (operator.tally(side, informative) < rank)

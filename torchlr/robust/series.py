@@ -166,7 +166,7 @@ def _deletion_scores(fit: Regression, values: np.ndarray, weights: np.ndarray) -
     squares = np.abs(values - prediction.mean) ** 2 / spread * (weights > 0)
     levels = local_levels(energy, fit.smoother.weights, len(values))
     # Ties say nothing of the size of the other values. Where outliers abound, the median undoes some of their masking.
-    telling = kept & (fit.values.real > fit.values.real[kept].min()) if fit.intermittent else kept
-    sizes = (squares / levels)[telling if telling.any() else kept] / fit.smoother.parts
+    informative = kept & (fit.values.real > fit.values.real[kept].min()) if fit.intermittent else kept
+    sizes = (squares / levels)[informative if informative.any() else kept] / fit.smoother.parts
     variance = np.clip(8 * np.median(sizes), sizes.mean() / 4, sizes.mean()) * levels + 1e-12 / (1 + own)
     return prediction.mean, squares / variance, np.convolve(energy, np.ones(3), "same") / variance

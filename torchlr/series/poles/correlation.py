@@ -64,8 +64,8 @@ def holds_lines(errors: Tensor, seen: Tensor) -> Tensor:
     pairs = seen * pad(seen[:, :-1], (1, 0))
     late, early = errors * pairs, errors.roll(1, 1) * pairs
     slope = ratio(torch.linalg.vecdot(early, late), power(early).sum(1))[:, None]
-    wanders = slope.abs() > 0.5
-    errors, seen = torch.where(wanders, late - slope * early, errors), torch.where(wanders, pairs, seen)
+    persists = slope.abs() > 0.5
+    errors, seen = torch.where(persists, late - slope * early, errors), torch.where(persists, pairs, seen)
 
     products, counts = lagged_products(errors), lagged_products(seen).real.round()
     squares = ratio(power(products), power(products[:, :1]))

@@ -49,10 +49,10 @@ def _output_error(record: Record, delays: np.ndarray, order: int | None, most: i
     fit = best_fit(free, delays, order, most)
     reflected = within(fit.predictor.F, 1.0, reflect=True)
     stable = replace(record, largest=1 - 1e-6)
-    if reflected is not fit.predictor.F and (rival := evaluate(stable, replace(fit.predictor, F=reflected))):
-        rival = polished(stable, rival)
-        if (rival.variances <= _PRICE_OF_STABILITY * fit.variances).all():
-            return stable, rival
+    if reflected is not fit.predictor.F and (candidate := evaluate(stable, replace(fit.predictor, F=reflected))):
+        candidate = polished(stable, candidate)
+        if (candidate.variances <= _PRICE_OF_STABILITY * fit.variances).all():
+            return stable, candidate
     return free, fit
 
 

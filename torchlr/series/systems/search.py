@@ -64,10 +64,10 @@ def _search(record: Record, delays: np.ndarray, order: int | None, most: int) ->
     fits, fewest = [empty], empty.seen.sum(1).min()
     pairs: list[Predictor] = []
 
-    def settled(starts: Iterable[Predictor], variances: np.ndarray, *rivals: Fit) -> Fit | None:
+    def settled(starts: Iterable[Predictor], variances: np.ndarray, *candidates: Fit) -> Fit | None:
         trials = [fit for start in starts if (fit := _trial(record, start, variances))]
-        best = min([*trials, *rivals], key=lambda fit: criterion(record, fit), default=None)
-        if best is None or any(best is rival for rival in rivals):
+        best = min([*trials, *candidates], key=lambda fit: criterion(record, fit), default=None)
+        if best is None or any(best is candidate for candidate in candidates):
             return best
         best = refine(record, best, _SEARCH_STEPS, _SEARCH_TOLERANCE)
         return _with_best_delays(record, best) if delays.any() else best
