@@ -105,7 +105,7 @@ def test_idle_columns_are_no_want_of_measurements(rng):
 
 
 def test_the_robust_loss_has_a_gradient_for_complex_data(rng):
-    M = torch.tensor(low_rank(rng, 24, 14, 2, True) + 0.01 * normal(rng, 24, 14), requires_grad=True)
+    M = torch.tensor(low_rank(rng, 24, 14, 2, True) + 0.01 * normal(rng, 24, 14, is_complex=True), requires_grad=True)
     X = torchlr.complete(M, loss="robust").matrix()
     (gradient,) = torch.autograd.grad(X.abs().square().sum() / 2, M)
     assert error(gradient, X.detach()) < 0.02  # the fit is nearly a projection of the data

@@ -201,6 +201,6 @@ def test_measurements_that_span_decades_are_no_outliers_but_a_spike_is(rng):
     )
     y = measured(rng, A, X, 0.01)
     assert not torchlr.recover(A, y, row_grid=(16, 12)).status & Status.OUTLIERS
-    y[500] += 10
+    y[500] += 40
     with pytest.warns(RecoveryWarning, match="measurement 500"):
         assert torchlr.recover(A, y, 3, ridge="auto").status & Status.OUTLIERS

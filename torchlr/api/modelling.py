@@ -80,7 +80,8 @@ def set_up(
         if scales or offsets is not False:
             # Scaled columns would bend the row offsets, which only a search for the rank can make up for.
             tables = options.rank is None and whitener is None
-            typical = screened(operator, y) if model.likelihood.rejects else (operator, y)
+            may_be_wild = model.likelihood.rejects or (scales and whitener is not None)  # a variance may allow for it
+            typical = screened(operator, y) if may_be_wild else (operator, y)
             standardisation, wanted = examine(*typical, scales=scales, offsets=offsets, tables=tables)
     model = replace(model, offsets=wanted, needs_offsets=bool(offsets))
     values = y if standardisation is None else standardisation.applied(operator, y)  # type: ignore[arg-type]

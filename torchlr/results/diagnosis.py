@@ -20,7 +20,7 @@ from torchlr.solvers.solution import Solution
 
 SIDES = "row", "column"
 _RUNAWAY = 2  # a row's root mean square over the largest value measured; a sound row seldom reaches 1
-_SLOW, _NOISY = 20, 0.1  # iterations; and the relative error that counts as large
+_SLOW, _NOISY = 20, 0.15  # iterations; and the relative error that counts as large
 _LISTED = 5  # indices that a warning names
 _OF_SOLVER: dict[int, tuple[Status, str]] = {
     Status.MAX_ITER: (

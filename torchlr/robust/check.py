@@ -152,9 +152,9 @@ def _outlying(problem: Problem, fit: Solution) -> Tensor:
     floor, uneven = resolution(sample, marginal < _FAR), bool(has_units(problem).any())
     scale = Scale.of(sample, sample.of(errors), floor, informative=untied, uneven=uneven).of_each(swamping=True)
     scale = torch.maximum(scale * shrinkage(count, used).to(scale)[:, None], _FINEST * spread)
-    if isinstance(problem.operator, Series):  # a missing mode leaves large errors too, but side by side
-        scale = torch.maximum(scale, running_scale(sample, errors))
     is_mixing = not isinstance(problem.operator.innermost, Reader)
+    if isinstance(problem.operator, Series) or is_mixing:  # a missing mode leaves large errors too, but side by side
+        scale = torch.maximum(scale, running_scale(sample, errors))
     if is_mixing:  # such measurements may span decades, and what a model misses of a large one is large too
         scale = torch.maximum(scale, _MODEL_ERROR * problem.operator.apply(*fit.factors).abs())
     sizes = ratio(errors, scale) * (count >= _FEWEST_SPARE + 1.5 * used)[:, None]

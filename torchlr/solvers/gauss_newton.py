@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchlr.linalg.batches import choose
+from torchlr.linalg.batches import choose, merge
 from torchlr.linalg.factors import Factors, rebased, relative_change
 from torchlr.model.priors.base import Ridge
 from torchlr.model.problem import Problem
@@ -75,8 +75,16 @@ class GaussNewton(UsesCG):
         problem = at_zero(problem)
         if affords_propagation(problem):
             return propagate(problem, control)
-        if problem.model.symmetric and _starts_directly(problem):
-            return extended(problem, None, min(problem.rank + _SPARE, problem.shape[0]))
+        if not problem.model.symmetric:
+            return self._grown(problem, control)
+        # The spectral start will do where there are measurements, or in a search columns, to spare.
+        factors = start(problem, extended(problem, None, min(problem.rank + _SPARE, problem.shape[0]))).factors
+        few = problem.misfit.count < MAY_LOSE_A_COLUMN * problem.degrees_of_freedom()
+        if problem.model.prior.searching or not len(index := few.nonzero()[:, 0]):
+            return factors
+        return merge(factors, index, self._grown(problem.select(index), control))
+
+    def _grown(self, problem: Problem, control: Control) -> Factors:
         factors, width, stages = None, 0, min(problem.rank, _STAGES)
         for rank in (problem.rank * (stage + 1) // stages for stage in range(stages)):
             stage = replace(problem, rank=rank)
@@ -152,12 +160,6 @@ def start(problem: Problem, factors: Factors) -> DampedState:
         fall=unknown(problem),
         record=torch.zeros_like(loss),
     )
-
-
-def _starts_directly(problem: Problem) -> bool:
-    """Whether the spectral start will do: there are measurements, or in a search columns, to spare."""
-    plenty = problem.misfit.count >= MAY_LOSE_A_COLUMN * problem.degrees_of_freedom()
-    return problem.model.prior.searching or bool(plenty.all())
 
 
 def projects(problem: Problem) -> bool:
