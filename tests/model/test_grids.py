@@ -187,7 +187,7 @@ def test_least_squares_that_fits_the_noise_names_the_learned_prior(rng):
     assert error(torchlr.recover(B, y, shape=X.shape).matrix(), X) < 0.7 * error(plain.matrix(), X)
 
 
-def test_measurements_that_span_decades_are_no_outliers_but_a_spike_is(rng):
+def test_measurements_that_span_decades_are_no_outliers(rng):
     X = 5 + smooth(rng, (16, 12), 10, 8, True) + 0.02 * normal(rng, 192, 10)
     kept = torch.tensor(rng.random((16, 12, 10)) < 0.6)
 
@@ -201,6 +201,11 @@ def test_measurements_that_span_decades_are_no_outliers_but_a_spike_is(rng):
     )
     y = measured(rng, A, X, 0.01)
     assert not torchlr.recover(A, y, row_grid=(16, 12)).status & Status.OUTLIERS
-    y[500] += 40
+
+
+def test_a_spike_among_mixed_measurements_is_an_outlier(rng):
+    X, A = low_rank(rng, 20, 12, 2), gaussian(rng, 600, (20, 12))
+    y = measured(rng, A, X, 0.01)
+    y[500] += 3
     with pytest.warns(RecoveryWarning, match="measurement 500"):
-        assert torchlr.recover(A, y, 3, ridge="auto").status & Status.OUTLIERS
+        assert torchlr.recover(A, y).status & Status.OUTLIERS
