@@ -361,9 +361,11 @@ def test_an_operator_that_autograd_cannot_follow_is_refused():
         alternate(cut, draw(M).requires_grad_(), 2, steps=2, gradient="unrolled")
 
 
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="the compiler cannot keep autocast out of a backward pass")
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_compiled_step_has_the_same_value_and_gradient():
+def test_a_compiled_step_has_the_same_value_and_gradient(monkeypatch):
     """The graphs are run as they are: generating their code takes a minute, and `scripts/check_gpu.py` does that."""
+    monkeypatch.setattr("torch._functorch.config.backward_pass_autocast", "off")
     X, y, mask = completions(2, rank=1, dtype=torch.float32)
     layer = LowRankRecovery(None, 1, ridge=torch.nn.Parameter(torch.tensor(0.1)), steps=3)
 

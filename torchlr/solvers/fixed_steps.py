@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.traced import TracedMisfit
-from torchlr.linalg.factors import Factors, best_fit, factored, identity, jitter_for, power, rebased, with_side
+from torchlr.linalg.factors import (
+    Factors,
+    Implicit,
+    best_fit,
+    factored,
+    identity,
+    jitter_for,
+    power,
+    rebased,
+    with_side,
+)
 from torchlr.linalg.traced import leading_factors, scattered, towards_balance
 from torchlr.solvers.adls import ADLS, FIRST_MU, MU_GROWTH, MU_SQUARED
 from torchlr.solvers.ale import ALE, linear_part
@@ -43,7 +53,7 @@ def fixed_steps(
     probe = scattered(misfit.shape[1], min(rank + _SPARE * is_cold, *misfit.shape), misfit.tensors[0])
     if isinstance(method, ALE):
         return _ale(method, misfit, linear_part(structure), ridge, init, probe, steps), torch.zeros_like(ridge)
-    factors = _spectral(misfit, None if structure is None else structure.linear, probe) if init is None else init
+    factors = _spectral(misfit, structure, probe) if init is None else init
     curvature = misfit.gain * (_squares(factors[0]) + _squares(factors[1])) / (2 * rank)
     damping = jitter_for(probe) * (curvature + torch.finfo(ridge.dtype).eps)
     loop = _Loop(misfit, structure, scale[:, 0, 0], ridge + damping, steps)
@@ -54,17 +64,32 @@ def fixed_steps(
     return (_symmetric_mean(factors) if loop.is_symmetric else factors), damping
 
 
-def _spectral(misfit: TracedMisfit, structure: Linear | None, probe: Tensor) -> Factors:
+def _spectral(misfit: TracedMisfit, structure: Structure | None, probe: Tensor) -> Factors:
     """The leading factors of S(h0) for a linear structure, else of A*(y), at the multiple that fits y best."""
     data = misfit.residual(None)
-    if structure is None:
-        left, right = leading_factors(data, probe)
+    if structure is not None and structure.linear is not None:
+        matrix = structure.linear.matrix(misfit.parameters(structure.linear))
+        left, right = leading_factors(matrix, probe, _STRUCTURED_SWEEPS)
+    elif structure is not None and structure.symmetric:
+        left, right = _most_positive(data, probe)
     else:
-        left, right = leading_factors(structure.matrix(misfit.parameters(structure)), probe, _STRUCTURED_SWEEPS)
+        left, right = leading_factors(data, probe)
     floor = torch.finfo(left.dtype).eps ** 2
-    along, size = (_inner(left, matrix(0, right)).abs() + floor for matrix in (data, misfit.normal((left, right))))
+    along, size = (_inner(left, part(0, right)).abs() + floor for part in (data, misfit.normal((left, right))))
     root = (along / size).sqrt()
     return left * root, right * root
+
+
+def _most_positive(matrix: Implicit, probe: Tensor) -> Factors:
+    """Factors (F, conj(F)) for the Hermitian part's highest eigenvalues. A negative one would leave a dead column."""
+
+    def hermitian(side: int, other: Tensor) -> Tensor:
+        return (matrix(side, other) + matrix(1 - side, other.conj()).conj()) / 2
+
+    # Shifted by the least of the leading moduli, a negative eigenvalue of about that size falls behind.
+    shift = power(leading_factors(hermitian, probe)[1]).sum(1).amin(1)[:, None, None]
+    left = leading_factors(lambda side, x: hermitian(side, x) + shift * x.conj(), probe, _STRUCTURED_SWEEPS)[0]
+    return left, left.conj().resolve_conj()
 
 
 def _ale(
