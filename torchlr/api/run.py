@@ -34,6 +34,7 @@ from torchlr.results.result import Result
 from torchlr.robust.check import overwhelmed, suspected
 from torchlr.solvers.driver import Control
 from torchlr.solvers.rank import keep_rank
+from torchlr.solvers.refinement import is_idle
 from torchlr.solvers.solution import Solution
 from torchlr.structures import Structure
 
@@ -49,7 +50,7 @@ def run(
     observing: Callable[..., Observer] = Observer,
 ) -> Result:
     """Solve for measurements y (B, m) of a prepared operator and structure."""
-    options = options.checked(operator.shape, structure is not None)
+    given, options = options, options.checked(operator.shape, structure is not None)
     check_double(y.device)
     size = (len(y), sum(operator.shape), 4 * (options.rank or 1))
     check_memory(size, y.dtype, y.device, "the working copy of the factors", "check the shape, or lower the rank")
@@ -115,6 +116,9 @@ def run(
         with torch.set_grad_enabled(traced and unrolling):
             solution = _solve(plan, problem, init, control)
 
+    if any(problem.model.grids) and not observer.stopped and is_idle(problem, solution):
+        plain = replace(given, row_grid=None, col_grid=None, ridge="auto", checkpoint=None)
+        return _kept(run(operator, y, whitener, structure, batch, plain), options, saver)
     if observer.last is not None and not solution.history.shape[-1]:  # it was stopped in a search
         solution = solution.after(*observer.last)
     assert control.view is not None
@@ -126,13 +130,19 @@ def run(
         result = present(solution, final=True, loss=loss)
     if carried:
         result = replace(result, _posterior=replace(result._posterior, searched_at=carried.searched_at))
+    result = _kept(result, options, saver)
+    # With tol=0 the caller asked for exactly max_iter iterations.
+    warn_of([finding for finding in findings if options.tol != 0 or finding.flag != Status.MAX_ITER])
+    return result
+
+
+def _kept(result: Result, options: Options, saver: Checkpointer | None) -> Result:
+    """The result with its grids noted, once any checkpoint holds it."""
     for name in ("row_grid", "col_grid"):
         if grid := getattr(options, name):
             result.metadata[name] = list(grid)
     if saver is not None:
         saver.save(result)
-    # With tol=0 the caller asked for exactly max_iter iterations.
-    warn_of([finding for finding in findings if options.tol != 0 or finding.flag != Status.MAX_ITER])
     return result
 
 
