@@ -24,7 +24,7 @@ def test_default_gradients_match_cg_on_the_whole_hessian(rng, put, monkeypatch, 
         fit = torchlr.complete(data, 2, mask=mask, ridge=ridge, **options)
         return torch.autograd.grad((fit.matrix().real * weights).sum(), data)[0]
 
-    monkeypatch.setattr(rows, "_MOST_DIRECT", 2**40 * direct)
+    monkeypatch.setattr(rows, "_MOST_DIRECT", {True: 2**40 * direct})
     double, single = gradient(data), gradient(data.to(torch.complex64 if is_complex else torch.float32))
     monkeypatch.setattr(rows.RowBlocks, "solve", lambda self, force, *_: 0 * torch.cat(force, 1))
     exact = gradient(data) if ridge == "auto" else gradient(data, tol=1e-12)

@@ -1,5 +1,6 @@
 """rank="auto": fit too many columns under a learned prior, and keep those that lower the expected error."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -28,6 +29,7 @@ from torchlr.solvers.sweeps import RelaxedSweeps
 _FIRST_COLUMNS, _WIDEST = 8, 256
 _REFINED_WIDTH = 16  # a prior's second stage finds use for columns that are too weak for its first
 _TABLE_WIDTH = 32  # a table starts wide: with too few columns, its noise levels would hide the ones that it lacks
+_WIDE_FROM = 0.25  # the share of its entries from which it starts that wide; a sparser one starts in proportion
 _SWEEPS = 100  # at one width
 _RESIDUAL_TOL = 0.04  # smaller steps only trade the weakest columns for noise, which hardly moves a prediction
 _WARM_RESIDUAL_TOL = 0.1  # from a fit of nearly the same data, only the weakest column still has far to go
@@ -107,7 +109,8 @@ def _next_columns(problem: Problem, prior: Prior, columns: int, extra: int) -> i
         return max(2 * columns, 2)
     if not _is_table(problem).any():
         return _FIRST_COLUMNS
-    return _TABLE_WIDTH - extra
+    share = float(problem.misfit.count.max()) / math.prod(problem.shape)
+    return max(round(_TABLE_WIDTH * min(share / _WIDE_FROM, 1)) - extra, _FIRST_COLUMNS)
 
 
 def _search(method: Method, problem: Problem, start: Group, control: Control, predicts: bool) -> list[Group]:

@@ -58,7 +58,8 @@ class Restarts(Method):
         meter, before, affordable = problem.meter, problem.meter.applications, _affordable(problem)
         budget = max(affordable, _FEWEST_APPLICATIONS, _APPLICATIONS_AN_ITERATION * (control.max_iter or 0))
         control, agreed = control.limited(meter, budget), control.monitor.agreed
-        sweeps = RelaxedSweeps(until_slow=True, patient=affordable < _FEWEST_APPLICATIONS)
+        large = affordable < _FEWEST_APPLICATIONS
+        sweeps = RelaxedSweeps(until_slow=True, patient=large)
         fit = (sweeps if self.sweeps_first else self.newton).solve(problem, init, control)
         if control.is_over or not fit.history.shape[-1]:
             return fit
@@ -72,7 +73,9 @@ class Restarts(Method):
             suspect = control.has_time(fit) & ~problem.is_exact(fit.history[:, -1]) if init is None else unfinished()
             scarce = agreed(suspect & may_lack_a_column(problem, fit))
             fit = self._finished(problem, fit, unfinished() & ~scarce, searching, _PROBE_STEPS)
-            astray = agreed(~scarce & (unfinished() | (suspect & has_stray_rows(problem, fit))))
+            # Among the many rows of a large problem, some stray by chance.
+            stray = torch.zeros_like(suspect) if large else suspect & has_stray_rows(problem, fit)
+            astray = agreed(~scarce & (unfinished() | stray))
             if (scarce | astray).any():
                 in_valley = astray & is_unpenalised(problem, fit) & (unfinished() | is_uneven(problem.misfit))
                 in_valley = agreed(in_valley) & gauss_newton.projects(problem)
