@@ -3,8 +3,12 @@
 The problems and FISTA come from the `problems.py` that is given by path. Times are CPU seconds on one thread.
 """
 
+import inspect
+import os
 import runpy
 import statistics
+import subprocess
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -28,6 +32,7 @@ FISTA = {
     "mri_full_size": (0.001, 70),
 }
 WEIGHTS, STEPS = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2), (25, 35, 50, 70, 100, 140, 200, 300)
+BART_WEIGHTS = 3e-4, 1e-3, 3e-3, 1e-2
 
 
 def problems(args):
@@ -103,11 +108,42 @@ def no_grid(args):
         )
 
 
+def pics(problem, weight, steps, folder):
+    """BART's locally low-rank fit of an MRI problem with even sides, and its CPU seconds."""
+    scanner = inspect.getclosurevars(problem.forward).nonlocals
+    maps, kept, (h, w) = scanner["maps"], scanner["kept"], problem.grid
+    kspace = problem.y.new_zeros(len(maps), len(kept), w, h)
+    kspace[:, kept] = problem.y.reshape(len(maps), -1, h)
+    signs = (-1) ** (torch.arange(w)[:, None] + torch.arange(h) + (h + w) // 2)  # BART's transform is centred
+    kspace = torch.fft.fftshift(kspace * signs, (2, 3))
+    for name, data in (("kspace", kspace), ("maps", maps)):  # column-major, with coils on axis 3 and time on axis 10
+        (folder / f"{name}.hdr").write_text(f"# Dimensions\n{h} {w} 1 {len(maps)} {'1 ' * 6}{data.shape[1]}\n")
+        data.transpose(0, 1).to(torch.complex64).numpy().tofile(folder / f"{name}.cfl")
+    command, before = f"bart pics -S -b 8 -i {steps} -R L:7:7:{weight} kspace maps image", os.times()
+    subprocess.run(
+        command.split(), cwd=folder, env=os.environ | {"OMP_NUM_THREADS": "1"}, capture_output=True, check=True
+    )
+    seconds = sum(os.times()[2:4]) - sum(before[2:4])
+    image = torch.frombuffer(bytearray((folder / "image.cfl").read_bytes()), dtype=torch.complex64)
+    return image.reshape(len(kept), w, h).permute(2, 1, 0).reshape(problem.shape), seconds
+
+
+def bart(args):
+    """BART on the MRI problems, at the best of some weights. It needs the `bart` command."""
+    for name, problem in problems(args):
+        if name.startswith("mri"):
+            with tempfile.TemporaryDirectory() as folder:
+                runs = [pics(problem, weight, 100, Path(folder)) for weight in BART_WEIGHTS]
+            errors = [relative(image, problem) for image, _ in runs]
+            error, weight, (_, seconds) = min(zip(errors, BART_WEIGHTS, runs, strict=True))
+            print(f"{name}: BART {error:.4f} at a weight of {weight:g}, {seconds:.1f} s", flush=True)
+
+
 def main():
     parser = harness.parser(__doc__, device=False)
     parser.add_argument("--problems", type=Path, required=True, help="the file that builds them")
     parser.add_argument("--only", default="", help="a part of a problem's name")
-    parts, args = harness.chosen_parts(parser, (grids, no_grid), tune)
+    parts, args = harness.chosen_parts(parser, (grids, no_grid), tune, bart)
     args.source, harness.clock = runpy.run_path(args.problems), time.process_time
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", torchlr.RecoveryWarning)

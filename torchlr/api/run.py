@@ -116,7 +116,7 @@ def run(
         with torch.set_grad_enabled(traced and unrolling):
             solution = _solve(plan, problem, init, control)
 
-    if any(problem.model.grids) and not observer.stopped and is_idle(problem, solution):
+    if any(problem.model.grids) and not observer.stopped and is_idle(problem, solution, control):
         plain = replace(given, row_grid=None, col_grid=None, ridge="auto", checkpoint=None)
         return _kept(run(operator, y, whitener, structure, batch, plain), options, saver)
     if observer.last is not None and not solution.history.shape[-1]:  # it was stopped in a search

@@ -31,11 +31,12 @@ def refined(problem: Problem, groups: list[Group], width: int = 0) -> list[Group
     return found
 
 
-def is_idle(problem: Problem, fit: Solution) -> bool:
-    """Whether the first stage has converged, short of an exact fit, and found nothing for the second in any problem."""
+def is_idle(problem: Problem, fit: Solution, control: Control) -> bool:
+    """Whether the first stage has run its course, short of an exact fit, and found nothing for the second anywhere."""
     if fit.prior is None or (second := fit.prior.refinement()) is None or not fit.history.shape[-1]:
         return False
-    return not bool((second[0] | problem.is_exact(fit.history[:, -1]) | (fit.status != 0)).any())
+    cut_short = (fit.status != 0) & (control.max_iter is not None)
+    return not bool((second[0] | problem.is_exact(fit.history[:, -1]) | cut_short).any())
 
 
 @dataclass(frozen=True)
