@@ -176,7 +176,7 @@ def test_intervals_under_an_operator_hold_their_share(rng, kind):
         fit = torchlr.recover(A, measured(rng, A, X, 0.2), row_grid=(10, 6) if kind == "grid" else None)
         low, high = (array(bound.real) for bound in fit.interval(*every))
         held.append(((low <= X.real) & (X.real <= high)).mean())
-    assert 0.92 <= np.mean(held) <= 0.985
+    assert 0.92 <= np.mean(held) <= 0.98
 
 
 def test_least_squares_that_fits_the_noise_names_the_learned_prior(rng):
