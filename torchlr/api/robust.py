@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchlr.api import routing
 from torchlr.linalg.factors import Factors
-from torchlr.model.priors.base import Ridge
 from torchlr.model.problem import Problem
 from torchlr.operators.whitened import Diagonal
 from torchlr.robust.check import by_measurement
@@ -32,14 +31,14 @@ def without_outliers(
             'other measurements; state independent noise as variance=, or use loss="squares"'
         )
     # A ridge would keep a series from the pole fit, which alone is sure to find its modes.
-    plain = problem if model.linear is None else problem.with_model(prior=Ridge(torch.zeros_like(problem.scale)))
+    plain = problem if model.linear is None else problem.unpenalised()
     default = routing.plan(plain, None, any_rank=plan.rank_search is not None, gradient=None)
     search = OutlierSearch(method=default.method, rank_search=default.rank_search, control=control)
     rescaled, factors, outliers = search.run(problem, init)
     if is_series(problem) and not control.monitor.stopped:
         with torch.no_grad():
             kept = replace(rescaled, misfit=rescaled.misfit.weighted((~outliers).to(problem.scale.dtype)))
-            kept = kept.with_model(prior=Ridge(torch.zeros_like(problem.scale)))
+            kept = kept.unpenalised()
             outliers = rejudged(rescaled, search.fit(kept, factors), outliers, plan.rank_search is not None, control)
     misfit = rescaled.misfit.weighted((~outliers).to(problem.scale.dtype))
     if isinstance(plan.method, ALE):  # it takes a gap for a zero, so it is given a fit's values there

@@ -154,6 +154,10 @@ class Problem:
         """The same data, with these parts of the model replaced."""
         return replace(self, model=replace(self.model, **parts))
 
+    def unpenalised(self, **parts: Any) -> "Problem":
+        """`with_model`, and with a ridge of zero for the prior."""
+        return self.with_model(prior=Ridge(torch.zeros_like(self.scale)), **parts)
+
     def objective(self, factors: Factors, prior: PriorState | None) -> Tensor:
         """`Model.objective` on these data, (B,)."""
         assert prior is not None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.misfit import Accuracy
-from torchlr.linalg.factors import gaussian, gram, ratio
+from torchlr.linalg.factors import factored, gaussian, gram, ratio
 from torchlr.model.posterior import FactorPosterior
 from torchlr.model.problem import Problem
 from torchlr.solvers import trials
@@ -26,8 +26,9 @@ def total_variance(problem: Problem, fit: Solution) -> Tensor:
     misfit, factors = problem.misfit, (fit.left.detach(), fit.right.detach())
     assert fit.prior is not None
     on_left, on_right = (fit.prior.penalty(misfit, side, factors[1 - side])[0] for side in (0, 1))
-    probes = [gaussian((1, n, _PROBE_RANK), fit.left, side) / _PROBE_RANK**0.25 for side, n in enumerate(problem.shape)]
-    gradient = torch.cat([probes[side] @ (probes[1 - side].mT @ factors[1 - side].conj()) for side in (0, 1)], 1)
+    left, right = (gaussian((1, n, _PROBE_RANK), fit.left, side) for side, n in enumerate(problem.shape))
+    probe = factored((left / _PROBE_RANK**0.25, right / _PROBE_RANK**0.25))
+    gradient = torch.cat([probe(side, factors[1 - side]) for side in (0, 1)], 1)
     return trials.solved(misfit, misfit.linearise(factors), factors, (on_left, on_right), gradient, _ACCURACY)[1]
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlr.backends.traced import TracedMisfit
+from torchlr.linalg.cg import inner
 from torchlr.linalg.factors import (
     Factors,
     Implicit,
@@ -75,7 +76,7 @@ def _spectral(misfit: TracedMisfit, structure: Structure | None, probe: Tensor) 
     else:
         left, right = leading_factors(data, probe)
     floor = torch.finfo(left.dtype).eps ** 2
-    along, size = (_inner(left, part(0, right)).abs() + floor for part in (data, misfit.normal((left, right))))
+    along, size = (inner(left, part(0, right)).abs() + floor for part in (data, misfit.normal((left, right))))
     root = (along / size).sqrt()
     return left * root, right * root
 
@@ -105,7 +106,7 @@ def _ale(
         factors, h = ale_step(structure, h, factors[1], method.update == "columns")
     # The ridge shrinks the last X by the best factor; inside the loop it would compound.
     left, right = factors = rebased(factors, towards_balance(factors))
-    image = _inner(left, misfit.normal(factors)(0, right)) + torch.finfo(left.dtype).eps ** 2
+    image = inner(left, misfit.normal(factors)(0, right)) + torch.finfo(left.dtype).eps ** 2
     return left * (1 - ridge * (_squares(left) + _squares(right)) / (2 * image)).clamp(min=0), right
 
 
@@ -188,10 +189,6 @@ def _symmetric_mean(factors: Factors) -> Factors:
     """
     root = (factors[0] + factors[1].conj()) / 2
     return root, root.conj().resolve_conj()
-
-
-def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).real.sum((1, 2), keepdim=True)
 
 
 def _squares(factor: Tensor) -> Tensor:

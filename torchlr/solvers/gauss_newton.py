@@ -96,7 +96,7 @@ class GaussNewton(UsesCG):
 
     def annealed(self, problem: Problem, factors: Factors, control: Control, steps: int = _ANNEALING_STEPS) -> Factors:
         """The factors after steps under the falling ridge in place of the prior."""
-        problem = problem.with_model(prior=Ridge(torch.zeros_like(problem.scale)), offsets=None)
+        problem = problem.unpenalised(offsets=None)
         propose = _trial_for(problem)
 
         def step(problem: Problem, state: DampedState) -> DampedState:

@@ -11,7 +11,6 @@ from torchlr.core.status import Status
 from torchlr.linalg.batches import merge, select
 from torchlr.linalg.factors import Factors, gaussian, with_side
 from torchlr.model.pattern import is_uneven
-from torchlr.model.priors.base import Ridge
 from torchlr.model.problem import Problem
 from torchlr.solvers import gauss_newton
 from torchlr.solvers.als import ALS
@@ -141,7 +140,7 @@ class Restarts(Method):
         if affords_propagation(problem) or (number == 0 and self.sweeps_first):
             factors = self.newton.first_guess(problem, control)
         else:
-            factors = self._by_newton(_unpenalised(at_zero(problem)), number, best, control).factors
+            factors = self._by_newton(at_zero(problem).unpenalised(offsets=None), number, best, control).factors
         return self._descent(problem, _polished(problem, factors, control), control)
 
     def _by_sweeps(self, problem: Problem, number: int, best: Factors, control: Control) -> Solution:
@@ -176,10 +175,6 @@ def _affordable(problem: Problem) -> float:
     return min(_OPERATIONS / (max(float(problem.misfit.count.max()), 1) * each), _MOST_APPLICATIONS)
 
 
-def _unpenalised(problem: Problem) -> Problem:
-    return problem.with_model(prior=Ridge(torch.zeros_like(problem.scale)), offsets=None)
-
-
 def _drawn(problem: Problem, width: int) -> Factors:
     """Gaussian factors of a matrix whose entries have unit variance."""
     left, right = (
@@ -197,6 +192,6 @@ def _polished(problem: Problem, factors: Factors, control: Control) -> Factors:
     index = (problem.relative(problem.misfit.loss(factors)) < _NEARLY_EXACT).nonzero()[:, 0]
     if not len(index) or not problem.model.learns_prior:
         return factors
-    part, inner = _unpenalised(problem.select(index)), control.inner(_PROBE_STEPS)
+    part, inner = problem.select(index).unpenalised(offsets=None), control.inner(_PROBE_STEPS)
     stepped = GaussNewton().solve(part, select(factors, index), inner).factors
     return merge(factors, index, ALS().solve(part, stepped, inner).factors)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from torchlr.series.systems.dead_time import likely_delays
-from torchlr.series.systems.prediction_error import Fit, Record, evaluate, poles_with_errors, within
+from torchlr.series.systems.prediction_error import Fit, Record, evaluate, poles_with_errors, spectral_radius, within
 from torchlr.series.systems.search import MOST_STATES, best_fit, criterion, polished
 from torchlr.series.systems.starts import interpolated, long_arx, past, regression
 
@@ -29,18 +29,14 @@ def fit_squares(record: Record, order: int | None, most: int = MOST_STATES) -> t
         simulated = _output_error(record, delays, order, fit.predictor.order)
     else:
         simulated = _output_error(record, delays, order, most)
-        suffices = _radius(simulated[1].predictor.A) < 1 and simulated[1].variances.max() < _WELL_SIMULATED
-        if suffices or _radius(long_arx(predictive, delays).predictor.A) < 1:
+        suffices = spectral_radius(simulated[1].predictor.A) < 1 and simulated[1].variances.max() < _WELL_SIMULATED
+        if suffices or spectral_radius(long_arx(predictive, delays).predictor.A) < 1:
             return simulated
         fit = best_fit(predictive, delays, order, min(most, _FEW_STATES))
         poles, errors = poles_with_errors(predictive, fit)
         if not (np.abs(poles) - 3 * errors > 1).any():
             return simulated
     return min(simulated, (predictive, fit), key=lambda found: criterion(*found))
-
-
-def _radius(A: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
 
 
 def _output_error(record: Record, delays: np.ndarray, order: int | None, most: int) -> tuple[Record, Fit]:

@@ -165,9 +165,14 @@ def _normalised(predictor: Predictor, record: Record) -> Predictor:
     return Predictor(root @ F @ inverse, C @ inverse, root @ predictor.K, predictor.delays)
 
 
+def spectral_radius(A: np.ndarray) -> float:
+    """The largest modulus of an eigenvalue; zero for a system without states."""
+    return float(np.abs(np.linalg.eigvals(A)).max(initial=0))
+
+
 def within(F: np.ndarray, largest: float, reflect: bool = False) -> np.ndarray:
     """F with each eigenvalue of a modulus above `largest` moved onto that circle, or reflected in it."""
-    if np.abs(np.linalg.eigvals(F)).max(initial=0) <= largest:
+    if spectral_radius(F) <= largest:
         return F
     T, U = linalg.schur(F)
     firsts = np.flatnonzero(np.r_[True, np.diag(T, -1) == 0])
@@ -188,7 +193,7 @@ def evaluate(record: Record, predictor: Predictor, variances: np.ndarray | None 
         return None
     if record.innovations and not seen.all():
         corrected = predictor.F + (predictor.K * (1 - seen.mean(1))) @ predictor.C  # K acts on the seen samples only
-        if np.abs(np.linalg.eigvals(corrected)).max(initial=0) > 1:
+        if spectral_radius(corrected) > 1:
             return None
     pairs = (predictor.delays[inputs:, None] + predictor.delays[:inputs] == 0) & record.direct
     from_y = np.zeros_like(y)

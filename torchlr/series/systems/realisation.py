@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchlr.series.systems.dead_time import with_delay_lines
-from torchlr.series.systems.prediction_error import Fit, Record, poles_with_errors
+from torchlr.series.systems.prediction_error import Fit, Record, poles_with_errors, spectral_radius
 from torchlr.series.systems.states import observability
 
 _MEMORIES = 10  # time constants, after which the initial state has died out or has outgrown the record
@@ -40,7 +40,7 @@ def realised(record: Record, fit: Fit, u_units: np.ndarray, y_units: np.ndarray)
 
 def _first_state(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, record: Record) -> np.ndarray:
     """The state, with what the delay lines hold, whose simulation is closest to the start of the record."""
-    radius = np.abs(np.linalg.eigvals(A)).max()
+    radius = spectral_radius(A)
     u, y = (part[:, : len(A) + int(_MEMORIES / max(abs(1 - radius), 1e-4))] for part in (record.u, record.y))
     free = observability(torch.from_numpy(A), torch.from_numpy(C), y.shape[1]).numpy()
     rest = y - predictions(A, B, C, D, 0 * C.T, u, y, np.zeros(len(A)))
